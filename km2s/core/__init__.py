@@ -1,0 +1,91 @@
+"""The algebra: fit a nuisance, integrate against the Kaplan-Meier measure, apply post-maps.
+
+These names are all that a plugin has, and all that the built-in pieces use. The modules are in
+reading order: `sample`, `cells`, `measure`, `distribution`, `protocols`, `two_step`, `estimand`,
+`postmap`, and then the machinery that runs them, `program` and `trace`.
+"""
+
+from km2s.core.arithmetic import Operation
+from km2s.core.arrays import BoolArray, FloatArray, IntArray, tail_sums
+from km2s.core.caveats import note, silenced, warn
+from km2s.core.cells import Cell, split
+from km2s.core.curve import Curve
+from km2s.core.distribution import Distribution, Tail
+from km2s.core.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    Km2sError,
+    Km2sWarning,
+    OverlapWarning,
+    PluginError,
+)
+from km2s.core.estimand import SAMPLE, Estimand, gather
+from km2s.core.lifting import Function, RowFunction, first_step, functional, integrand
+from km2s.core.measure import KaplanMeier
+from km2s.core.postmap import Composable, identity
+from km2s.core.protocols import (
+    Adaptive,
+    Censoring,
+    Differentiable,
+    Integrand,
+    Nuisance,
+    PostMap,
+    Pullback,
+    name_of,
+    per_row,
+    pullback_of,
+)
+from km2s.core.sample import Sample
+from km2s.core.two_step import Cumulative, Indexed, kaplan_meier, no_nuisance, sample_mean, two_step
+
+__all__ = [
+    "SAMPLE",
+    "Adaptive",
+    "BoolArray",
+    "Cell",
+    "Censoring",
+    "Composable",
+    "Cumulative",
+    "Curve",
+    "DataError",
+    "Differentiable",
+    "Distribution",
+    "Estimand",
+    "FloatArray",
+    "Function",
+    "IdentificationError",
+    "IdentificationWarning",
+    "Indexed",
+    "IntArray",
+    "Integrand",
+    "KaplanMeier",
+    "Km2sError",
+    "Km2sWarning",
+    "Nuisance",
+    "Operation",
+    "OverlapWarning",
+    "PluginError",
+    "PostMap",
+    "Pullback",
+    "RowFunction",
+    "Sample",
+    "Tail",
+    "first_step",
+    "functional",
+    "gather",
+    "identity",
+    "integrand",
+    "kaplan_meier",
+    "name_of",
+    "no_nuisance",
+    "note",
+    "per_row",
+    "pullback_of",
+    "sample_mean",
+    "silenced",
+    "split",
+    "tail_sums",
+    "two_step",
+    "warn",
+]

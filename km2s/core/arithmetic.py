@@ -1,0 +1,133 @@
+"""Arithmetic on numbers, curves and distributions, as pieces with derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core.arrays import FloatArray
+from km2s.core.caveats import warn
+from km2s.core.curve import Curve
+from km2s.core.distribution import Distribution
+from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
+from km2s.core.protocols import Gradient, Pullback
+
+# A float, an array, a Curve or a Distribution. The operators that build these pieces are typed.
+Operand: TypeAlias = Any
+_Partials: TypeAlias = Callable[[FloatArray, FloatArray], tuple[FloatArray | float, ...]]
+
+_OPERATIONS: dict[str, tuple[np.ufunc, _Partials]] = {
+    "+": (np.add, lambda a, b: (1.0, 1.0)),
+    "-": (np.subtract, lambda a, b: (1.0, -1.0)),
+    "*": (np.multiply, lambda a, b: (b, a)),
+    "/": (np.divide, lambda a, b: (1 / b, -a / b**2)),
+    "**": (np.power, lambda a, b: (b * a ** (b - 1), a**b * np.log(a))),
+}
+
+
+@frozen
+class Constant:
+    """A number, whatever the input."""
+
+    value: float
+
+    @property
+    def label(self) -> str:
+        return f"{self.value:g}"
+
+    def __call__(self, _: object, /) -> float:
+        return self.value
+
+    def pullback(self, _: object, /) -> Pullback:
+        return lambda gradient: None
+
+
+@frozen
+class Operation:
+    """One of + - * / ** on a pair. Distributions add, subtract and scale."""
+
+    label: str
+
+    def __call__(self, pair: tuple[Operand, Operand], /) -> Operand:
+        left, right = pair
+        if isinstance(left, Distribution) or isinstance(right, Distribution):
+            return self._on_distributions(left, right)
+        a, b = self._numbers(left, right)
+        operation = _OPERATIONS[self.label][0]
+        values = operation(a, b) if self.label in "+-" else self._guarded(a, b)
+        if isinstance(left, Curve) or isinstance(right, Curve):
+            return (left if isinstance(left, Curve) else right).with_values(values)
+        return values if values.ndim else float(values)
+
+    def pullback(self, pair: tuple[Operand, Operand], /) -> Pullback:
+        left, right = pair
+        if isinstance(left, Distribution) and isinstance(right, Distribution):
+            support = self(pair).support
+            i, j = support.searchsorted(left.support), support.searchsorted(right.support)
+            return lambda g: (g[i], g[j] if self.label == "+" else -g[j])
+        if isinstance(left, Distribution):
+            if self.label == "*":
+                return lambda g: (g * right, g.dot(left.mass))
+            return lambda g: (g / right, -g.dot(left.mass) / right**2)
+        if isinstance(right, Distribution):
+            return lambda g: (g.dot(right.mass), g * left)
+        operands = self._numbers(left, right)
+        with np.errstate(all="ignore"):
+            partials = _OPERATIONS[self.label][1](*operands)
+
+        def back(gradient: Gradient) -> Gradient:
+            # A point that is not identified must not spoil the derivative of the others.
+            parts = [gradient * np.where(gradient == 0, 0.0, partial) for partial in partials]
+            return tuple(p if x.ndim else p.sum() for p, x in zip(parts, operands, strict=True))
+
+        return back
+
+    def _numbers(self, left: Operand, right: Operand) -> tuple[FloatArray, FloatArray]:
+        if isinstance(left, Curve) and isinstance(right, Curve):
+            if not left.same_index(right):
+                raise PluginError(f"Curves on the two sides of {self.label} need the same index.")
+            return left.values, right.values
+        a, b = np.asarray(left), np.asarray(right)
+        if not {a.dtype.kind, b.dtype.kind} <= set("fiub"):
+            raise self._refusal(left, right)
+        if a.ndim and b.ndim and a.shape != b.shape:
+            raise PluginError(f"{self.label} got shapes {a.shape} and {b.shape}; expected one.")
+        return a.astype(np.float64), b.astype(np.float64)
+
+    def _guarded(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):
+            values: FloatArray = _OPERATIONS[self.label][0](a, b)
+        undefined = ~np.isfinite(values) & np.isfinite(a) & np.isfinite(b)
+        if undefined.any():
+            cause = "A denominator is zero" if self.label == "/" else "A power is undefined"
+            warn(f"{cause}, and the result is NaN there.", IdentificationWarning)
+            return np.where(undefined, np.nan, values)
+        return values
+
+    def _on_distributions(self, left: Operand, right: Operand) -> Distribution:
+        if self.label == "*" and isinstance(right, Distribution):
+            left, right = right, left
+        if isinstance(left, Distribution):
+            if self.label in ("*", "/") and isinstance(right, float | int):
+                factor = right if self.label == "*" else 1 / right if right else math.inf
+                if not math.isfinite(factor):
+                    raise IdentificationError(
+                        "A distribution is divided by zero: no row with weight is in its group."
+                    )
+                return left.with_mass(left.mass * factor)
+            if self.label in ("+", "-") and isinstance(right, Distribution):
+                return Distribution(
+                    np.concatenate((left.support, right.support)),
+                    np.concatenate((left.mass, right.mass if self.label == "+" else -right.mass)),
+                    min(left.horizon, right.horizon),
+                    tails=tuple(dict.fromkeys(left.tails + right.tails)),
+                )
+        raise self._refusal(left, right)
+
+    def _refusal(self, left: object, right: object) -> PluginError:
+        return PluginError(
+            f"{type(left).__name__} {self.label} {type(right).__name__} is not defined. Numbers "
+            "and curves combine freely; distributions add, subtract and scale by a number."
+        )

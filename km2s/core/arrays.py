@@ -1,0 +1,29 @@
+"""Array types, and the few helpers that every layer needs."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+FloatArray: TypeAlias = NDArray[np.float64]
+IntArray: TypeAlias = NDArray[np.intp]
+BoolArray: TypeAlias = NDArray[np.bool_]
+
+
+def read_only(values: ArrayLike) -> FloatArray:
+    """The values as floats that nobody can change. An array that already is so is not copied."""
+    array = np.asarray(values, dtype=np.float64)
+    if array.flags.writeable or array.base is not None:
+        array = array.copy(order="F")
+        array.flags.writeable = False
+    return array
+
+
+def tail_sums(values: FloatArray) -> FloatArray:
+    """The sum of the values from each position to the end, along the last axis."""
+    return np.add.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
+
+
+def exact(number: float) -> str:
+    """A number as text that can be typed back in without changing it."""
+    return repr(float(number)).removesuffix(".0")

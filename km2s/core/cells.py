@@ -1,0 +1,99 @@
+"""Cells: the groups of rows within which censoring is taken to be independent."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core.arrays import FloatArray, IntArray, tail_sums
+from km2s.core.distribution import Tail
+from km2s.core.errors import DataError
+from km2s.core.sample import Sample
+
+MAX_CELLS = 10_000
+
+
+@frozen(eq=False)
+class Cell:
+    """The rows of one cell in order of time, events before censorings at the same time.
+
+    Attributes
+    ----------
+    name : str
+        How messages name the cell.
+    codes : tuple of int
+        The code of each role that defines the cell, with the stratum last.
+    rows : array of int
+        Positions in the sample.
+    events, censorings : array of int
+        Positions in `rows` of the spells that ended, and of those that did not.
+    horizon : float
+        The longest time if a spell is censored there, and otherwise infinite.
+    unplaced : float
+        Where the cell's Kaplan-Meier curve ends, in the observed sample.
+    """
+
+    name: str
+    codes: tuple[int, ...]
+    rows: IntArray
+    events: IntArray
+    censorings: IntArray
+    horizon: float
+    unplaced: float
+
+    @property
+    def tail(self) -> Tail:
+        """What censoring hides in this cell."""
+        return Tail(self.name, self.horizon, self.unplaced)
+
+
+def split(sample: Sample, by: Sequence[str]) -> tuple[Cell, ...]:
+    """The cells that the roles `by` and the sample's strata make. Empty ones are left out.
+
+    Rows are sorted once, and every replicate gets the same cells.
+
+    Examples
+    --------
+    >>> sample = Sample([1, 2, 2], [1, 0, 1])
+    >>> (cell,) = split(sample, [])
+    >>> cell.rows.tolist(), cell.horizon
+    ([0, 2, 1], 2.0)
+    """
+    return sample.once(_split, (by,) if isinstance(by, str) else tuple(by))
+
+
+def _split(sample: Sample, by: tuple[str, ...]) -> tuple[Cell, ...]:
+    roles = (*by, "stratum") if "stratum" in sample.roles and "stratum" not in by else by
+    key = np.zeros(len(sample))
+    for role in roles:
+        key = key * (sample[role].max() + 1) + sample[role]
+    keys = np.unique(key)
+    if len(keys) > MAX_CELLS:
+        raise DataError(
+            f"{' and '.join(roles)} make {len(keys):,} cells, and the limit is {MAX_CELLS:,}. "
+            "Use coarser strata, or CoxCensoring for a continuous covariate."
+        )
+    number = keys.searchsorted(key).astype(np.uint16)
+    groups = np.split(number.argsort(kind="stable"), np.bincount(number).cumsum()[:-1])
+    return tuple(_cell(sample, roles, rows) for rows in groups)
+
+
+def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
+    rows = rows[sample.time[rows].argsort()]
+    time = sample.time[rows]
+    if not (later := time[1:] > time[:-1]).all():
+        rank = np.concatenate(([0], later.cumsum()))
+        rows = rows[(2 * rank + (sample.event[rows] == 0)).argsort(kind="stable")]
+    ended = sample.event[rows] == 1
+    events, censorings = np.flatnonzero(ended), np.flatnonzero(~ended)
+    codes = tuple(int(sample[role][rows[0]]) for role in roles)
+    name = ", ".join(map(sample.label, roles, codes)) or "of all rows"
+    if ended[-1]:
+        return Cell(name, codes, rows, events, censorings, math.inf, 0.0)
+    unplaced = _survival(sample.weight[rows], events)
+    return Cell(name, codes, rows, events, censorings, float(time[-1]), unplaced)
+
+
+def _survival(weight: FloatArray, events: IntArray) -> float:
+    return float(np.prod(1 - weight[events] / tail_sums(weight)[events]))

@@ -1,0 +1,196 @@
+"""Step distributions, which may be signed and may lack mass."""
+
+import math
+from collections.abc import Callable
+from typing import Self, overload
+
+import numpy as np
+from attrs import field, frozen
+from numpy.typing import ArrayLike
+
+from km2s.core.arrays import FloatArray, IntArray, exact, read_only
+from km2s.core.caveats import warn
+from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
+
+UNPLACED_TOLERATED = 0.01
+
+
+@frozen
+class Tail:
+    """What censoring hides in one cell: all past `horizon`, the share `unplaced` of its mass."""
+
+    cell: str
+    horizon: float
+    unplaced: float
+
+    def __str__(self) -> str:
+        return (
+            f"Censoring leaves {self.unplaced:.1%} of the mass unplaced in the cell {self.cell}, "
+            f"past {exact(self.horizon)}"
+        )
+
+
+@frozen(eq=False, slots=False)
+class Distribution:
+    """A step distribution. Its masses may be negative and need not add up to 1.
+
+    Parameters
+    ----------
+    support, mass : array, shape (m,)
+        The atoms, which are sorted and merged, and their masses. In a replicate some are zero.
+    horizon : float
+        The distribution is identified up to and including this time.
+    tails : tuple of Tail
+        The censored cells that it draws on, for messages.
+
+    Examples
+    --------
+    >>> f = Distribution([1, 2, 4, 10], [0.5, -0.3, 0.6, 0.2])
+    >>> f.cdf(1.5), f.quantile([0.1, 0.4, 0.6, 0.9])
+    (0.5, array([ 1.,  3.,  4., 10.]))
+    """
+
+    support: FloatArray = field(converter=read_only)
+    mass: FloatArray = field(converter=read_only)
+    horizon: float = math.inf
+    tails: tuple[Tail, ...] = field(default=(), kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.support.ndim != 1 or self.mass.shape != self.support.shape:
+            raise PluginError(
+                f"A Distribution got masses of shape {self.mass.shape} on a support of shape "
+                f"{self.support.shape}; expected ({self.support.size},) for both."
+            )
+        if not (np.isfinite(self.support).all() and np.isfinite(self.mass).all()):
+            raise DataError("The support and masses of a Distribution must be finite.")
+        if (self.support[1:] <= self.support[:-1]).any():
+            support, atom = np.unique(self.support, return_inverse=True)
+            mass = np.bincount(atom, self.mass)
+            self.__dict__.update(support=read_only(support), mass=read_only(mass))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(m,): the shape of the masses, and of a derivative in them."""
+        return self.mass.shape
+
+    @property
+    def tolerance(self) -> float:
+        """The rounding error to allow in a value of the CDF."""
+        return 1e-10 + 1e-16 * len(self.mass)
+
+    @property
+    def reach(self) -> float:
+        """The highest quantile level identified: the top of the CDF up to the horizon."""
+        return float(self._steps()[1].max(initial=0.0))
+
+    def with_mass(self, mass: FloatArray) -> Self:
+        """Other masses, of the same shape, on the same support and with the same horizon."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, mass=mass)
+        return twin
+
+    @overload
+    def cdf(self, y: float) -> float: ...
+    @overload
+    def cdf(self, y: FloatArray | list[float]) -> FloatArray: ...
+    def cdf(self, y: ArrayLike) -> float | FloatArray:
+        """F(y), the mass up to and including y. Past the horizon it is NaN, with a warning."""
+        times = np.asarray(y, dtype=np.float64)
+        steps = np.concatenate(([0.0], self.mass.cumsum()))
+        values = steps[self.support.searchsorted(times, side="right")]
+        unknown = ~(times <= self.horizon)
+        if unknown.any():
+            warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
+            values = np.where(unknown, np.nan, values)
+        return values if times.ndim else float(values)
+
+    @overload
+    def quantile(self, tau: float) -> float: ...
+    @overload
+    def quantile(self, tau: FloatArray | list[float]) -> FloatArray: ...
+    def quantile(self, tau: ArrayLike) -> float | FloatArray:
+        """inf{y: F(y) ≥ τ}, with F rearranged if it is not monotone.
+
+        That is the first atom plus the length of {y: F(y) < τ} up to the last atom. A level that
+        F does not reach by the horizon gives NaN, with a warning.
+        """
+        levels = np.asarray(tau, dtype=np.float64)
+        # The floor makes level 0 the first atom that has any mass.
+        needed = np.maximum(levels.ravel() - self.tolerance, 1e-300)
+        support, steps = self._steps()
+        signed = np.minimum.reduce(self.mass, initial=0.0) < 0
+        first = (np.maximum.accumulate(steps) if signed else steps).searchsorted(needed)
+        if np.maximum.reduce(first, initial=0) < len(support):
+            values = support[first]
+        else:
+            values = np.append(support, np.nan)[first]
+            warn(
+                f"Quantile levels up to {math.floor(self.reach * 1e4 + 1e-6) / 1e4:g} are "
+                f"identified, and higher ones are NaN. {self._limit()}".strip(),
+                IdentificationWarning,
+            )
+        if signed:
+            values += _time_below(support, steps, first, needed)
+        return values.reshape(levels.shape) if levels.ndim else float(values[0])
+
+    def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:
+        """Σ function(y)·mass(y) over the atoms, with a warning if much mass is unplaced."""
+        self.warn_if_incomplete()
+        values = np.asarray(function(self.support), dtype=np.float64)
+        if values.shape not in (self.shape, ()):
+            raise PluginError(
+                f"{getattr(function, '__qualname__', function)}, passed to integrate, returned "
+                f"shape {values.shape}; expected {self.shape}, one value an atom."
+            )
+        return float(np.where(self.mass == 0, 0.0, values).dot(self.mass))
+
+    def warn_if_incomplete(self) -> None:
+        """Warn if censoring leaves over 1% of a cell's mass unplaced.
+
+        Call this from a functional that needs the whole distribution. `integrate` does.
+        """
+        tails = self.tails
+        if not tails and self.horizon < math.inf:
+            tails = (Tail("that was given", self.horizon, 1 - float(self.mass.sum())),)
+        worst = max(tails, key=lambda tail: tail.unplaced, default=None)
+        if worst is not None and worst.unplaced > UNPLACED_TOLERATED:
+            warn(
+                f"{worst}. What needs the whole distribution, as a mean does, is not identified, "
+                "and this is a truncated version. Use RestrictedMean(h), or Restrict(h) >> your "
+                "functional, with h inside the horizon.",
+                IdentificationWarning,
+            )
+
+    def require(self, time: float) -> None:
+        """Raise `IdentificationError` unless the distribution is identified up to `time`."""
+        if time > self.horizon:
+            raise IdentificationError(
+                f"Nothing is identified at {exact(time)}. {self._limit()} Ask for no more than "
+                "that, or put LiftHorizon() first to assume that no spell ends in between."
+            )
+
+    def _steps(self) -> tuple[FloatArray, FloatArray]:
+        known = self.support.searchsorted(self.horizon, side="right")
+        return self.support[:known], np.add.accumulate(self.mass[:known])
+
+    def _limit(self) -> str:
+        if self.horizon == math.inf:
+            return ""
+        cells = [tail.cell for tail in self.tails if tail.horizon == self.horizon]
+        where = f" in the cell {cells[0]}" if cells else ""
+        return f"The data reach only to the horizon {exact(self.horizon)}{where}."
+
+
+def _time_below(
+    support: FloatArray, steps: FloatArray, first: IntArray, needed: FloatArray
+) -> FloatArray:
+    """For each level, how long F lies below it again after first reaching it."""
+    moves = np.flatnonzero(np.diff(steps, prepend=0.0))
+    last_atom = moves[-1] if moves.size else 0
+    lowest_ahead = np.minimum.accumulate(steps[::-1])[::-1]
+    last = np.minimum(lowest_ahead.searchsorted(needed), last_atom)
+    width, extra = np.diff(support), np.zeros(len(needed))
+    for i in np.flatnonzero(last > first):
+        window = slice(first[i], last[i])
+        extra[i] = width[window].dot(steps[window] < needed[i])
+    return extra

@@ -1,0 +1,32 @@
+"""The errors and warnings of km2s."""
+
+
+class Km2sError(Exception):
+    """Base of every error that km2s raises."""
+
+
+class DataError(Km2sError, ValueError):
+    """The data, or an argument, cannot be used as given."""
+
+
+class IdentificationError(Km2sError):
+    """The sample does not identify what was asked for.
+
+    In a bootstrap replicate this error, and no other, is counted as a failed replicate.
+    """
+
+
+class PluginError(Km2sError, TypeError):
+    """A piece does not fit: a wrong type or shape, or a derivative that is missing."""
+
+
+class Km2sWarning(UserWarning):
+    """Base of every warning that km2s gives."""
+
+
+class IdentificationWarning(Km2sWarning):
+    """Part of the result is not identified, or only weakly."""
+
+
+class OverlapWarning(Km2sWarning):
+    """Some rows have few counterparts, so that large weights stand in for them."""

@@ -1,0 +1,171 @@
+"""Post-maps that compose with ``>>`` and combine by arithmetic."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Generic, TypeVar, overload
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core.arithmetic import Constant, Operation
+from km2s.core.curve import Curve
+from km2s.core.errors import PluginError
+from km2s.core.program import Chain, Compound, Fork, Wiring
+from km2s.core.protocols import PostMap, Pullback, name_of, type_names
+from km2s.core.trace import Trace
+
+A = TypeVar("A")
+C = TypeVar("C")
+A_contra = TypeVar("A_contra", contravariant=True)
+B_co = TypeVar("B_co", covariant=True)
+
+
+class Composable(Generic[A_contra, B_co]):
+    """The operators of a post-map: ``>>``, ``+``, ``-``, ``*``, ``/`` and ``**``.
+
+    Every built-in post-map has them, and `functional` gives them to a plain function. A plugin
+    that is a class may inherit them, but need not: one composable side is enough for ``>>``.
+
+    Examples
+    --------
+    >>> from km2s import Distribution
+    >>> from km2s.functionals import Mean, Restrict, Variance
+    >>> variation = Restrict(3) >> Variance() ** 0.5 / Mean()
+    >>> variation(Distribution([1, 9], [0.5, 0.5]))
+    0.5
+    """
+
+    __slots__ = ()
+    __array_ufunc__ = None  # So that a numpy number on the left defers to these operators.
+
+    def __call__(self, value: A_contra, /) -> B_co:
+        raise NotImplementedError
+
+    def __rshift__(self, after: PostMap[B_co, C]) -> "Composable[A_contra, C]":
+        return _compose(self, after)
+
+    def __rrshift__(self, before: PostMap[C, A_contra]) -> "Composable[C, B_co]":
+        return _compose(before, self)
+
+    @overload
+    def __add__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    @overload
+    def __add__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
+    def __add__(self, other: object) -> "Composable[A_contra, object]":
+        return _combine(self, "+", other)
+
+    @overload
+    def __sub__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    @overload
+    def __sub__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
+    def __sub__(self, other: object) -> "Composable[A_contra, object]":
+        return _combine(self, "-", other)
+
+    @overload
+    def __mul__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    @overload
+    def __mul__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
+    def __mul__(self, other: object) -> "Composable[A_contra, object]":
+        return _combine(self, "*", other)
+
+    @overload
+    def __truediv__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    @overload
+    def __truediv__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
+    def __truediv__(self, other: object) -> "Composable[A_contra, object]":
+        return _combine(self, "/", other)
+
+    def __pow__(self, exponent: float) -> "Composable[A_contra, B_co]":
+        return _combine(self, "**", exponent)
+
+    def __radd__(self, other: float) -> "Composable[A_contra, B_co]":
+        return _combine(other, "+", self)
+
+    def __rsub__(self, other: float) -> "Composable[A_contra, B_co]":
+        return _combine(other, "-", self)
+
+    def __rmul__(self, other: float) -> "Composable[A_contra, B_co]":
+        return _combine(other, "*", self)
+
+    def __rtruediv__(self, other: float) -> "Composable[A_contra, B_co]":
+        return _combine(other, "/", self)
+
+    def __neg__(self) -> "Composable[A_contra, B_co]":
+        return _combine(-1.0, "*", self)
+
+
+_Like = PostMap[A, C] | PostMap[A, float] | float
+
+
+@frozen(eq=False, repr=False)
+class Composite(Composable[A_contra, B_co], Compound):
+    """A post-map made of others. Its derivative is theirs, by the chain rule."""
+
+    wiring: Chain | Fork
+    label: str
+    takes: type | tuple[type, ...] = object
+    gives: type | tuple[type, ...] = object
+
+    def __call__(self, value: A_contra, /) -> B_co:
+        result: B_co = Trace([self], value).outputs[0]
+        return result
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def pullback(self, value: A_contra, /) -> Pullback:
+        trace = Trace([self], value)
+        return lambda gradient: trace.pull(0, gradient)
+
+
+def identity() -> Composable[A, A]:
+    """The post-map that changes nothing: the unit of ``>>``."""
+    return Composite(Chain(()), "")
+
+
+def require_meeting(before: object, after: object) -> None:
+    """Refuse to compose two pieces whose declared types do not meet."""
+    for piece in (before, after):
+        if isinstance(piece, type) or not callable(piece):
+            hint = f": write {piece.__name__}()" if isinstance(piece, type) else ""
+            raise PluginError(f"Expected a post-map or a function, but got {piece!r}{hint}.")
+    gives, takes = getattr(before, "gives", object), getattr(after, "takes", object)
+    options = gives if isinstance(gives, tuple) else (gives,)
+    if gives is not object and not any(issubclass(option, takes) for option in options):
+        raise PluginError(
+            f"{name_of(before)} gives {type_names(gives)}, but {name_of(after)} takes "
+            f"{type_names(takes)}, so the one cannot be followed by the other."
+        )
+
+
+def operate(left: object, symbol: str, right: object) -> Chain:
+    """The wiring of ``left symbol right``, each side being a piece or a number."""
+    return Chain((Fork((_operand(left), _operand(right))), Operation(symbol)))
+
+
+def _operand(side: object) -> Wiring:
+    if isinstance(side, Real | np.number):
+        return Constant(float(side))
+    if isinstance(side, type) or not callable(side):
+        raise PluginError(f"Arithmetic needs post-maps, estimands or numbers, but got {side!r}.")
+    return side
+
+
+def _compose(before: Callable[..., object], after: Callable[..., object]) -> Composite[A, C]:
+    require_meeting(before, after)
+    names = [str(getattr(piece, "label", name_of(piece))) for piece in (before, after)]
+    return Composite(
+        Chain((before, after)),
+        " >> ".join(filter(None, names)),
+        getattr(before, "takes", object),
+        getattr(after, "gives", object),
+    )
+
+
+def _combine(left: object, symbol: str, right: object) -> Composite[A, C]:
+    names = [name_of(_operand(side)) for side in (left, right)]
+    return Composite(
+        operate(left, symbol, right),
+        f" {symbol} ".join(f"({name})" if " " in name else name for name in names),
+        getattr(left if callable(left) else right, "takes", object),
+    )

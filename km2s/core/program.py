@@ -1,0 +1,104 @@
+"""How pieces are wired together, and the flat list of steps that a wiring comes down to."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+from attrs import frozen
+
+# The typed surface is in `postmap` and `estimand`. One list of steps holds pieces of all types.
+Piece: TypeAlias = Callable[[Any], Any]
+
+
+@frozen(eq=False)
+class Chain:
+    """One piece after another. With no pieces it is the identity."""
+
+    pieces: tuple["Wiring", ...]
+
+
+@frozen(eq=False)
+class Fork:
+    """Several pieces applied to one input, giving a tuple."""
+
+    pieces: tuple["Wiring", ...]
+
+
+Wiring: TypeAlias = Piece | Chain | Fork
+
+
+class Compound:
+    """A piece that is nothing but other pieces, wired together."""
+
+    __slots__ = ()
+    wiring: Chain | Fork
+
+
+@frozen
+class Step:
+    """Apply `piece` to the value in one slot or, with no piece, make a tuple of several."""
+
+    piece: Piece | None
+    inputs: tuple[int, ...]
+
+
+@frozen
+class Program:
+    """Steps in order. Slot 0 holds the input, and step i fills slot i + 1."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    def __call__(self, source: object) -> list[Any]:
+        values = [source]
+        for step in self.steps:
+            if step.piece is None:
+                values.append(tuple([values[slot] for slot in step.inputs]))
+            else:
+                values.append(step.piece(values[step.inputs[0]]))
+        return [values[slot] for slot in self.outputs]
+
+    def ancestors(self, slot: int) -> list[int]:
+        """The slots that this one is computed from, itself included, in order."""
+        needed = {slot}
+        for later in range(slot, 0, -1):
+            if later in needed:
+                needed.update(self.steps[later - 1].inputs)
+        return sorted(needed)
+
+
+def flatten(outputs: Iterable[Wiring]) -> Program:
+    """The steps that compute the outputs. Equal pieces on the same input make one step."""
+    steps: list[Step] = []
+    slots: dict[Hashable, int] = {}
+
+    def add(piece: Piece | None, inputs: Sequence[int]) -> int:
+        key = (identity(piece), *inputs)
+        if key not in slots:
+            steps.append(Step(piece, tuple(inputs)))
+            slots[key] = len(steps)
+        return slots[key]
+
+    def emit(wiring: Wiring, slot: int) -> int:
+        if isinstance(wiring, Compound):
+            if (wiring.wiring, slot) not in slots:
+                slots[wiring.wiring, slot] = emit(wiring.wiring, slot)
+            return slots[wiring.wiring, slot]
+        if isinstance(wiring, Fork):
+            return add(None, [emit(piece, slot) for piece in wiring.pieces])
+        if isinstance(wiring, Chain):
+            for piece in wiring.pieces:
+                slot = emit(piece, slot)
+            return slot
+        return add(wiring, [slot])
+
+    ends = tuple([emit(output, 0) for output in outputs])
+    return Program(tuple(steps), ends)
+
+
+def identity(piece: object) -> Hashable:
+    """What makes two pieces the same: equality if they are hashable, else being one object."""
+    try:
+        hash(piece)
+    except TypeError:
+        return id(piece)
+    return piece

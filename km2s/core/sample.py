@@ -1,0 +1,170 @@
+"""The sample: frozen columns, and one case weight a row."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Self, TypeVar, TypeVarTuple, cast
+
+import numpy as np
+from attrs import Factory, evolve, field, frozen
+from numpy.typing import ArrayLike
+
+from km2s.core.arrays import BoolArray, FloatArray, IntArray, read_only
+from km2s.core.errors import DataError
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+
+def _columns(columns: Mapping[str, ArrayLike]) -> Mapping[str, FloatArray]:
+    return {name: read_only(values) for name, values in columns.items()}
+
+
+@frozen(eq=False, slots=False, repr=False)
+class Sample:
+    """Validated, read-only columns with one case weight a row.
+
+    Sampling weights and bootstrap draws are both case weights, so a piece that honours `weight`
+    works under every kind of inference. `km2s.prepare` makes a sample from a data frame.
+
+    Parameters
+    ----------
+    time : array, shape (n,)
+        The observed time: the duration or the censoring time, whichever came first.
+    event : array, shape (n,)
+        1 where the spell ended, 0 where it was censored.
+    weight : array, shape (n,)
+        Positive in an observed sample, and 1 by default. A replicate may hold zeros.
+    roles : mapping of arrays, shape (n,)
+        Codes 0, 1, 2, ..., read as ``sample["treatment"]``. Two names have a fixed meaning:
+        ``"stratum"`` splits every censoring cell, and ``"cluster"`` is the unit of sampling.
+    covariates, extras : mapping of arrays, shape (n,) or (n, j)
+        Variables by name, a category being a block of dummies. A propensity score adjusts for
+        the covariates. Extras are there for the pieces that ask for them by name.
+    labels : mapping
+        For a role, the text that stands for each of its codes in messages.
+
+    Examples
+    --------
+    >>> sample = Sample([3, 5, 8], [1, 0, 1], roles={"treatment": [0, 1, 1]})
+    >>> sample.replicate(np.array([2.0, 0.0, 2.0])).mean(sample["treatment"])
+    0.5
+    """
+
+    time: FloatArray = field(converter=read_only)
+    event: FloatArray = field(converter=read_only)
+    weight: FloatArray = field(
+        converter=read_only,
+        default=Factory(lambda self: np.ones(self.time.shape), takes_self=True),
+        kw_only=True,
+    )
+    roles: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
+    covariates: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
+    extras: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
+    labels: Mapping[str, tuple[str, ...]] = field(factory=dict, kw_only=True)
+    _origin: "Sample | None" = field(default=None, init=False)
+    _memo: dict[Hashable, object] = field(factory=dict, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.time.ndim != 1 or not self.time.size:
+            raise DataError(f"time must hold one value a row, but has shape {self.time.shape}.")
+        flat = {"time": self.time, "event": self.event, "weight": self.weight}
+        for group, ndim in ((flat, 1), (self.roles, 1), (self.covariates, 2), (self.extras, 2)):
+            for name, values in group.items():
+                if values.shape[:1] != self.shape or values.ndim > ndim:
+                    raise DataError(f"{name!r} has shape {values.shape}; expected {self.shape}.")
+                _require(np.isfinite(values), name, "finite")
+        _require((self.event == 0) | (self.event == 1), "event", "0 or 1")
+        _require(self.weight > 0, "weight", "positive")
+        for name, codes in self.roles.items():
+            _require((codes >= 0) & (codes == np.floor(codes)), name, "codes 0, 1, 2, ...")
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, role: str) -> FloatArray:
+        if role not in self.roles:
+            raise DataError(
+                f"The sample has no role {role!r}, only {list(self.roles)}. "
+                "Name it in binary= or categorical= of km2s.prepare."
+            )
+        return self.roles[role]
+
+    def __repr__(self) -> str:
+        return f"Sample({len(self)} rows, {list(self.roles)}, {list(self.covariates)})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_memo": {}}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(n,): the shape of a column, and of a derivative in the case weights."""
+        return self.time.shape
+
+    @property
+    def observed(self) -> "Sample":
+        """The sample as it was observed: this one, or the one that it is a replicate of."""
+        return self if self._origin is None else self._origin
+
+    @property
+    def is_observed(self) -> bool:
+        """False in a replicate, where a piece may skip its diagnostics."""
+        return self._origin is None
+
+    def replicate(self, factors: FloatArray) -> Self:
+        """The same rows with each case weight multiplied by a factor that is not negative.
+
+        Nothing is copied, and the replicate keeps the observed sample's horizons.
+        """
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, weight=self.weight * factors, _origin=self.observed)
+        return twin
+
+    def once(self, compute: Callable[["Sample", *Ts], T], *args: *Ts) -> T:
+        """``compute(observed, *args)``, worked out once for the sample and all its replicates.
+
+        `compute` and `args` are the key, so pass a named function and hashable values.
+        """
+        key = (compute, args)
+        if key not in self._memo:
+            self._memo[key] = compute(self.observed, *args)
+        return cast(T, self._memo[key])  # The key holds the function that made the value.
+
+    def mean(self, values: FloatArray) -> float:
+        """The weighted mean of one value a row, with no regard to censoring."""
+        return float(self.weight.dot(values) / np.add.reduce(self.weight))
+
+    def design(self, names: Iterable[str] | None = None) -> FloatArray:
+        """The named covariates or extras side by side, shape (n, k); by default all covariates."""
+        known = {**self.extras, **self.covariates}
+        wanted = list(self.covariates if names is None else names)
+        if absent := [name for name in wanted if name not in known]:
+            raise DataError(
+                f"The sample has no variable {absent[0]!r}, only {list(known)}. "
+                f"Pass extras={absent} to km2s.prepare."
+            )
+        blocks = [known[name].reshape(len(self), -1).T for name in wanted]
+        return np.concatenate([np.empty((0, len(self))), *blocks]).T
+
+    def label(self, role: str, code: int) -> str:
+        """How messages name the rows in which `role` has this code."""
+        return self.labels[role][code] if role in self.labels else f"{role} = {code}"
+
+    def take(self, rows: IntArray | BoolArray) -> "Sample":
+        """A new observed sample of these rows, with horizons of its own."""
+
+        def cut(columns: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
+            return {name: values[rows] for name, values in columns.items()}
+
+        return evolve(
+            self,
+            time=self.time[rows],
+            event=self.event[rows],
+            weight=self.weight[rows],
+            roles=cut(self.roles),
+            covariates=cut(self.covariates),
+            extras=cut(self.extras),
+        )
+
+
+def _require(holds: BoolArray, name: str, what: str) -> None:
+    if not holds.all():
+        raise DataError(f"{name!r} must be {what}, and {(~holds).sum()} of its values are not.")
