@@ -1,0 +1,21 @@
+"""First steps: propensity scores and models of censoring."""
+
+from km2s.core import KaplanMeier
+from km2s.nuisance._binary import Logit, Probit
+from km2s.nuisance._cox import CoxCensoring
+from km2s.nuisance._given import Classifier, KnownScore
+from km2s.nuisance._kernel import Kernel
+from km2s.nuisance._scores import scores
+from km2s.nuisance._series import SeriesLogit
+
+__all__ = [
+    "Classifier",
+    "CoxCensoring",
+    "KaplanMeier",
+    "Kernel",
+    "KnownScore",
+    "Logit",
+    "Probit",
+    "SeriesLogit",
+    "scores",
+]

@@ -1,0 +1,228 @@
+"""Logit and probit propensity scores, by weighted maximum likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from attrs import frozen
+from scipy import special
+
+from km2s.core import FloatArray, IdentificationError, Pullback, Sample
+from km2s.nuisance._fitting import invert, maximise, orthonormal
+
+_PRECISION = 1e-10
+
+
+class Link(Protocol):
+    """A binary model, row by row, in terms of the linear index η and the outcome y."""
+
+    def probability(self, eta: FloatArray) -> FloatArray: ...
+    def density(self, eta: FloatArray) -> FloatArray: ...
+    def index(self, probability: float) -> float: ...
+    def log_likelihood(self, eta: FloatArray, y: FloatArray) -> FloatArray: ...
+    def residual(self, eta: FloatArray, y: FloatArray) -> FloatArray:
+        """The derivative of the log likelihood in η."""
+
+    def curvature(self, eta: FloatArray, residual: FloatArray) -> FloatArray:
+        """Minus its second derivative."""
+
+
+@frozen
+class Logistic:
+    def probability(self, eta: FloatArray) -> FloatArray:
+        # The same as scipy's expit, but numpy's exp is vectorised and several times as fast.
+        p: FloatArray = np.negative(eta)
+        np.exp(np.minimum(p, 700.0, out=p), out=p)
+        p += 1.0
+        np.reciprocal(p, out=p)
+        return p
+
+    def density(self, eta: FloatArray) -> FloatArray:
+        p = self.probability(eta)
+        return p * (1 - p)
+
+    def index(self, probability: float) -> float:
+        return math.log(probability / (1 - probability))
+
+    def log_likelihood(self, eta: FloatArray, y: FloatArray) -> FloatArray:
+        margin = (2 * y - 1) * eta
+        return np.minimum(margin, 0.0) - np.log1p(np.exp(-np.abs(margin)))
+
+    def residual(self, eta: FloatArray, y: FloatArray) -> FloatArray:
+        p = self.probability(eta)
+        np.subtract(y, p, out=p)
+        return p
+
+    def curvature(self, eta: FloatArray, residual: FloatArray) -> FloatArray:
+        size: FloatArray = np.abs(residual)
+        return size - size * size
+
+
+@frozen
+class Normal:
+    def probability(self, eta: FloatArray) -> FloatArray:
+        return special.ndtr(eta)
+
+    def density(self, eta: FloatArray) -> FloatArray:
+        return np.exp(-eta * eta / 2) / math.sqrt(2 * math.pi)
+
+    def index(self, probability: float) -> float:
+        return float(special.ndtri(probability))
+
+    def log_likelihood(self, eta: FloatArray, y: FloatArray) -> FloatArray:
+        return special.log_ndtr((2 * y - 1) * eta)
+
+    def residual(self, eta: FloatArray, y: FloatArray) -> FloatArray:
+        sign = 2 * y - 1
+        # The inverse Mills ratio, in a form that holds far into both tails.
+        return sign * math.sqrt(2 / math.pi) / special.erfcx(-sign * eta / math.sqrt(2))
+
+    def curvature(self, eta: FloatArray, residual: FloatArray) -> FloatArray:
+        return residual * (residual + eta)
+
+
+@frozen(eq=False)
+class Fit:
+    """A model fitted to the observed sample, from which every replicate starts."""
+
+    link: Link
+    basis: FloatArray
+    outcome: FloatArray
+    coefficients: FloatArray
+    residual: FloatArray
+    inverse: FloatArray
+
+    @classmethod
+    def of(cls, sample: Sample, link: Link, design: FloatArray) -> "Fit":
+        outcome = sample["treatment"]
+        basis = np.concatenate((np.ones((1, len(sample))), orthonormal(design)[0]))
+        start = np.zeros(len(basis))
+        start[0] = link.index(_share(sample, outcome))
+        coefficients, information = _newton(link, basis, sample, start)
+        residual = link.residual(coefficients @ basis, outcome)
+        return cls(link, basis, outcome, coefficients, residual, invert(information))
+
+    def scores(self, sample: Sample) -> FloatArray:
+        """The fitted probabilities under this sample's case weights."""
+        return self.link.probability(self._refit(sample).dot(self.basis))
+
+    def pullback(self, sample: Sample) -> Pullback:
+        """The κ of the paper's Theorem 2: a row moves the coefficients by its score."""
+        eta = self._refit(sample) @ self.basis
+        residual, density = self.link.residual(eta, self.outcome), self.link.density(eta)
+        curvature = sample.weight * self.link.curvature(eta, residual)
+        inverse = invert(_gram(self.basis, curvature))
+        return lambda g: residual * ((inverse @ (self.basis @ (g * density))) @ self.basis)
+
+    def _refit(self, sample: Sample) -> FloatArray:
+        """Quasi-Newton steps from the observed fit, or Newton's method if they do not contract."""
+        if sample.is_observed:
+            return self.coefficients
+        weight = sample.weight * (1 / np.add.reduce(sample.weight))
+        point: FloatArray = self.coefficients
+        inverse, residual, last = self.inverse, self.residual, math.inf
+        for turn in range(30):
+            gradient = self.basis.dot(weight * residual)
+            step: FloatArray = inverse.dot(gradient)
+            size = math.sqrt(abs(step.dot(gradient)))
+            if not size < 0.6 * last:
+                break
+            point = point + step
+            if size * (size / last if turn else 1.0) < _PRECISION:
+                return point
+            eta, last = point.dot(self.basis), size
+            residual = self.link.residual(eta, self.outcome)
+            if turn == 0 and size > 0.02:  # Far enough for the curvature to have changed.
+                inverse = invert(_gram(self.basis, weight * self.link.curvature(eta, residual)))
+        _share(sample, self.outcome)
+        return _newton(self.link, self.basis, sample, self.coefficients)[0]
+
+
+def _share(sample: Sample, outcome: FloatArray) -> float:
+    for code, rows in enumerate((1 - outcome, outcome)):
+        if not sample.weight.dot(rows):
+            raise IdentificationError(f"No row is {sample.label('treatment', code)}.")
+    return sample.mean(outcome)
+
+
+def _gram(basis: FloatArray, weight: FloatArray) -> FloatArray:
+    """Σ weight·xx', in blocks that stay in the cache."""
+    block = max(100_000 // len(basis), 2048)
+    total = np.zeros((len(basis), len(basis)))
+    for start in range(0, len(weight), block):
+        part = basis[:, start : start + block]
+        total += (part * weight[start : start + block]) @ part.T
+    return total
+
+
+def _newton(
+    link: Link, basis: FloatArray, sample: Sample, start: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    outcome, weight = sample["treatment"], sample.weight / sample.weight.sum()
+
+    def objective(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        eta = point @ basis
+        if not weight.dot((outcome - 0.5) * eta <= 1e-6):
+            raise IdentificationError(
+                f"The covariates separate the arms {sample.label('treatment', 1)} and "
+                f"{sample.label('treatment', 0)} perfectly, so no row has a counterpart. Remove "
+                "the covariate that determines the assignment, or use fewer covariates."
+            )
+        residual = link.residual(eta, outcome)
+        return (
+            float(weight.dot(link.log_likelihood(eta, outcome))),
+            basis @ (weight * residual),
+            _gram(basis, weight * link.curvature(eta, residual)),
+        )
+
+    return maximise(objective, start, "The propensity model")
+
+
+def _linear(sample: Sample, link: Callable[[], Link]) -> Fit:
+    return Fit.of(sample, link(), sample.design())
+
+
+@frozen
+class Logit:
+    """The propensity score P(T = 1 | X) = logistic(a + X'b), shape (n,).
+
+    The scores do not depend on the covariates' units, and constant or collinear covariates
+    change nothing. If the covariates separate the arms it raises `IdentificationError`.
+
+    Examples
+    --------
+    >>> sample = Sample([1] * 5, [1] * 5, roles={"treatment": [0, 1, 0, 1, 1]},
+    ...                 covariates={"x": [0, 0, 1, 1, 1]})
+    >>> Logit()(sample).round(3)
+    array([0.5  , 0.5  , 0.667, 0.667, 0.667])
+    """
+
+    label = "logit"
+    gives = np.ndarray
+
+    def __call__(self, sample: Sample, /) -> FloatArray:
+        return sample.once(_linear, Logistic).scores(sample)
+
+    def pullback(self, sample: Sample, /) -> Pullback:
+        return sample.once(_linear, Logistic).pullback(sample)
+
+
+@frozen
+class Probit:
+    """The propensity score P(T = 1 | X) = Φ(a + X'b), shape (n,). In all else it is as `Logit`.
+
+    Examples
+    --------
+    >>> Probit()(Sample([1] * 4, [1] * 4, roles={"treatment": [0, 1, 1, 1]})).round(3)
+    array([0.75, 0.75, 0.75, 0.75])
+    """
+
+    label = "probit"
+    gives = np.ndarray
+
+    def __call__(self, sample: Sample, /) -> FloatArray:
+        return sample.once(_linear, Normal).scores(sample)
+
+    def pullback(self, sample: Sample, /) -> Pullback:
+        return sample.once(_linear, Normal).pullback(sample)

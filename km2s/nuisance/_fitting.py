@@ -1,0 +1,85 @@
+"""What the likelihood models share: a well-conditioned design and Newton's method."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from km2s.core import FloatArray, IdentificationError
+
+_COLLINEAR = 1e-7
+_MAX_STEPS = 200
+
+Objective = Callable[[FloatArray], tuple[float, FloatArray, FloatArray]]
+"""Coefficients → a concave function, its gradient, and minus its Hessian."""
+
+
+def standardise(design: FloatArray) -> FloatArray:
+    """Centre and scale the columns in place, and return their scales. Constants become zero."""
+    scales = np.ones(design.shape[1])
+    for j, column in enumerate(design.T):
+        size = np.abs(column).max() or 1.0
+        column /= size
+        column -= column.mean()
+        spread = np.sqrt(column.dot(column) / len(column))
+        if spread > 1e-13:
+            column /= spread
+            scales[j] = size * spread
+        else:
+            column[:] = 0.0
+    return scales
+
+
+def orthonormal(design: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Uncorrelated variables of unit variance that span the centred columns, shape (rank, n).
+
+    Constant and collinear columns add nothing. The second array, shape (k, rank), turns
+    coefficients on the new variables into coefficients on the columns. `design` is overwritten.
+    """
+    n, k = design.shape
+    if not k:
+        return np.empty((0, n)), np.empty((0, 0))
+    scales = standardise(design)
+    q, r, order = linalg.qr(
+        design, overwrite_a=True, mode="economic", pivoting=True, check_finite=False
+    )
+    rank = int((np.abs(r.diagonal()) > _COLLINEAR * np.sqrt(n)).sum())
+    back = np.zeros((k, rank))
+    back[order[:rank]] = np.linalg.inv(r[:rank, :rank]) * np.sqrt(n)
+    q *= np.sqrt(n)
+    return np.asarray(q[:, :rank].T, dtype=np.float64), back / scales[:, None]
+
+
+def invert(information: FloatArray, cutoff: float = 1e-9) -> FloatArray:
+    """The inverse in the directions that the data speak of, and zero in the others."""
+    values, vectors = np.linalg.eigh(information)
+    keep = values > max(cutoff * values.max(initial=0.0), 1e-300)
+    inverse: FloatArray = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
+    return inverse
+
+
+def maximise(objective: Objective, start: FloatArray, model: str) -> tuple[FloatArray, FloatArray]:
+    """The maximiser and the information there, by Newton's method with step halving.
+
+    Where the maximum lies at infinity in some direction, as when one category holds treated rows
+    only, the fitted values still converge. The search stops when that direction has gone flat.
+    """
+    point = start
+    value, gradient, information = objective(point)
+    for _ in range(_MAX_STEPS):
+        step = invert(information, 1e-12) @ gradient
+        if step.dot(gradient) < 1e-22:
+            return point, information
+        for _ in range(60):
+            trial = objective(point + step)
+            if trial[0] >= value - 1e-13 * (1 + abs(value)):
+                break
+            step = step / 2
+        else:
+            break
+        point = point + step
+        value, gradient, information = trial
+    raise IdentificationError(
+        f"{model} did not converge. Its covariates may nearly determine what it predicts: "
+        "remove some, or merge rare categories."
+    )

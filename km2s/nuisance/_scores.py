@@ -1,0 +1,121 @@
+"""Any propensity estimator, pointed at a role and checked."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from attrs import evolve, frozen
+
+from km2s.core import (
+    SAMPLE,
+    DataError,
+    Estimand,
+    FloatArray,
+    IdentificationError,
+    Nuisance,
+    OverlapWarning,
+    PluginError,
+    Pullback,
+    Sample,
+    name_of,
+    per_row,
+    warn,
+)
+
+_EDGE = 1e-15
+_RARE = 50
+
+
+def scores(
+    propensity: Nuisance[FloatArray], *, of: str = "treatment", needs_both: bool = True
+) -> Estimand[FloatArray]:
+    """P(role = 1 | covariates) on every row, checked, with a warning where overlap is poor.
+
+    A propensity estimator predicts ``sample["treatment"]``. To serve another role, such as the
+    instrument, it is shown that role under this name. Overlap is poor where a row's chance of
+    being in an arm is below a fiftieth of the arm's share: 0.01 with equal arms.
+
+    Parameters
+    ----------
+    propensity : Nuisance
+        `Logit()`, for instance.
+    of : str
+        A binary role.
+    needs_both : bool
+        False for an effect on the treated, where scores near 0 do no harm.
+
+    Examples
+    --------
+    >>> from km2s.nuisance import Logit
+    >>> scores(Logit(), of="offer")(Sample([1, 2], [1, 1], roles={"offer": [0, 1]}))
+    array([0.5, 0.5])
+    """
+    view = SAMPLE if of == "treatment" else SAMPLE >> _AsTreatment(of)
+    return view.pair(view >> propensity) >> _Checked(name_of(propensity), needs_both)
+
+
+def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
+    found = (names,) if isinstance(names, str) else tuple(names)
+    if not all(isinstance(name, str) for name in found):
+        raise DataError("Expected the names of columns. Put arrays in the data frame first.")
+    return found
+
+
+@frozen
+class _AsTreatment:
+    role: str
+
+    def __call__(self, sample: Sample, /) -> Sample:
+        view = sample.once(_view, self.role)
+        return view if sample.is_observed else view.replicate(sample.weight / view.weight)
+
+    def pullback(self, _: Sample, /) -> Pullback:
+        return lambda gradient: gradient
+
+
+def _view(sample: Sample, role: str) -> Sample:
+    labels = {**sample.labels, "treatment": (sample.label(role, 0), sample.label(role, 1))}
+    return evolve(sample, roles={**sample.roles, "treatment": sample[role]}, labels=labels)
+
+
+@frozen
+class _Checked:
+    label: str
+    needs_both: bool
+
+    def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
+        sample, p = given[0], per_row(given[1], given[0], self)
+        low, high = np.minimum.reduce(p), np.maximum.reduce(p)
+        if not 0 <= low <= high <= 1:
+            raise PluginError(f"{self.label} gave scores from {low} to {high}; expected [0, 1].")
+        if low < _EDGE or high > 1 - _EDGE:
+            p = p.clip(_EDGE, 1 - _EDGE)
+            impossible = (np.abs(sample["treatment"] - p) > 1 - 10 * _EDGE) & (sample.weight > 0)
+            if impossible.any():
+                raise IdentificationError(
+                    f"{self.label} gives {impossible.sum()} rows no chance of being in their own "
+                    "arm, so their weights are infinite. Look for outliers in the covariates."
+                )
+        if sample.is_observed:
+            self._warn(sample, p)
+        return p
+
+    def pullback(self, _: object, /) -> Pullback:
+        return lambda gradient: (None, gradient)
+
+    def _warn(self, sample: Sample, p: FloatArray) -> None:
+        share = sample.mean(sample["treatment"])
+        chances = [(0, 1 - p, 1 - share), (1, p, share)][: 2 if self.needs_both else 1]
+        found = [
+            f"{count:,} of {len(p):,} rows have a chance below {base / _RARE:.2g} of being "
+            f"{sample.label('treatment', code)}, the least being {chance.min():.2g}"
+            for code, chance, base in chances
+            if (count := np.count_nonzero(chance < base / _RARE))
+        ]
+        if found:
+            warn(
+                f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
+                "there, and the data say little about such rows. See study.diagnose(), merge rare "
+                "categories, or pass trim=.",
+                OverlapWarning,
+            )
