@@ -1,0 +1,27 @@
+"""Post-maps: functionals of a distribution, maps between distributions, and contrasts."""
+
+from km2s.functionals._contrasts import Difference, Ratio
+from km2s.functionals._counterfactual import Counterfactual
+from km2s.functionals._curves import CDF, Survival
+from km2s.functionals._inequality import Gini, Lorenz
+from km2s.functionals._moments import Mean, RestrictedMean, Variance
+from km2s.functionals._quantiles import InterquantileRange, Quantile
+from km2s.functionals._reshaping import LiftHorizon, Rearrange, Restrict
+
+__all__ = [
+    "CDF",
+    "Counterfactual",
+    "Difference",
+    "Gini",
+    "InterquantileRange",
+    "LiftHorizon",
+    "Lorenz",
+    "Mean",
+    "Quantile",
+    "Ratio",
+    "Rearrange",
+    "Restrict",
+    "RestrictedMean",
+    "Survival",
+    "Variance",
+]

@@ -1,0 +1,184 @@
+"""The changes-in-changes counterfactual, as a post-map of three distributions."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from attrs import field, frozen
+
+from km2s.core import (
+    Composable,
+    DataError,
+    Distribution,
+    FloatArray,
+    IdentificationError,
+    IdentificationWarning,
+    Pullback,
+    Tail,
+    note,
+    tail_sums,
+    warn,
+)
+from km2s.functionals._quantiles import check_bandwidth, hall_sheather
+from km2s.functionals._ranks import Ranks, Ties
+
+Cells: TypeAlias = tuple[Distribution, Distribution, Distribution]
+
+_OUTSIDE_TOLERATED = 0.01
+_GAP_TOLERATED = 0.02
+
+
+@frozen
+class Counterfactual(Composable[Cells, Distribution]):
+    """(F₁₀, F₀₀, F₀₁) → the treated group's later distribution, had it not been treated.
+
+    An atom y of the treated group before holds the ranks F₀₀(y−) to F₀₀(y) among the controls
+    before, and is sent to the same ranks of the controls after (Athey and Imbens, 2006). Mass
+    whose rank or image lies past a horizon stays missing, and shortens the result's horizon.
+
+    Parameters
+    ----------
+    ties : {"lower", "upper", "independent"}
+        "lower" sends y to F₀₁⁻¹(F₀₀(y)) and "upper" to F₀₁⁻¹(F₀₀(y−)), which bound the effect on
+        the mean from below and above. "independent" spreads it evenly over its ranks.
+    bandwidth : float, optional
+        For `Analytic` inference only, which takes the density ratio f₁₀ / f₀₀ to be the slope of
+        F₁₀ against F₀₀ over a rank ± this. The default is as for `Quantile`.
+
+    Examples
+    --------
+    >>> before, after = Distribution([1, 3], [0.5, 0.5]), Distribution([10, 30], [0.5, 0.5])
+    >>> Counterfactual()((Distribution([2], [1.0]), before, after)).quantile(0.5)
+    10.0
+    """
+
+    ties: Ties = field(default="lower")
+    bandwidth: float | None = field(default=None, converter=check_bandwidth, kw_only=True)
+    takes, gives = tuple, Distribution
+
+    @ties.validator
+    def _check(self, _: object, ties: object) -> None:
+        if ties not in ("lower", "upper", "independent"):
+            raise DataError(f'ties must be "lower", "upper" or "independent"; got {ties!r}.')
+
+    def __call__(self, cells: Cells, /) -> Distribution:
+        return self.settle([cells])(cells)
+
+    def pullback(self, cells: Cells, /) -> Pullback:
+        """d F(y) = dF₁₀(x) + f₁₀/f₀₀·(dF₀₁(y) − dF₀₀(x)), where x = F₀₀⁻¹(F₀₁(y))."""
+        treated, before, after = cells
+        ranks, u = Ranks.of(treated, before), _levels(after)
+        reach = self.bandwidth or hall_sheather(before, u)
+        low, high = np.maximum(u - reach, 0.0), np.minimum(u + reach, ranks.known)
+        rise = ranks.mass_up_to(high, self.ties) - ranks.mass_up_to(low, self.ties)
+        slope = np.divide(rise, high - low, out=np.zeros_like(u), where=u < ranks.known + 1e-9)
+        weights = [ranks.weights(u, ties) for ties in (self.ties, "independent")]
+
+        def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            in_cdf = -np.diff(gradient, append=0.0)[: len(u)]
+            if len(gradient) > len(u) > 0:  # Atoms past the horizon hold no mass.
+                in_cdf[-1] = gradient[len(u) - 1]
+            in_after = np.zeros(after.shape)
+            in_after[: len(u)] = tail_sums(in_cdf * slope)
+            return (
+                ranks.spread(in_cdf, *weights[0], treated),
+                ranks.spread(-in_cdf * slope, *weights[1], before),
+                in_after,
+            )
+
+        return back
+
+    def settle(self, inputs: Sequence[Cells], /) -> "_Settled":
+        """Fix the horizon on the observed sample, so that every replicate keeps it."""
+        tails = filter(None, map(self._inspect, inputs))
+        return _Settled(self, min(tails, key=lambda tail: tail.horizon, default=None))
+
+    def _inspect(self, cells: Cells) -> Tail | None:
+        treated, before, after = cells
+        ranks = Ranks.of(treated, before)
+        if not ranks.known or not after.reach:
+            raise IdentificationError(
+                "The controls have no spell that ends inside the horizons in one of the periods, "
+                "so there are no ranks to follow. Check the coding of the event."
+            )
+        _warn_about_support(treated, before)
+        self._warn_about_ties(ranks, after)
+        return _tail(ranks, cells, self.ties)
+
+    def _warn_about_ties(self, ranks: Ranks, after: Distribution) -> None:
+        u = _levels(after)
+        gap = ranks.mass_up_to(u, "upper") - ranks.mass_up_to(u, "lower")
+        if gap.max() > _GAP_TOLERATED:
+            area = gap[:-1].dot(np.diff(after.support[: len(u)]))
+            warn(
+                f"With tied durations the counterfactual is only bounded: its CDF differs by up "
+                f'to {gap.max():.3f} between ties="lower" and ties="upper", and its mean by '
+                f'{area:.3g}. This is ties="{self.ties}". Report both bounds.',
+                IdentificationWarning,
+            )
+
+
+@frozen
+class _Settled:
+    counterfactual: Counterfactual
+    tail: Tail | None
+
+    def __call__(self, cells: Cells, /) -> Distribution:
+        treated, before, after = cells
+        mass = np.zeros(after.shape)
+        cdf = Ranks.of(treated, before).mass_up_to(_levels(after), self.counterfactual.ties)
+        mass[: len(cdf)] = np.diff(cdf, prepend=0.0)
+        if self.tail is None:
+            return Distribution(after.support, mass)
+        return Distribution(after.support, mass, self.tail.horizon, tails=(self.tail,))
+
+    def pullback(self, cells: Cells, /) -> Pullback:
+        return self.counterfactual.pullback(cells)
+
+
+def _levels(f: Distribution) -> FloatArray:
+    return f.mass[f.support <= f.horizon].cumsum()
+
+
+def _tail(ranks: Ranks, cells: Cells, ties: Ties) -> Tail | None:
+    """What is missing from the counterfactual, and up to where that does not matter."""
+    treated, before, after = cells
+    u = _levels(after)
+    placed = float(ranks.mass_up_to(u[-1:], ties)[0])
+    unranked = treated.horizon < math.inf or treated.support[-1] > before.horizon
+    if not unranked and placed >= ranks.cdf[-1] - ranks.tolerance:
+        return None
+    # Mass without a rank lies above the highest rank known, so it can land on any higher level.
+    margin = ranks.tolerance if ranks.known < 1 - ranks.tolerance else -ranks.tolerance
+    safe = int(u.searchsorted(ranks.known + margin, side="right")) if unranked else len(u)
+    if safe == len(u) and after.horizon < math.inf:
+        limiting, horizon = after, after.horizon
+    else:
+        limiting = after if safe == len(u) else min(treated, before, key=lambda f: f.horizon)
+        horizon = after.support[safe - 1] if safe else np.nextafter(after.support[0], -np.inf)
+    cause = "".join(
+        f" (limited by {t.cell})" for t in limiting.tails if t.horizon == limiting.horizon
+    )
+    return Tail(f"counterfactual{cause}", float(horizon), 1 - placed)
+
+
+def _outside_support(treated: Distribution, before: Distribution) -> tuple[float, float]:
+    """The treated group's earlier mass below, and above, all that the controls show."""
+    below = treated.support < before.support.min(initial=math.inf)
+    above = (treated.support > before.support.max(initial=-math.inf)) & (before.horizon == math.inf)
+    return float(treated.mass[below].sum()), float(treated.mass[above].sum())
+
+
+def _warn_about_support(treated: Distribution, before: Distribution) -> None:
+    below, above = _outside_support(treated, before)
+    message = (
+        f"The treated group's support is not inside the controls' in the earlier period: "
+        f"{below:.2%} of its mass lies below {before.support[0]:g} and {above:.2%} above "
+        f"{before.support[-1]:g}. That mass is given the controls' lowest or highest rank, so "
+        "those tails of the counterfactual, and its mean, are not identified."
+    )
+    if below + above > _OUTSIDE_TOLERATED:
+        warn(message, IdentificationWarning)
+    elif below + above:
+        note(message)

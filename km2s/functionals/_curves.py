@@ -1,0 +1,65 @@
+"""The distribution function and the survival function."""
+
+from typing import overload
+
+from km2s.core import Curve, Distribution, FloatArray, Pullback
+from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
+
+
+class CDF(Pointwise[V_co]):
+    """F(y), the share of spells that have ended by time y. Its effect is the DTE.
+
+    This is the paper's raw curve: it may end a little above or below 1 and, for compliers, may
+    fall (see `Rearrange`). Past the horizon it is NaN, with a warning.
+
+    Parameters
+    ----------
+    times : float or sequence, optional
+        By default the times at which spells end inside the horizon, thinned to 100.
+
+    Examples
+    --------
+    >>> CDF(2)(Distribution([1, 2, 3], [0.25, 0.25, 0.5]))
+    0.5
+    """
+
+    kind = "distribution"
+    _noun, _axis, _style = "CDF", "time", "step"
+
+    @overload
+    def __init__(self: "CDF[float]", times: float) -> None: ...
+    @overload
+    def __init__(self: "CDF[Curve]", times: Points | None = None) -> None: ...
+    def __init__(self, times: float | Points | None = None) -> None:
+        self._start(times)
+
+    def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
+        return f.cdf(points)
+
+    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
+        return lambda gradient: at_or_above(f.support, points, gradient)
+
+
+class Survival(Pointwise[V_co]):
+    """1 − F(y), the share of spells that last beyond time y. In all else it is as `CDF`.
+
+    Examples
+    --------
+    >>> Survival([1, 2])(Distribution([1, 2, 3], [0.25, 0.25, 0.5])).values
+    array([0.75, 0.5 ])
+    """
+
+    _noun, _axis, _style = "survival", "time", "step"
+
+    @overload
+    def __init__(self: "Survival[float]", times: float) -> None: ...
+    @overload
+    def __init__(self: "Survival[Curve]", times: Points | None = None) -> None: ...
+    def __init__(self, times: float | Points | None = None) -> None:
+        self._start(times)
+
+    def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
+        return 1 - f.cdf(points)
+
+    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
+        return lambda gradient: at_or_above(f.support, points, -gradient)

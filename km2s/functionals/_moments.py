@@ -1,0 +1,104 @@
+"""Means and the variance."""
+
+import math
+from typing import overload
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import Composable, Curve, Distribution, FloatArray, Pullback
+from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
+
+
+@frozen
+class Mean(Composable[Distribution, float]):
+    """Σ y·mass(y), the paper's mean. Its effect is the ATE.
+
+    When follow-up is short this is a truncated moment (the paper's Remark 1), and it warns if a
+    cell leaves over 1% of its mass unplaced. `RestrictedMean` is then what the data identify.
+
+    Examples
+    --------
+    >>> Mean()(Distribution([1, 3], [0.5, 0.5]))
+    2.0
+    """
+
+    label = kind = "mean"
+    takes, gives = Distribution, float
+
+    def __call__(self, f: Distribution, /) -> float:
+        return f.integrate(lambda y: y)
+
+    def pullback(self, f: Distribution, /) -> Pullback:
+        return lambda gradient: gradient * f.support
+
+
+@frozen
+class Variance(Composable[Distribution, float]):
+    """Σ (y − c)²·mass(y), about the centre c of the mass that is placed.
+
+    It warns as `Mean` does. ``Restrict(h) >> Variance()`` is the identified version.
+
+    Examples
+    --------
+    >>> Variance()(Distribution([1, 3], [0.5, 0.5]))
+    1.0
+    """
+
+    label = "variance"
+    takes, gives = Distribution, float
+
+    def __call__(self, f: Distribution, /) -> float:
+        return f.integrate(lambda y: (y - _centre(f)) ** 2)
+
+    def pullback(self, f: Distribution, /) -> Pullback:
+        squares = (f.support - _centre(f)) ** 2
+        return lambda gradient: gradient * squares
+
+
+def _centre(f: Distribution) -> float:
+    total = float(f.mass.sum())
+    return float(f.support.dot(f.mass)) / total if total else math.nan
+
+
+class RestrictedMean(Pointwise[V_co]):
+    """E[min(Y, h)] = h − Σ (h − y)⁺·mass(y): the time spent in the spell up to h.
+
+    At each h it is ``Restrict(h) >> Mean()``, found for all of them by one cumulative sum. An h
+    past the horizon raises `IdentificationError`.
+
+    Parameters
+    ----------
+    horizons : float or sequence, optional
+        By default the grid of `CDF`.
+
+    Examples
+    --------
+    >>> RestrictedMean(10)(Distribution([1, 2, 3], [0.25, 0.25, 0.25], horizon=10))
+    4.0
+    """
+
+    kind = "mean"
+    _noun, _axis, _style = "restricted mean", "horizon", "line"
+
+    @overload
+    def __init__(self: "RestrictedMean[float]", horizons: float) -> None: ...
+    @overload
+    def __init__(self: "RestrictedMean[Curve]", horizons: Points | None = None) -> None: ...
+    def __init__(self, horizons: float | Points | None = None) -> None:
+        self._start(horizons)
+
+    def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
+        f.require(float(points.max()))
+        before = f.support.searchsorted(points)
+        mass = np.append(0.0, f.mass.cumsum())[before]
+        moment = np.append(0.0, (f.support * f.mass).cumsum())[before]
+        means: FloatArray = points * (1 - mass) + moment
+        return means
+
+    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
+        def back(gradient: FloatArray) -> FloatArray:
+            count = at_or_above(f.support, points, gradient)
+            return f.support * count - at_or_above(f.support, points, gradient * points)
+
+        return back

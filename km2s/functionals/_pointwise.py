@@ -1,0 +1,124 @@
+"""What the functionals with an index share: a number for one point, a curve for several."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Literal, Self, TypeAlias, TypeVar, cast
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import (
+    Composable,
+    Curve,
+    DataError,
+    Distribution,
+    FloatArray,
+    IdentificationError,
+    IntArray,
+    Pullback,
+)
+
+V_co = TypeVar("V_co", bound=float | Curve, covariant=True)
+Points: TypeAlias = Sequence[float] | FloatArray | IntArray
+
+GRID_POINTS = 100
+
+
+@frozen(eq=False, repr=False, slots=False)
+class Pointwise(Composable[Distribution, V_co]):
+    """A functional of a distribution at some points, which it chooses if given none.
+
+    A subclass says how to find the values, their derivative and a grid.
+    """
+
+    _grid: Curve | None
+    _scalar: bool
+
+    takes: ClassVar = Distribution
+    gives: ClassVar = (float, Curve)
+    _noun: ClassVar[str]
+    _axis: ClassVar[str]
+    _style: ClassVar[Literal["line", "step", "quantile", "lorenz"]]
+
+    def __call__(self, f: Distribution, /) -> V_co:
+        if self._grid is None:
+            return self.settle([f])(f)
+        values = self._values(f, self._grid.index)
+        # The overloads of each subclass's __init__ tie the type to `_scalar`.
+        return cast(V_co, float(values[0]) if self._scalar else self._grid.with_values(values))
+
+    def __repr__(self) -> str:
+        return self.label
+
+    @property
+    def label(self) -> str:
+        if self._grid is None or not self._scalar:
+            return self._noun
+        return f"{self._noun} at {self._grid.index[0]:g}"
+
+    def pullback(self, f: Distribution, /) -> Pullback:
+        if self._grid is None:
+            return self.settle([f]).pullback(f)
+        back = self._pullback(f, self._grid.index)
+        return lambda gradient: back(np.atleast_1d(gradient))
+
+    def settle(self, distributions: Sequence[Distribution], /) -> Self:
+        """The same functional, on a grid that all these distributions identify."""
+        if self._grid is not None:
+            return self
+        points = self._default(distributions)
+        if not points.size:
+            raise IdentificationError(
+                f"No spell ends inside the range that all arms identify, so there is no grid for "
+                f"the {self._noun}. See study.diagnose()."
+            )
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _grid=self._template(points))
+        return twin
+
+    def _start(self, points: float | Points | None, **options: object) -> None:
+        """The body of a subclass's __init__."""
+        grid = None if points is None else self._template(points)
+        scalar = points is not None and np.ndim(points) == 0
+        self.__dict__.update(options, _grid=grid, _scalar=scalar)
+
+    def _template(self, points: float | Points) -> Curve:
+        index = np.atleast_1d(points)
+        if index.dtype.kind not in "fiu" or index.ndim != 1 or not index.size:
+            raise DataError(
+                f"{type(self).__name__} takes a number or a sequence of numbers; got {points!r}."
+            )
+        index = index.astype(np.float64)
+        if not np.isfinite(index).all():
+            raise DataError(f"{type(self).__name__} takes finite numbers; got {points!r}.")
+        self._check(index)
+        return Curve(index, index, axis=self._axis, style=self._style)
+
+    def _check(self, points: FloatArray) -> None:
+        """Refuse points at which the functional is not defined."""
+
+    def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
+        raise NotImplementedError
+
+    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
+        raise NotImplementedError
+
+    def _default(self, distributions: Sequence[Distribution]) -> FloatArray:
+        """The times at which spells end inside the horizons, thinned to equal steps of mass."""
+        horizon = min(f.horizon for f in distributions)
+        pooled = Distribution(
+            np.concatenate([f.support for f in distributions]),
+            np.concatenate([np.abs(f.mass) for f in distributions]),
+        )
+        keep = (pooled.support <= horizon) & (pooled.mass > 0)
+        times, mass = pooled.support[keep], pooled.mass[keep].cumsum()
+        if len(times) <= GRID_POINTS:
+            return times
+        return np.unique(times[mass.searchsorted(np.linspace(0.02, 0.98, GRID_POINTS) * mass[-1])])
+
+
+def at_or_above(support: FloatArray, points: FloatArray, values: FloatArray) -> FloatArray:
+    """For each atom, the total of the values at the points that are not below it."""
+    order = points.argsort()
+    totals = np.append(values[order][::-1].cumsum()[::-1], 0.0)
+    edges = support.searchsorted(points[order], side="right")
+    return totals.repeat(np.diff(edges, prepend=0, append=len(support)))
