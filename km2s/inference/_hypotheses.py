@@ -1,0 +1,93 @@
+"""Tests about a whole curve, by sup statistics."""
+
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+from attrs import frozen
+from scipy import special
+
+from km2s.core import DataError, FloatArray, IdentificationError, IdentificationWarning, warn
+from km2s.inference._uncertainty import Gaussian, Uncertainty
+
+Hypothesis: TypeAlias = Literal["zero", "constant", "nonnegative", "nonpositive"]
+
+
+@frozen
+class TestResult:
+    """The outcome of `Result.test`.
+
+    Attributes
+    ----------
+    hypothesis : str
+        The null hypothesis, in words.
+    statistic : float
+        The largest studentised departure from it.
+    pvalue : float
+        Small values speak against the hypothesis.
+    points : int
+        The identified points that the test covers.
+    """
+
+    __test__ = False  # Not for pytest to collect.
+
+    hypothesis: str
+    statistic: float
+    pvalue: float
+    points: int
+
+    def __str__(self) -> str:
+        return (
+            f"H0: {self.hypothesis} ({self.points} identified). "
+            f"sup t = {self.statistic:.3g}, p = {self.pvalue:.3g}"
+        )
+
+
+def sup_test(
+    uncertainty: Uncertainty, hypothesis: Hypothesis, null: float, name: str
+) -> TestResult:
+    """Compare the largest departure from the hypothesis with its law where equality holds."""
+    if hypothesis not in get_args(Hypothesis):
+        raise DataError(f"The hypothesis is one of {get_args(Hypothesis)}; got {hypothesis!r}.")
+    used = ~np.isnan(uncertainty.estimate)
+    if not used.any():
+        raise IdentificationError("No point is identified, so there is nothing to test.")
+    if hypothesis == "constant" and used.sum() < 2:
+        raise DataError('"constant" compares the points of a curve, and only one is identified.')
+    departure, deviations = uncertainty.estimate[used] - null, uncertainty.deviations[:, used]
+    if hypothesis == "constant":
+        weights = 1 / _scale(deviations) ** 2
+        weights /= weights.sum()
+        departure = departure - departure @ weights
+        deviations = deviations - (deviations @ weights)[:, None]
+    departure[np.abs(departure) < 1e-12 * np.abs(uncertainty.estimate[used]).max()] = 0.0
+    exact = isinstance(uncertainty, Gaussian) and used.sum() == 1 and uncertainty.se[used][0] > 0
+    scale = uncertainty.se[used] if exact else _scale(deviations)
+
+    def sup(values: FloatArray) -> FloatArray:
+        against = {"nonnegative": -values, "nonpositive": values}.get(hypothesis, np.abs(values))
+        largest: FloatArray = (against / scale).max(axis=-1)
+        return largest
+
+    statistic, draws = float(sup(departure)), sup(deviations)
+    if exact:
+        pvalue = float(special.ndtr(-statistic)) * (2 if hypothesis == "zero" else 1)
+    else:
+        pvalue = float(1 + np.count_nonzero(~(draws < statistic - 1e-9))) / (1 + len(draws))
+    if undefined := np.isnan(draws).sum():
+        warn(
+            f"{undefined} of {len(draws)} replicates are undefined at some point and count in "
+            "favour of the hypothesis, so the p-value is an upper bound. A shorter grid helps.",
+            IdentificationWarning,
+        )
+    relation = {"zero": "=", "nonnegative": ">=", "nonpositive": "<="}.get(hypothesis)
+    claim = f"{relation} {null:g}" if relation else "is the same"
+    return TestResult(f"{name} {claim} at every point", statistic, pvalue, int(used.sum()))
+
+
+def _scale(deviations: FloatArray) -> FloatArray:
+    """Each point's spread. One with none borrows the largest, so it cannot decide a test alone."""
+    defined = ~np.isnan(deviations)
+    count = np.maximum(defined.sum(axis=0), 1)
+    centred = np.nan_to_num(deviations - np.nansum(deviations, axis=0) / count)
+    spread = np.sqrt((centred**2).sum(axis=0) / count)
+    return np.where(spread > 1e-10 * spread.max(), spread, spread.max() or 1.0)

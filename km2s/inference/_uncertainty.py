@@ -1,0 +1,132 @@
+"""Sampling uncertainty of k estimates, and the intervals and bands that follow from it."""
+
+import math
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from attrs import frozen
+from scipy import special
+
+from km2s.core import BoolArray, FloatArray, IntArray
+
+Limits: TypeAlias = tuple[FloatArray, FloatArray]
+
+
+@frozen(eq=False, slots=False)
+class Replicates:
+    """Bootstrap draws, shape (B, k). A draw is NaN where it failed or was undefined."""
+
+    estimate: FloatArray
+    draws: FloatArray
+    failed: int
+
+    @property
+    def deviations(self) -> FloatArray:
+        return self.draws - self.estimate
+
+    @property
+    def undefined(self) -> IntArray:
+        """At each identified point, the replicates that ran but gave it no value."""
+        missing = np.isnan(self.draws).sum(axis=0) - self.failed
+        return np.where(np.isnan(self.estimate), 0, missing)
+
+    @cached_property
+    def se(self) -> FloatArray:
+        """The standard deviation of the draws that are defined."""
+        deviations = self.deviations
+        enough = (~np.isnan(deviations)).sum(axis=0) > 1
+        se = np.full(len(self.estimate), np.nan)
+        se[enough] = np.nanstd(deviations[:, enough], axis=0, ddof=1)
+        return _without_rounding(se, self.estimate)
+
+    def interval(self, level: float) -> Limits:
+        """Percentile limits, with each undefined draw counted against the limit in question."""
+        rank = _tail_count((1 - level) / 2, len(self.draws)) - 1
+        undefined = np.isnan(self.draws)
+        lower = np.sort(np.where(undefined, -np.inf, self.draws), axis=0)[rank]
+        upper = np.sort(np.where(undefined, np.inf, self.draws), axis=0)[-1 - rank]
+        return _where_identified(self.estimate, lower, upper)
+
+
+@frozen(eq=False, slots=False)
+class Gaussian:
+    """The normal limit, with the influence values, shape (k, n), that its covariance came from."""
+
+    estimate: FloatArray
+    covariance: FloatArray
+    influence: FloatArray
+    simulations: int
+    seed: int
+
+    @cached_property
+    def deviations(self) -> FloatArray:
+        # Simulating correlations keeps points of very different scales equally accurate.
+        scale = np.where(self.se > 0, self.se, np.inf)
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / np.outer(scale, scale))
+        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
+        normal = np.random.default_rng(self.seed).standard_normal((self.simulations, len(root)))
+        deviations: FloatArray = normal @ root * self.se
+        return deviations
+
+    @cached_property
+    def se(self) -> FloatArray:
+        return _without_rounding(np.sqrt(self.covariance.diagonal().clip(0.0)), self.estimate)
+
+    def interval(self, level: float) -> Limits:
+        margin = special.ndtri((1 + level) / 2) * self.se
+        return self.estimate - margin, self.estimate + margin
+
+
+Uncertainty: TypeAlias = Replicates | Gaussian
+
+
+def band(uncertainty: Uncertainty, level: float, studentize: bool = True) -> Limits:
+    """Limits that hold at all identified points at once: estimate ± c·se, or ± c.
+
+    A draw that is undefined at a point counts as infinitely far off. If too many are for c to be
+    finite, the worst points get infinite limits and the band is found on the others. A point with
+    no variance takes no part in a studentised c.
+    """
+    estimate = uncertainty.estimate
+    identified = ~np.isnan(estimate)
+    if identified.sum() <= 1 and (studentize or isinstance(uncertainty, Gaussian)):
+        return uncertainty.interval(level)
+    distance = np.abs(uncertainty.deviations)
+    tail = _tail_count(1 - level, len(distance))
+    bounded = _boundable(np.isnan(distance), identified, tail)
+    scale = uncertainty.se if studentize else np.ones(len(estimate))
+    scaled = distance[:, bounded] / np.where(scale > 0, scale, np.inf)[bounded]
+    critical = np.sort(scaled.max(axis=1, initial=0.0))[-tail]  # NaN sorts last.
+    margin = np.where(bounded, critical * np.nan_to_num(scale), np.inf)
+    lower, upper = estimate - margin, estimate + margin
+    if studentize:  # Skewed draws can carry a percentile interval past a symmetric band.
+        low, high = uncertainty.interval(level)
+        lower = np.minimum(lower, np.where(np.isinf(low), lower, low))
+        upper = np.maximum(upper, np.where(np.isinf(high), upper, high))
+    return lower, upper
+
+
+def _boundable(undefined: BoolArray, identified: BoolArray, tail: int) -> BoolArray:
+    """The points, most often defined first, at which fewer than `tail` draws in all are not."""
+    order = np.flatnonzero(identified)
+    order = order[undefined[:, order].sum(axis=0).argsort(kind="stable")]
+    spoilt = np.logical_or.accumulate(undefined[:, order], axis=1).sum(axis=0)
+    bounded = np.zeros(len(identified), dtype=bool)
+    bounded[order[spoilt < tail]] = True
+    return bounded
+
+
+def _tail_count(probability: float, draws: int) -> int:
+    """Which draw from the extreme cuts off this probability: the 25th of 999 for 2.5%."""
+    return max(1, math.floor(probability * (draws + 1) + 1e-9))
+
+
+def _without_rounding(se: FloatArray, estimate: FloatArray) -> FloatArray:
+    noise = 1e-12 * np.maximum(np.abs(estimate), np.nan_to_num(se).max(initial=0.0))
+    return np.where(np.isnan(estimate), np.nan, np.where(se <= noise, 0.0, se))
+
+
+def _where_identified(estimate: FloatArray, lower: FloatArray, upper: FloatArray) -> Limits:
+    unknown = np.isnan(estimate)
+    return np.where(unknown, np.nan, lower), np.where(unknown, np.nan, upper)
