@@ -1,0 +1,8 @@
+"""Identification strategies. They hold no data: `km2s.Study` joins one to a data set."""
+
+from km2s.setups._changes import changes_in_changes
+from km2s.setups._instrumental import instrumental
+from km2s.setups._setup import Setup, Weighting
+from km2s.setups._unconfounded import unconfounded
+
+__all__ = ["Setup", "Weighting", "changes_in_changes", "instrumental", "unconfounded"]

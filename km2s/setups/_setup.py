@@ -1,0 +1,75 @@
+"""What an identification strategy has to supply."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+from attrs import field, frozen
+
+from km2s.core import Distribution, Estimand, FloatArray, PluginError
+
+Table: TypeAlias = Mapping[str, Sequence[object]]
+"""Columns by name, all of one length."""
+
+
+@frozen(eq=False)
+class Weighting:
+    """How a setup reweights the two arms of a binary role, for overlap and balance.
+
+    Attributes
+    ----------
+    role : str
+        The role that the score predicts.
+    score : Estimand
+        P(role = 1 | covariates) on each row.
+    on_treated : bool
+        Whether both arms are weighted to the rows with role = 1, rather than to all.
+    """
+
+    role: str
+    score: Estimand[FloatArray]
+    on_treated: bool = False
+
+
+@frozen(eq=False, kw_only=True)
+class Setup:
+    """An identification strategy: recipes for the treated and the control distribution.
+
+    Those two are all that is needed, and the rest is for the reader of a result.
+
+    Attributes
+    ----------
+    treated, control : Estimand
+        Each gives a `Distribution`.
+    name : str
+        Printed with every result.
+    acronyms : mapping
+        What effects are called, for the functionals of kind "mean", "distribution" and "quantile".
+    facts : mapping of Estimand
+        Numbers to report with every result.
+    weighting : Weighting, optional
+        Lets `Study.diagnose` show overlap and balance.
+    tables : mapping of Estimand
+        Further tables for `Study.diagnose`, each a mapping of columns.
+
+    Examples
+    --------
+    >>> from km2s import kaplan_meier
+    >>> trial = Setup(treated=kaplan_meier({"arm": 1}), control=kaplan_meier({"arm": 0}))
+    """
+
+    treated: Estimand[Distribution]
+    control: Estimand[Distribution]
+    name: str = "user-defined"
+    acronyms: Mapping[str, str] = field(factory=dict)
+    facts: Mapping[str, Estimand[float]] = field(factory=dict)
+    weighting: Weighting | None = None
+    tables: Mapping[str, Estimand[Table]] = field(factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        for arm in (self.treated, self.control):
+            if not isinstance(arm, Estimand):
+                raise PluginError(
+                    "Each arm of a Setup is an Estimand of a Distribution; got "
+                    f"{type(arm).__name__}. Build it with two_step, or wrap a function of the "
+                    "sample in Estimand.of."
+                )
