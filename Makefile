@@ -1,0 +1,41 @@
+# Each command makes its own virtual environment, .venv-<extra>, from nothing but Python.
+PYTHON ?= python3
+
+.PHONY: demo test docs bench simulate replicate test-lowest test-install clean
+.PRECIOUS: .venv-%/ready
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python docs/examples/quickstart.py
+
+test: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy --strict
+	.venv-test/bin/lint-imports
+	.venv-test/bin/pytest -n 2
+
+docs: .venv-docs/ready
+	.venv-docs/bin/mkdocs build --strict
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/speed.py
+
+simulate: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/coverage.py $(ARGS)
+
+replicate: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/replicate.py $(ARGS)
+
+test-lowest:
+	$(PYTHON) tests/release/lowest.py
+
+test-install:
+	$(PYTHON) tests/release/install.py
+
+clean:
+	rm -rf .venv-* build dist site quickstart.png

@@ -1,0 +1,84 @@
+"""Treatment effects on right-censored durations, by two-step Kaplan-Meier estimators.
+
+Start from `unconfounded`, `instrumental` or `changes_in_changes`, and take functionals from
+`km2s.functionals`. `km2s.core` has the whole algebra, of which the names most used are here too.
+"""
+
+from km2s import functionals, nuisance, setups, simulate
+from km2s.core import (
+    Cumulative,
+    Curve,
+    DataError,
+    Distribution,
+    Estimand,
+    FloatArray,
+    IdentificationError,
+    IdentificationWarning,
+    Indexed,
+    Integrand,
+    Km2sError,
+    Km2sWarning,
+    Nuisance,
+    OverlapWarning,
+    PluginError,
+    PostMap,
+    Sample,
+    first_step,
+    functional,
+    integrand,
+    kaplan_meier,
+    no_nuisance,
+    sample_mean,
+    two_step,
+)
+from km2s.inference import Analytic, Bootstrap
+from km2s.setups import Setup
+from km2s.study._dataset import Dataset
+from km2s.study._diagnostics import Diagnostics
+from km2s.study._doors import changes_in_changes, instrumental, unconfounded
+from km2s.study._preparing import prepare
+from km2s.study._result import Result
+from km2s.study._study import Study
+
+__version__ = "0.1.0"
+__all__ = [
+    "Analytic",
+    "Bootstrap",
+    "Cumulative",
+    "Curve",
+    "DataError",
+    "Dataset",
+    "Diagnostics",
+    "Distribution",
+    "Estimand",
+    "FloatArray",
+    "IdentificationError",
+    "IdentificationWarning",
+    "Indexed",
+    "Integrand",
+    "Km2sError",
+    "Km2sWarning",
+    "Nuisance",
+    "OverlapWarning",
+    "PluginError",
+    "PostMap",
+    "Result",
+    "Sample",
+    "Setup",
+    "Study",
+    "changes_in_changes",
+    "first_step",
+    "functional",
+    "functionals",
+    "instrumental",
+    "integrand",
+    "kaplan_meier",
+    "no_nuisance",
+    "nuisance",
+    "prepare",
+    "sample_mean",
+    "setups",
+    "simulate",
+    "two_step",
+    "unconfounded",
+]

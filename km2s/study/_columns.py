@@ -1,0 +1,138 @@
+"""One column of the user's data, in a form that no longer depends on where it came from."""
+
+import datetime
+import math
+import numbers
+import unicodedata
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any, Literal, TypeAlias
+
+import narwhals as nw
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import NDArray
+
+from km2s.core import BoolArray, DataError, IntArray
+
+Level: TypeAlias = str | float | datetime.datetime
+_MISSING_TEXT = {"", "nan", "<na>", "inf", "+inf", "-inf", "infinity", "-infinity"}
+
+
+@frozen(eq=False)
+class Column:
+    """Numbers as they came, or codes into `levels` if there is text or a category.
+
+    Attributes
+    ----------
+    kind : {"plain", "days", "dates"}
+        Timedeltas have been turned into days. Dates are kept only for their order.
+    categorical, ordered : bool
+        What the column's own type declares. If it is ordered, `levels` are in that order.
+    """
+
+    name: str
+    values: NDArray[Any]  # Any numeric dtype: a long integer identifier must not be rounded.
+    missing: BoolArray
+    levels: tuple[Level, ...] | None = None
+    kind: Literal["plain", "days", "dates"] = "plain"
+    categorical: bool = False
+    ordered: bool = False
+
+    def take(self, rows: BoolArray) -> "Column":
+        """These rows only."""
+        return evolve(self, values=self.values[rows], missing=self.missing[rows])
+
+    def distinct(self) -> tuple[list[Level], IntArray]:
+        """The values that occur, in order if they are numbers, and each row's place among them."""
+        found = np.unique(self.values)
+        codes = found.searchsorted(self.values)
+        return [self.levels[i] for i in found] if self.levels else found.tolist(), codes
+
+
+def read(name: str, values: Any) -> Column:  # Whatever the user passed: this finds out.
+    """Read a series, an array or a list."""
+    if isinstance(values, list | tuple | range | np.ndarray):
+        return _from_array(name, values)
+    if type(values).__module__.startswith("pyarrow") and not hasattr(values, "chunks"):
+        return _from_objects(name, values.to_pylist())
+    if type(values).__name__ == "Categorical":
+        order = list(values.categories) if values.ordered else []
+        return evolve(_from_objects(name, values, order), categorical=True, ordered=bool(order))
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        return _from_array(name, np.asarray(values))
+    dtype = series.dtype
+    if isinstance(dtype, nw.Categorical | nw.Enum):
+        order = list(dtype.categories) if isinstance(dtype, nw.Enum) else []
+        return evolve(
+            _from_objects(name, series.to_list(), order), categorical=True, ordered=bool(order)
+        )
+    whole = (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
+    if whole or dtype.is_float() or isinstance(dtype, nw.Duration | nw.Datetime):
+        return _from_array(name, series.to_numpy())
+    return _from_objects(name, series.to_list())
+
+
+def _from_array(name: str, values: Sequence[object] | NDArray[Any]) -> Column:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(values, dtype=object)
+    if array.ndim != 1:
+        raise DataError(f"{name!r} has shape {array.shape}; expected one value a row.")
+    masked = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
+    if array.dtype.kind == "m":
+        days = array / np.timedelta64(1, "D")
+        return Column(name, days, np.isnan(days) | masked, kind="days")
+    if array.dtype.kind == "M":
+        return Column(name, array.astype("datetime64[us]"), np.isnat(array) | masked, kind="dates")
+    if array.dtype.kind in "fiub":
+        return Column(name, array, ~np.isfinite(array) | masked)
+    column = _from_objects(name, values if isinstance(values, list | tuple) else array.tolist())
+    return evolve(column, missing=column.missing | masked)
+
+
+def _from_objects(name: str, values: Iterable[object], order: Iterable[object] = ()) -> Column:
+    seen = {value: code for code, value in enumerate(order)}
+    try:
+        raw = np.fromiter((seen.setdefault(value, len(seen)) for value in values), dtype=np.intp)
+    except TypeError:
+        raise DataError(
+            f"Column {name!r} holds lists or the like; expected one value a row."
+        ) from None
+    levels: dict[Level, int] = {}
+    cleaned = [_clean(name, value) for value in seen]
+    recode = [-1 if level is None else levels.setdefault(level, len(levels)) for level in cleaned]
+    codes = np.array(recode, dtype=np.intp)[raw]
+    kind: Literal["plain", "days", "dates"] = "plain"
+    if any(isinstance(level, datetime.datetime) for level in levels):
+        kind = "dates"
+    present = [value for value, level in zip(seen, cleaned, strict=True) if level is not None]
+    if spans := sum(isinstance(value, datetime.timedelta | np.timedelta64) for value in present):
+        if spans < len(present):
+            raise DataError(f"Column {name!r} mixes timedeltas with other values. Use one unit.")
+        kind = "days"
+    return Column(name, codes, codes < 0, tuple(levels), kind)
+
+
+def _clean(name: str, value: object) -> Level | None:
+    """A value as tidy text, a number or a date. None if it is missing."""
+    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return None
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str):
+        text = " ".join(unicodedata.normalize("NFC", value).replace("\ufeff", "").split())
+        return None if text.casefold() in _MISSING_TEXT else text
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return _clean(name, np.timedelta64(value) / np.timedelta64(1, "D"))
+    if isinstance(value, numbers.Integral | np.bool_):
+        return int(value)
+    if isinstance(value, numbers.Real | Decimal):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, datetime.date):
+        return datetime.datetime.fromisoformat(value.isoformat())
+    if isinstance(value, complex):
+        raise DataError(f"Column {name!r} holds complex numbers, such as {value}.")
+    return str(value)

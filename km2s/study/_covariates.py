@@ -1,0 +1,103 @@
+"""Covariates, from a list of columns or a formula, encoded once."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from attrs import frozen
+
+from km2s._extras import require
+from km2s.core import DataError, FloatArray, IntArray
+from km2s.study._coding import covariate_levels, is_numeric, numbers
+from km2s.study._columns import Column
+
+MAX_COLUMNS = 2_000
+MAX_ENTRIES = 1_000_000_000
+
+
+@frozen(eq=False)
+class Variable:
+    """A number, shape (n,), or dummies, shape (n, j), with a name for each column.
+
+    A category's first level has no dummy, and `reference` is its name.
+    """
+
+    values: FloatArray
+    columns: tuple[str, ...]
+    reference: str | None = None
+
+
+def encode(columns: Iterable[Column]) -> dict[str, Variable]:
+    """Each column as a number or as dummies."""
+    parts = {c.name: numbers(c) if is_numeric(c) else covariate_levels(c) for c in columns}
+    width = sum(len(part[1]) - 1 if isinstance(part, tuple) else 1 for part in parts.values())
+    for part in parts.values():
+        _require_size(len(part[0] if isinstance(part, tuple) else part), width)
+    return {
+        name: _dummies(name, *part) if isinstance(part, tuple) else Variable(part, (name,))
+        for name, part in parts.items()
+    }
+
+
+def _dummies(name: str, codes: IntArray, levels: list[str]) -> Variable:
+    values = (codes == np.arange(1, len(levels))[:, None]).astype(np.float64).T
+    reference, *others = (f"{name}: {level}" for level in levels)
+    return Variable(values, tuple(others), reference)
+
+
+def _require_size(rows: int, width: int) -> None:
+    if width > MAX_COLUMNS or rows * width > MAX_ENTRIES:
+        raise DataError(
+            f"The covariates make {width:,} columns on {rows:,} rows, and the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries. Merge categories or drop some."
+        )
+
+
+def formula_columns(formula: str) -> list[str]:
+    """The names that a formula takes from the data."""
+    require("formulaic", "formula")
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+    from formulaic.transforms import TRANSFORMS
+
+    try:
+        parsed = Formula(formula)
+        names = sorted(map(str, parsed.required_variables))
+    except (FormulaicError, SyntaxError) as error:
+        raise DataError(f"The formula {formula!r} cannot be read: {error}") from error
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"covariates takes only the right-hand side of a formula; got {formula!r}.")
+    return [name for name in names if name not in TRANSFORMS or f"{name}(" not in formula]
+
+
+def encode_formula(formula: str, columns: Mapping[str, Column], rows: int) -> dict[str, Variable]:
+    """The terms of a formula. Its columns are cleaned first, just as those in a list are."""
+    import pandas
+    from formulaic import model_matrix
+    from formulaic.errors import FormulaicError
+
+    data: dict[str, object] = {}
+    for name, column in columns.items():
+        if is_numeric(column) and not re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula):
+            data[name] = numbers(column)
+        else:
+            data[name] = pandas.Categorical.from_codes(*covariate_levels(column))
+    frame = pandas.DataFrame(data, index=range(rows))
+    try:
+        with np.errstate(all="ignore"):
+            matrix = model_matrix(formula, frame, na_action="ignore", output="sparse", context={})
+    except FormulaicError as error:
+        raise DataError(f"The formula {formula!r} cannot be evaluated: {error}") from error
+    _require_size(*matrix.shape)
+    variables = {}
+    for term, places in matrix.model_spec.term_indices.items():
+        values = matrix[:, places].toarray()
+        if bad := np.count_nonzero(~np.isfinite(values).all(axis=1)):
+            raise DataError(
+                f"The term {term} of the formula is NaN or infinite in {bad:,} rows, as the log of "
+                "zero is. Change the term, or filter those rows out."
+            )
+        if str(term) != "1" and places:
+            names = tuple(matrix.model_spec.column_names[i] for i in places)
+            variables[str(term)] = Variable(values, names)
+    return variables
