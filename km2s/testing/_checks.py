@@ -1,0 +1,196 @@
+"""One call for each kind of plugin, which puts it through every law."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal, TypeAlias, get_args
+
+from hypothesis import strategies as st
+
+from km2s import setups
+from km2s.core import (
+    Censoring,
+    DataError,
+    Distribution,
+    Estimand,
+    FloatArray,
+    Nuisance,
+    PostMap,
+    Sample,
+    kaplan_meier,
+)
+from km2s.core.protocols import NoDerivative
+from km2s.testing import _laws, _strategies
+
+Law: TypeAlias = Literal[
+    "no_censoring", "row_order", "repeated_rows", "replicates", "weight_scale", "derivative"
+]
+
+
+def check_estimand(
+    estimand: Nuisance[object],
+    *,
+    reference: Nuisance[object] | None = None,
+    samples: st.SearchStrategy[Sample] | None = None,
+    only: Iterable[Law] | None = None,
+    skip: Iterable[Law] = (),
+    examples: int = 30,
+) -> list[Law]:
+    """Raise `AssertionError`, with a small sample that shows it, if an estimand breaks a law.
+
+    The laws are:
+
+    - "no_censoring": with no censoring it equals `reference` or, if there is none, itself with
+      each row given its share of the weight.
+    - "row_order": shuffling the rows changes nothing.
+    - "repeated_rows": k times the weight is k copies of the row.
+    - "replicates": a bootstrap replicate, with its zero weights, equals the resampled rows. Skip it
+      for a piece that makes a choice, such as a bandwidth, on the observed sample.
+    - "weight_scale": multiplying all weights by a constant changes nothing.
+    - "derivative": a declared derivative matches finite differences. Skip it for a smoothed one,
+      such as a quantile's.
+
+    Parameters
+    ----------
+    estimand : Estimand or function of a Sample
+        It gives a number, an array, a `Curve` or a `Distribution`.
+    reference : function of a Sample, optional
+        The textbook formula for uncensored data.
+    samples : strategy, optional
+        By default ``km2s.testing.samples()``.
+    only, skip : sequence of str
+        Laws to run, or to leave out.
+    examples : int
+        Samples for each law. They are the same on every run.
+
+    Returns
+    -------
+    list of str
+        The laws that held. One with nothing to check, as when there is no derivative, is left out,
+        unless it is named in `only`: then it is an error.
+
+    Examples
+    --------
+    >>> check_estimand(lambda sample: sample.mean(sample.time), examples=5)
+    ['row_order', 'repeated_rows', 'replicates', 'weight_scale']
+    """
+    return _run(_all_laws(Estimand.of(estimand), reference, samples, examples), only, skip)
+
+
+def check_functional(
+    functional: PostMap[Distribution, object],
+    *,
+    reference: Nuisance[object] | None = None,
+    distributions: st.SearchStrategy[Distribution] | None = None,
+    only: Iterable[Law] | None = None,
+    skip: Iterable[Law] = (),
+    examples: int = 30,
+) -> list[Law]:
+    """As `check_estimand`, for a functional of the Kaplan-Meier curve.
+
+    The derivative is checked in the masses of `distributions`, by default signed and defective
+    ones. It must hold in every direction, since a weighted arm's total mass varies too.
+
+    Examples
+    --------
+    >>> from km2s.functionals import Mean
+    >>> len(check_functional(Mean(), reference=lambda s: s.mean(s.time), examples=5))
+    6
+    """
+    laws = _all_laws(
+        kaplan_meier() >> functional, reference, _strategies.samples(roles={}), examples
+    )
+    inputs = _strategies.distributions() if distributions is None else distributions
+    laws["derivative"] = lambda: _laws.derivative(functional, inputs, examples, _nudge_masses)
+    if reference is None:  # Without one it would check the Kaplan-Meier weights, not the plugin.
+        laws["no_censoring"] = _needs_reference
+    return _run(laws, only, skip)
+
+
+def check_setup(
+    setup: setups.Setup,
+    *,
+    samples: st.SearchStrategy[Sample] | None = None,
+    only: Iterable[Law] | None = None,
+    skip: Iterable[Law] = (),
+    examples: int = 30,
+) -> list[Law]:
+    """As `check_estimand`, for both arms of a setup. `samples` must have the setup's roles."""
+    only, skip = None if only is None else list(only), list(skip)
+    treated, control = (
+        check_estimand(arm, samples=samples, only=only, skip=skip, examples=examples)
+        for arm in (setup.treated, setup.control)
+    )
+    return [law for law in treated if law in control]
+
+
+def check_propensity(
+    propensity: Nuisance[FloatArray],
+    *,
+    samples: st.SearchStrategy[Sample] | None = None,
+    only: Iterable[Law] | None = None,
+    skip: Iterable[Law] = (),
+    examples: int = 30,
+) -> list[Law]:
+    """As `check_estimand`, for a propensity estimator, through the weighted arms that it gives."""
+    setup = setups.unconfounded(propensity=propensity, normalize=False)
+    laws = _all_laws(setup.treated - setup.control, None, samples, examples)
+    return _run(laws | {"no_censoring": _needs_reference}, only, skip)
+
+
+def check_censoring(
+    censoring: Censoring,
+    *,
+    samples: st.SearchStrategy[Sample] | None = None,
+    only: Iterable[Law] | None = None,
+    skip: Iterable[Law] = (),
+    examples: int = 30,
+) -> list[Law]:
+    """As `check_estimand`, for a censoring correction, through the weighted arms that it gives."""
+    setup = setups.unconfounded(censoring=censoring, normalize=False)
+    return _run(_all_laws(setup.treated - setup.control, None, samples, examples), only, skip)
+
+
+def _all_laws(
+    estimand: Estimand[object],
+    reference: Nuisance[object] | None,
+    samples: st.SearchStrategy[Sample] | None,
+    examples: int,
+) -> dict[Law, Callable[[], None]]:
+    drawn = _strategies.samples() if samples is None else samples
+    return {
+        "no_censoring": lambda: _laws.no_censoring(estimand, drawn, examples, reference),
+        "row_order": lambda: _laws.row_order(estimand, drawn, examples),
+        "repeated_rows": lambda: _laws.repeated_rows(estimand, drawn, examples),
+        "replicates": lambda: _laws.replicates(estimand, drawn, examples),
+        "weight_scale": lambda: _laws.weight_scale(estimand, drawn, examples),
+        "derivative": lambda: _laws.derivative(estimand, drawn, examples, _nudge_weights),
+    }
+
+
+def _run(
+    laws: Mapping[Law, Callable[[], None]], only: Iterable[Law] | None, skip: Iterable[Law]
+) -> list[Law]:
+    wanted, skipped = list(laws if only is None else only), list(skip)
+    if unknown := [name for name in wanted + skipped if name not in laws]:
+        raise DataError(f"There is no law {unknown[0]!r}. The laws are {get_args(Law)}.")
+    held: list[Law] = []
+    for name in (name for name in wanted if name not in skipped):
+        try:
+            laws[name]()
+        except (NoDerivative, _laws.NotApplicable):
+            if only is not None:
+                raise
+        else:
+            held.append(name)
+    return held
+
+
+def _needs_reference() -> None:
+    raise _laws.NotApplicable("The no-censoring law needs a reference for this kind of plugin.")
+
+
+def _nudge_weights(sample: Sample, factors: FloatArray) -> tuple[Sample, FloatArray]:
+    return sample.replicate(factors), sample.weight
+
+
+def _nudge_masses(f: Distribution, factors: FloatArray) -> tuple[Distribution, FloatArray]:
+    return f.with_mass(f.mass * factors), f.mass

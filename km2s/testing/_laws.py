@@ -1,0 +1,189 @@
+"""Laws that every estimand should obey, each checked on samples drawn by Hypothesis."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from attrs import evolve
+from hypothesis import HealthCheck, assume, given, reject, settings
+from hypothesis import strategies as st
+
+from km2s.core import (
+    Cell,
+    Distribution,
+    Estimand,
+    FloatArray,
+    IdentificationError,
+    IntArray,
+    Nuisance,
+    PluginError,
+    PostMap,
+    Sample,
+    silenced,
+    split,
+)
+from km2s.core.integrals import Masses
+from km2s.core.trace import Trace
+
+T = TypeVar("T")
+Samples = st.SearchStrategy[Sample]
+
+
+def no_censoring(
+    estimand: Estimand[object], samples: Samples, examples: int, reference: Nuisance[object] | None
+) -> None:
+    """With no censoring it is `reference`, or else itself under the plain empirical measure."""
+
+    def law(sample: Sample, _: np.random.Generator) -> None:
+        sample = evolve(sample, event=np.ones(len(sample)))
+        trace = Trace([estimand], sample)
+        steps = [
+            evolve(step, piece=Masses(_empirical, step.piece.by))
+            if isinstance(step.piece, Masses)
+            else step
+            for step in trace.program.steps
+        ]
+        if reference is None and tuple(steps) == trace.program.steps:
+            raise NotApplicable("The estimand corrects for no censoring, so give a reference.")
+        plain = (
+            reference(sample) if reference else evolve(trace.program, steps=tuple(steps))(sample)[0]
+        )
+        _same(trace.outputs[0], plain, "With no censoring it must be the uncensored estimator")
+
+    _hold(law, samples, examples)
+
+
+def row_order(estimand: Estimand[object], samples: Samples, examples: int) -> None:
+    def law(sample: Sample, rng: np.random.Generator) -> None:
+        shuffled = sample.take(rng.permutation(len(sample)))
+        _same(estimand(shuffled), estimand(sample), "Row order must not matter")
+
+    _hold(law, samples, examples)
+
+
+def repeated_rows(estimand: Estimand[object], samples: Samples, examples: int) -> None:
+    def law(sample: Sample, rng: np.random.Generator) -> None:
+        counts = rng.integers(1, 4, len(sample))
+        weighted = evolve(sample, weight=sample.weight * counts)
+        _same(estimand(weighted), estimand(_repeat(sample, counts)), "A weight of k must be k rows")
+
+    _hold(law, samples, examples)
+
+
+def replicates(estimand: Estimand[object], samples: Samples, examples: int) -> None:
+    def law(sample: Sample, rng: np.random.Generator) -> None:
+        counts = rng.choice([0, 1, 1, 2, 3], len(sample))
+        for cell in split(sample, list(sample.roles)):  # Keep the horizons as they are.
+            counts[cell.rows[-1]] = max(counts[cell.rows[-1]], 1)
+        redrawn = estimand(_repeat(sample, counts))
+        _same(
+            estimand(sample.replicate(counts.astype(float))),
+            redrawn,
+            "A replicate must be the resample",
+            1e-5,
+        )
+
+    _hold(law, samples, examples)
+
+
+def weight_scale(estimand: Estimand[object], samples: Samples, examples: int) -> None:
+    def law(sample: Sample, rng: np.random.Generator) -> None:
+        scaled = evolve(sample, weight=sample.weight * rng.choice([0.001, 7.0, 100.0]))
+        _same(estimand(scaled), estimand(sample), "The scale of the weights must not matter")
+
+    _hold(law, samples, examples)
+
+
+def derivative(
+    piece: PostMap[T, object],
+    inputs: st.SearchStrategy[T],
+    examples: int,
+    nudge: Callable[[T, FloatArray], tuple[T, FloatArray]],
+) -> None:
+    """The pullback agrees with finite differences, in a random direction and away from kinks.
+
+    `nudge` multiplies the input's weights or masses, and also returns what they were.
+    """
+    step = 1e-5
+
+    def law(value: T, rng: np.random.Generator) -> None:
+        trace = Trace([piece], value)
+        middle, direction = (
+            _numbers(trace.outputs[0]),
+            rng.uniform(-1, 1, len(nudge(value, np.ones(1))[1])),
+        )
+        known = np.isfinite(middle)
+        assume(known.any())
+        gradient = np.where(known, rng.uniform(0.5, 1.5, middle.shape), 0.0)
+        pulled = trace.pull(0, gradient if gradient.ndim else float(gradient))
+        slopes = []
+        for side in (step, -step):
+            moved, size = nudge(value, 1 + side * direction)
+            there = _numbers(trace.program(moved)[0])
+            assume(there.shape == middle.shape)
+            slopes.append(float((gradient * np.where(known, there - middle, 0.0)).sum()) / side)
+        noise = 1e-5 * float(np.abs(middle[known]).max())
+        assume(abs(slopes[0] - slopes[1]) <= 1e-3 * abs(slopes[0]) + noise)
+        declared, found = 0.0 if pulled is None else (pulled * size).dot(direction), sum(slopes) / 2
+        if not abs(declared - found) <= 1e-3 * abs(found) + noise:
+            raise AssertionError(
+                f"The derivative must match finite differences: {declared} against {found}"
+            )
+
+    _hold(law, inputs, examples)
+
+
+class NotApplicable(PluginError):
+    """The law has nothing to check in this plugin."""
+
+
+def _hold(
+    law: Callable[[T, np.random.Generator], None], inputs: st.SearchStrategy[T], examples: int
+) -> None:
+    @settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+        suppress_health_check=[
+            HealthCheck.too_slow,
+            HealthCheck.filter_too_much,
+            HealthCheck.data_too_large,
+        ],
+    )
+    @given(inputs, st.integers(0, 2**32))
+    def check(value: T, seed: int) -> None:
+        try:
+            with silenced():
+                law(value, np.random.default_rng(seed))
+        except IdentificationError:
+            reject()  # If that is every example, Hypothesis fails the law as unsatisfiable.
+
+    check()
+
+
+def _empirical(sample: Sample, _: tuple[Cell, ...], /) -> FloatArray:
+    return sample.weight / float(sample.weight.sum())
+
+
+def _repeat(sample: Sample, counts: IntArray) -> Sample:
+    """Copies of a row are one cluster, which is how a leave-one-out estimator knows them."""
+    marked = evolve(sample, roles={"cluster": np.arange(len(sample)), **sample.roles})
+    return marked.take(np.repeat(np.arange(len(sample)), counts))
+
+
+def _numbers(value: object) -> FloatArray:
+    return value.mass if isinstance(value, Distribution) else np.asarray(value, dtype=np.float64)
+
+
+def _same(got: object, expected: object, claim: str, tolerance: float = 1e-7) -> None:
+    if isinstance(got, Distribution) and isinstance(expected, Distribution):
+        # Between the atoms, so that rounding in an atom's place does not count as a difference.
+        times = np.union1d(got.support, expected.support) + 1e-7
+        times = times[times <= min(got.horizon, expected.horizon) + 2e-7]
+        got, expected = (evolve(f, horizon=np.inf).cdf(times) for f in (got, expected))
+    a, b = _numbers(got), _numbers(expected)
+    assume(np.isfinite(a).any() or np.isfinite(b).any())
+    if a.shape != b.shape or not np.allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=True):
+        raise AssertionError(f"{claim}: {a} against {b}")

@@ -1,0 +1,89 @@
+"""Hypothesis strategies for censored samples and awkward distributions."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from hypothesis import strategies as st
+
+from km2s.core import Distribution, Sample
+
+_END = 10.0
+
+
+@st.composite
+def samples(
+    draw: st.DrawFn,
+    *,
+    roles: Mapping[str, int] | None = None,
+    covariates: int = 1,
+    censored: bool = True,
+    weighted: bool = True,
+    max_rows: int = 25,
+) -> Sample:
+    """Small samples with ties, censoring and case weights, on which estimators are well defined.
+
+    Times lie in (0, 10], and every cell has an event and a row at 10, so any horizon up to 10 is
+    identified. The cells share a few covariate values, so that the arms are never separated.
+
+    Parameters
+    ----------
+    roles : mapping, optional
+        The number of levels of each role. By default ``{"treatment": 2}``.
+    covariates : int
+        How many. They are called "x0", "x1", and so on.
+    censored, weighted : bool
+        False for samples with no censoring, or with equal weights.
+    max_rows : int
+        The most rows to draw, beyond those that every cell has.
+    """
+    levels = {"treatment": 2} if roles is None else dict(roles)
+    time = st.one_of(st.integers(1, 10).map(float), st.integers(1, 1000).map(lambda k: k / 100))
+    event = st.booleans() if censored else st.just(True)
+    weight = st.integers(3, 30).map(lambda k: k**0.5 / 3) if weighted else st.just(1.0)
+    shared = [np.zeros(covariates), *np.eye(max(covariates, 1))[:, :covariates]]
+    rows = [
+        (draw(time) if i else _END, True if i else draw(event), draw(weight), *cell, *x)
+        for cell in itertools.product(*map(range, levels.values()))
+        for i, x in enumerate(shared)
+    ]
+    codes = [st.integers(0, count - 1) for count in levels.values()]
+    values = [st.integers(-8, 8).map(lambda k: k / 4)] * covariates
+    rows += draw(
+        st.lists(
+            st.tuples(time, event, weight, *codes, *values),
+            min_size=min(3, max_rows),
+            max_size=max_rows,
+        )
+    )
+    table = np.array(draw(st.permutations(rows)), dtype=np.float64).T
+    return Sample(
+        table[0],
+        table[1],
+        weight=table[2],
+        roles=dict(zip(levels, table[3:], strict=False)),
+        covariates={f"x{j}": x for j, x in enumerate(table[3 + len(levels) :])},
+    )
+
+
+@st.composite
+def distributions(draw: st.DrawFn, *, signed: bool = True, defective: bool = True) -> Distribution:
+    """Step distributions on (0, 10], all identified up to 10.
+
+    Parameters
+    ----------
+    signed : bool
+        Allow negative masses, as compliers' distributions have.
+    defective : bool
+        Allow a total mass below 1, with the horizon at 10, as censoring leaves.
+    """
+    times = draw(st.lists(st.integers(1, 100), min_size=2, max_size=12, unique=True))
+    sizes = draw(st.lists(st.integers(2, 50), min_size=len(times), max_size=len(times)))
+    mass = np.sqrt(sizes)
+    if signed:
+        for i in draw(st.sets(st.integers(1, len(times) - 1), max_size=len(times) // 3)):
+            mass[i] *= -0.15
+    total = draw(st.sampled_from([1.0, 0.93, 0.61])) if defective else 1.0
+    return Distribution(
+        np.array(times) / 10, mass * total / mass.sum(), _END if total < 1 else np.inf
+    )
