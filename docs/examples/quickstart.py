@@ -16,7 +16,17 @@ study = km2s.unconfounded(
     time="months",
     event=data["cens"] == 0,  # 1 where the person returned to prison
     treatment="workprg",
-    covariates="priors tserved felon alcohol drugs black married educ age".split(),
+    covariates=[
+        "priors",
+        "tserved",
+        "felon",
+        "alcohol",
+        "drugs",
+        "black",
+        "married",
+        "educ",
+        "age",
+    ],
 )
 
 # Most never return while they are followed, so the data identify the months out of prison up to

@@ -20,11 +20,15 @@ H = TypeVar("H")
 
 @frozen(eq=False)
 class Measure:
-    """Each row's mass, and the cells within which it was found."""
+    """Each row's mass, and the cells within which it was found.
+
+    A correction of the user's own may leave mass `on_censored` rows, and none may be lost.
+    """
 
     sample: Sample
     cells: tuple[Cell, ...]
     mass: FloatArray
+    on_censored: bool
 
 
 @frozen
@@ -44,7 +48,7 @@ class Masses:
                 "estimated as 0, with no uncertainty. Check the coding of the event.",
                 IdentificationWarning,
             )
-        return Measure(sample, cells, mass)
+        return Measure(sample, cells, mass, bool(np.vdot(mass, sample.once(_censored))))
 
     def pullback(self, sample: Sample, /) -> Pullback:
         back = pullback_of(self.censoring, sample, split(sample, self.by))
@@ -82,13 +86,17 @@ class Average:
 
     def __call__(self, given: tuple[FloatArray, Sample], /) -> float:
         values, sample = given
-        return float(_products(values, sample.weight).sum() / sample.weight.sum())
+        return _total(values, sample.weight) / sample.total
 
     def pullback(self, given: tuple[FloatArray, Sample], /) -> Pullback:
         values, sample = given
-        total = sample.weight.sum()
-        share, centred = sample.weight / total, (values - self(given)) / total
-        return lambda gradient: (gradient * share, gradient * centred)
+        mean = self(given)
+
+        def back(gradient: float) -> tuple[FloatArray, FloatArray]:
+            share = gradient / sample.total
+            return share * sample.weight, share * (values - mean)
+
+        return back
 
 
 @frozen
@@ -101,11 +109,11 @@ class Integral(Generic[H]):
         values, measure, h = given
         if measure.sample.is_observed:
             self._warn_if_truncated(measure, h)
-        return float(_products(values, measure.mass).sum())
+        return _total(values, measure.mass)
 
     def pullback(self, given: tuple[FloatArray, Measure, H], /) -> Pullback:
         values, measure, _ = given
-        finite = np.where(np.isfinite(values), values, 0.0)
+        finite = _counted(values, measure.mass)
         return lambda gradient: (gradient * measure.mass, gradient * finite, None)
 
     def _warn_if_truncated(self, measure: Measure, h: H) -> None:
@@ -135,7 +143,7 @@ class Accumulate:
     def __call__(self, given: tuple[FloatArray, Measure], /) -> Distribution:
         values, measure = given
         atoms = _atoms(values, measure)
-        mass = _products(values.take(atoms.rows), measure.mass.take(atoms.rows))
+        mass = (_counted(values, measure.mass) * measure.mass).take(atoms.rows)
         if atoms.starts is not None:
             mass = np.add.reduceat(mass, atoms.starts)
         return atoms.empty.with_mass(mass)
@@ -146,7 +154,7 @@ class Accumulate:
         # Rows that give no atom point one past the last, where the gradient is set to zero.
         atom = np.full(len(values), len(atoms.empty.support))
         atom[atoms.rows] = atoms.empty.support.searchsorted(measure.sample.time[atoms.rows])
-        finite = np.where(np.isfinite(values), values, 0.0)
+        finite = _counted(values, measure.mass)
 
         def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
             by_row = np.append(gradient, 0.0).take(atom)
@@ -166,17 +174,18 @@ class _Atoms:
 
 def _atoms(values: FloatArray, measure: Measure) -> _Atoms:
     """A distribution draws on the cells in which its integrand is not zero throughout."""
-    order, starts, censored = measure.sample.once(_layout, measure.cells)
+    order, starts = measure.sample.once(_layout, measure.cells)
     drawn = np.logical_or.reduceat((values != 0).take(order), starts)
-    # A correction of the user's own may leave mass on censored rows, and none may be lost.
-    every_row = bool(np.count_nonzero(measure.mass.take(censored)))
-    return measure.sample.once(_sort_atoms, measure.cells, drawn.tobytes(), every_row)
+    return measure.sample.once(_sort_atoms, measure.cells, drawn.tobytes(), measure.on_censored)
 
 
-def _layout(sample: Sample, cells: tuple[Cell, ...]) -> tuple[IntArray, IntArray, IntArray]:
+def _censored(sample: Sample) -> FloatArray:
+    return 1 - sample.event
+
+
+def _layout(_: Sample, cells: tuple[Cell, ...]) -> tuple[IntArray, IntArray]:
     order = np.concatenate([np.sort(cell.rows) for cell in cells])
-    starts = np.cumsum([0] + [len(cell.rows) for cell in cells[:-1]])
-    return order, starts, np.flatnonzero(sample.event == 0)
+    return order, np.cumsum([0] + [len(cell.rows) for cell in cells[:-1]])
 
 
 def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row: bool) -> _Atoms:
@@ -192,13 +201,19 @@ def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row
     return _Atoms(rows, None if len(starts) == len(rows) else starts, empty)
 
 
-def _products(values: FloatArray, mass: FloatArray) -> FloatArray:
-    """values·mass, where a row with no mass counts for nothing whatever its value."""
-    if not math.isfinite(np.add.reduce(values) + np.add.reduce(mass)):
-        values = np.where(mass == 0, 0.0, values)
-        if bad := np.count_nonzero(~(np.isfinite(values) & np.isfinite(mass))):
-            raise IdentificationError(
-                f"The integrand or the mass is NaN or infinite on {bad} rows that count. "
-                "Look for a division by zero, such as a propensity score of 0 or 1."
-            )
-    return values * mass
+def _total(values: FloatArray, mass: FloatArray) -> float:
+    total = float(np.vdot(values, mass))
+    return total if math.isfinite(total) else float(_counted(values, mass).dot(mass))
+
+
+def _counted(values: FloatArray, mass: FloatArray) -> FloatArray:
+    """The values, where a row with no mass counts for nothing even if its value is not finite."""
+    if math.isfinite(np.vdot(values, mass)):
+        return values
+    values = np.where(np.isfinite(values) | (mass != 0), values, 0.0)
+    if bad := np.count_nonzero(~(np.isfinite(values) & np.isfinite(mass))):
+        raise IdentificationError(
+            f"The integrand or the mass is NaN or infinite on {bad} rows that count. "
+            "Look for a division by zero, such as a propensity score of 0 or 1."
+        )
+    return values

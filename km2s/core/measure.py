@@ -36,12 +36,12 @@ class KaplanMeier:
             weight = sample.weight.take(cell.rows)
             boost[rows] = _boosts(weight.take(cell.censorings), _after(weight, cell)).take(before)
         boost *= sample.weight
-        boost *= 1 / np.add.reduce(sample.weight)
+        boost *= 1 / sample.total
         return boost
 
     def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
         """The η of the paper's Theorem 2, exact in the sample and under ties."""
-        total = sample.weight.sum()
+        total = sample.total
         parts = [_CellPullback.at(sample.weight, cell) for cell in cells]
 
         def back(gradient: FloatArray) -> FloatArray:

@@ -42,6 +42,11 @@ class Sample:
     labels : mapping
         For a role, the text that stands for each of its codes in messages.
 
+    Attributes
+    ----------
+    total : float
+        The sum of the case weights.
+
     Examples
     --------
     >>> sample = Sample([3, 5, 8], [1, 0, 1], roles={"treatment": [0, 1, 1]})
@@ -60,6 +65,7 @@ class Sample:
     covariates: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
     extras: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
     labels: Mapping[str, tuple[str, ...]] = field(factory=dict, kw_only=True)
+    total: float = field(init=False)
     _origin: "Sample | None" = field(default=None, init=False)
     _memo: dict[Hashable, object] = field(factory=dict, init=False)
 
@@ -76,6 +82,7 @@ class Sample:
         _require(self.weight > 0, "weight", "positive")
         for name, codes in self.roles.items():
             _require((codes >= 0) & (codes == np.floor(codes)), name, "codes 0, 1, 2, ...")
+        self.__dict__["total"] = float(self.weight.sum())
 
     def __len__(self) -> int:
         return len(self.time)
@@ -109,13 +116,15 @@ class Sample:
         """False in a replicate, where a piece may skip its diagnostics."""
         return self._origin is None
 
-    def replicate(self, factors: FloatArray) -> Self:
+    def replicate(self, factors: FloatArray | IntArray) -> Self:
         """The same rows with each case weight multiplied by a factor that is not negative.
 
         Nothing is copied, and the replicate keeps the observed sample's horizons.
         """
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, weight=self.weight * factors, _origin=self.observed)
+        twin, weight = object.__new__(type(self)), self.weight * factors
+        weight.flags.writeable = False
+        total = float(np.add.reduce(weight))
+        twin.__dict__.update(self.__dict__, weight=weight, total=total, _origin=self.observed)
         return twin
 
     def once(self, compute: Callable[["Sample", *Ts], T], *args: *Ts) -> T:
@@ -130,7 +139,7 @@ class Sample:
 
     def mean(self, values: FloatArray) -> float:
         """The weighted mean of one value a row, with no regard to censoring."""
-        return float(self.weight.dot(values) / np.add.reduce(self.weight))
+        return float(self.weight.dot(values)) / self.total
 
     def design(self, names: Iterable[str] | None = None) -> FloatArray:
         """The named covariates or extras side by side, shape (n, k); by default all covariates."""

@@ -16,6 +16,7 @@ from km2s.core import (
     FloatArray,
     IdentificationError,
     IdentificationWarning,
+    IntArray,
     Sample,
     note,
     silenced,
@@ -123,7 +124,10 @@ class Bootstrap:
             )
         if self.workers > 1:
             return run_on_threads(
-                job, self.replicates, max(batch, self.replicates // 200), self.workers
+                job,
+                self.replicates,
+                max(batch, self.replicates // (32 * self.workers)),
+                self.workers,
             )
         return run_here(job, self.replicates, batch)
 
@@ -175,17 +179,16 @@ class _Job:
         draws[np.isinf(draws)] = np.nan
         return draws, failures
 
-    def _factors(self, part: range) -> Iterator[FloatArray]:
+    def _factors(self, part: range) -> Iterator[FloatArray | IntArray]:
         unit, count = self.sample.once(units)
         bits = np.random.PCG64DXSM(self.seed)
         rng, origin = np.random.Generator(bits), bits.state
         for replicate in part:
             bits.state = origin
             bits.advance(replicate * _STREAM % 2**128)
-            if self.weights == "exponential":
-                drawn = rng.standard_exponential(count)
-            else:
-                drawn = np.bincount(rng.integers(count, size=count), minlength=count).astype(
-                    np.float64
-                )
+            drawn: FloatArray | IntArray = (
+                rng.standard_exponential(count)
+                if self.weights == "exponential"
+                else np.bincount(rng.integers(count, size=count), minlength=count)
+            )
             yield drawn if unit is None else drawn.take(unit)

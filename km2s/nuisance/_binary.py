@@ -11,7 +11,7 @@ from scipy import special
 from km2s.core import FloatArray, IdentificationError, Pullback, Sample
 from km2s.nuisance._fitting import invert, maximise, orthonormal
 
-_PRECISION = 1e-10
+_PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
 
 
 class Link(Protocol):
@@ -33,9 +33,10 @@ class Logistic:
     def probability(self, eta: FloatArray) -> FloatArray:
         # The same as scipy's expit, but numpy's exp is vectorised and several times as fast.
         p: FloatArray = np.negative(eta)
-        np.exp(np.minimum(p, 700.0, out=p), out=p)
+        with np.errstate(over="ignore"):
+            np.exp(p, out=p)
         p += 1.0
-        np.reciprocal(p, out=p)
+        np.divide(1.0, p, out=p)
         return p
 
     def density(self, eta: FloatArray) -> FloatArray:
@@ -119,22 +120,25 @@ class Fit:
         """Quasi-Newton steps from the observed fit, or Newton's method if they do not contract."""
         if sample.is_observed:
             return self.coefficients
-        weight = sample.weight * (1 / np.add.reduce(sample.weight))
+        weight, scale = sample.weight, 1 / sample.total
         point: FloatArray = self.coefficients
-        inverse, residual, last = self.inverse, self.residual, math.inf
+        inverse, gradient = self.inverse, self.basis.dot(weight * self.residual) * scale
+        first = last = math.inf
         for turn in range(30):
-            gradient = self.basis.dot(weight * residual)
             step: FloatArray = inverse.dot(gradient)
             size = math.sqrt(abs(step.dot(gradient)))
             if not size < 0.6 * last:
                 break
-            point = point + step
-            if size * (size / last if turn else 1.0) < _PRECISION:
+            point, first = point + step, first if turn else size
+            if size < 1e-13 or (turn and size * size / last < _PRECISION * first):
                 return point
             eta, last = point.dot(self.basis), size
             residual = self.link.residual(eta, self.outcome)
             if turn == 0 and size > 0.02:  # Far enough for the curvature to have changed.
-                inverse = invert(_gram(self.basis, weight * self.link.curvature(eta, residual)))
+                curvature = weight * self.link.curvature(eta, residual)
+                inverse = invert(_gram(self.basis, curvature) * scale)
+            residual *= weight
+            gradient = self.basis.dot(residual) * scale
         _share(sample, self.outcome)
         return _newton(self.link, self.basis, sample, self.coefficients)[0]
 
@@ -159,7 +163,7 @@ def _gram(basis: FloatArray, weight: FloatArray) -> FloatArray:
 def _newton(
     link: Link, basis: FloatArray, sample: Sample, start: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    outcome, weight = sample["treatment"], sample.weight / sample.weight.sum()
+    outcome, weight = sample["treatment"], sample.weight / sample.total
 
     def objective(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         eta = point @ basis

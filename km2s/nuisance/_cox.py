@@ -77,12 +77,12 @@ class CoxCensoring:
             boost[risk.sets.cell.rows] = _boost(risk)
         if sample.is_observed:
             _report(risks, boost)
-        mass: FloatArray = boost * sample.weight / sample.weight.sum()
+        mass: FloatArray = boost * sample.weight / sample.total
         return mass
 
     def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
         risks, information = sample.once(_observed, self.covariates, cells).risks(sample)
-        inverse, total = invert(information), sample.weight.sum()
+        inverse, total = invert(information), sample.total
 
         def back(gradient: FloatArray) -> FloatArray:
             parts = [_cell_pullback(risk, gradient[risk.sets.cell.rows]) for risk in risks]
@@ -108,7 +108,7 @@ class _Model:
 
     def risks(self, sample: Sample) -> tuple[list[Risk], FloatArray]:
         coefficients, information = self.refit(sample)
-        weight = sample.weight / sample.weight.sum()
+        weight = sample.weight / sample.total
         return [sets.at(weight, coefficients) for sets in self.sets], information
 
 
@@ -124,7 +124,7 @@ def _observed(sample: Sample, names: tuple[str, ...], cells: tuple[Cell, ...]) -
 def _solve(
     sets: list[RiskSets], sample: Sample, start: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    weight = sample.weight / sample.weight.sum()
+    weight = sample.weight / sample.total
 
     def objective(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         values, gradients, informations = zip(

@@ -135,7 +135,7 @@ def _products(
 def _left_out_likelihood(fit: Fit, sample: Sample) -> float:
     """The mean log likelihood of each row after one Newton step that takes the row out."""
     eta = fit.coefficients @ fit.basis
-    pull = sample.weight / sample.weight.sum() * ((fit.inverse @ fit.basis) * fit.basis).sum(axis=0)
+    pull = sample.weight / sample.total * ((fit.inverse @ fit.basis) * fit.basis).sum(axis=0)
     leverage = np.minimum(pull * fit.link.curvature(eta, fit.residual), 1 - 1e-9)
     left_out = eta - pull * fit.residual / (1 - leverage)
     return sample.mean(fit.link.log_likelihood(left_out, fit.outcome))

@@ -164,7 +164,7 @@ def _hold(
 
 
 def _empirical(sample: Sample, _: tuple[Cell, ...], /) -> FloatArray:
-    return sample.weight / float(sample.weight.sum())
+    return sample.weight / sample.total
 
 
 def _repeat(sample: Sample, counts: IntArray) -> Sample:

@@ -1,0 +1,65 @@
+"""The benchmarks' data, and the loop that a Python user would write without km2s."""
+
+import numpy as np
+from scipy.special import expit
+
+import km2s
+
+COVARIATES = [f"x{j}" for j in range(5)]
+LEVELS = np.linspace(0.1, 0.9, 17)
+
+
+def data(n, *, tied=False, seed=0):
+    """Five covariates, a logit assignment, and about 30% censoring."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((5, n))
+    index = np.array([0.4, -0.3, 0.2, 0.1, 0.0]) @ x
+    offer = rng.random(n) < expit(index)
+    y = np.exp(0.3 * x[0] - 0.2 * x[1] + 0.3 * offer + 0.5 * rng.standard_normal(n))
+    limit = rng.exponential(3.6, n)
+    if tied:
+        y, limit = np.ceil(8 * y), np.ceil(8 * limit)
+    return {
+        "time": np.minimum(y, limit),
+        "event": y <= limit,
+        "treatment": offer,
+        "took": np.where(rng.random(n) < 0.7, offer, rng.random(n) < 0.5),
+        "period": rng.random(n) < 0.5,
+        **dict(zip(COVARIATES, x, strict=True)),
+    }
+
+
+def study(frame, setup="unconfounded", **options):
+    roles = {"time": "time", "event": "event"}
+    if setup == "changes_in_changes":
+        return km2s.changes_in_changes(
+            frame, **roles, group="treatment", period="period", **options
+        )
+    options = {"covariates": COVARIATES} | options
+    if setup == "instrumental":
+        return km2s.instrumental(
+            frame, **roles, treatment="took", instrument="treatment", **options
+        )
+    return km2s.unconfounded(frame, **roles, treatment="treatment", **options)
+
+
+def baseline(frame, replicates, seed=0):
+    """Resample a pandas frame, then fit a statsmodels logit and a lifelines curve for each arm."""
+    import statsmodels.api as sm
+    from lifelines import KaplanMeierFitter
+
+    rng, draws = np.random.default_rng(seed), []
+    for _ in range(replicates):
+        sample = frame.sample(frac=1, replace=True, random_state=rng, ignore_index=True)
+        treated = sample["treatment"]
+        model = sm.Logit(treated.astype(float), sm.add_constant(sample[COVARIATES]))
+        score = model.fit(disp=0).predict()
+        quantiles = []
+        for rows, weight in ((treated, 1 / score), (~treated, 1 / (1 - score))):
+            curve = KaplanMeierFitter().fit(
+                sample["time"][rows], sample["event"][rows], weights=weight[rows.to_numpy()]
+            )
+            cdf = 1 - curve.survival_function_.to_numpy()[:, 0]
+            quantiles.append(np.append(curve.timeline, np.nan)[cdf.searchsorted(LEVELS)])
+        draws.append(quantiles[0] - quantiles[1])
+    return np.array(draws)
