@@ -61,6 +61,8 @@ def unconfounded(
     """
     if target not in ("all", "treated"):
         raise DataError(f'target must be "all" or "treated"; got {target!r}.')
+    if normalize not in (True, False):
+        raise DataError(f"normalize must be True or False; got {normalize!r}.")
     p = scores(propensity, needs_both=target == "all")
     to_treated, to_control = _WEIGHTS[target]
 

@@ -1,5 +1,6 @@
 """Covariates, from a list of columns or a formula, encoded once."""
 
+import ast
 import re
 from collections.abc import Iterable, Mapping
 
@@ -13,6 +14,7 @@ from km2s.study._columns import Column
 
 MAX_COLUMNS = 2_000
 MAX_ENTRIES = 1_000_000_000
+_NOT_COLUMNS = {"Treatment", "Sum", "Helmert", "Poly", "Diff", "int", "float"}
 
 
 @frozen(eq=False)
@@ -58,16 +60,35 @@ def formula_columns(formula: str) -> list[str]:
     require("formulaic", "formula")
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
-    from formulaic.transforms import TRANSFORMS
 
     try:
         parsed = Formula(formula)
-        names = sorted(map(str, parsed.required_variables))
+        if not isinstance(parsed, SimpleFormula):
+            raise DataError(f"covariates takes a formula's right-hand side only; got {formula!r}.")
+        factors = [(f.eval_method.value, f.expr) for term in parsed for f in term.factors]
+        found = [[text] if how == "lookup" else _names_in(text) for how, text in factors]
     except (FormulaicError, SyntaxError) as error:
         raise DataError(f"The formula {formula!r} cannot be read: {error}") from error
-    if not isinstance(parsed, SimpleFormula):
-        raise DataError(f"covariates takes only the right-hand side of a formula; got {formula!r}.")
-    return [name for name in names if name not in TRANSFORMS or f"{name}(" not in formula]
+    return list(dict.fromkeys(name for names in found for name in names))
+
+
+def _names_in(code: str) -> list[str]:
+    """The columns in one factor. formulaic's own list misses those inside poly() and its kin."""
+    tree = ast.parse(re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", code))
+    names, functions = [], set()
+    for node in ast.walk(tree):  # Parents come before their children.
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                names.append(name)
+                functions.add(node.func)
+            case (
+                ast.Call(func=function)
+                | ast.Attribute(value=ast.Name(id="np" | "contr") as function)
+            ):
+                functions.add(function)
+            case ast.Name(id=name) if node not in functions and name not in _NOT_COLUMNS:
+                names.append(name)
+    return names
 
 
 def encode_formula(formula: str, columns: Mapping[str, Column], rows: int) -> dict[str, Variable]:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 from attrs import evolve
-from hypothesis import HealthCheck, assume, given, reject, settings
+from hypothesis import HealthCheck, Phase, assume, given, reject, settings
 from hypothesis import strategies as st
 
 from km2s.core import (
@@ -143,6 +143,7 @@ def _hold(
     @settings(
         max_examples=examples,
         derandomize=True,
+        phases=[Phase.generate, Phase.shrink],
         database=None,
         deadline=None,
         report_multiple_bugs=False,

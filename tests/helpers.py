@@ -1,0 +1,70 @@
+"""Textbook formulas, written without km2s, and short ways to make studies."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from attrs import evolve
+from lifelines import KaplanMeierFitter
+
+import km2s
+
+RECID = ["priors", "tserved", "felon", "alcohol", "drugs", "black", "married", "educ", "age"]
+SETUPS = ["unconfounded", "instrumental", "changes_in_changes"]
+ROLES = {
+    "unconfounded": ["treatment"],
+    "instrumental": ["treatment", "instrument"],
+    "changes_in_changes": ["group", "period"],
+}
+
+# For tests about something other than the caveats that their small samples bring.
+quiet = pytest.mark.filterwarnings("ignore::km2s.Km2sWarning")
+
+
+def study_of(data, setup="unconfounded", **options):
+    """A study of data whose columns are named after their roles."""
+    roles = {role: role for role in ["time", "event", *ROLES[setup]]}
+    if "x" in data and setup != "changes_in_changes":
+        roles["covariates"] = ["x"]
+    return getattr(km2s, setup)(data, **roles | options)
+
+
+def recid_study(data, **options):
+    roles = {"time": "durat", "event": "returned", "treatment": "workprg", "covariates": RECID}
+    return km2s.unconfounded(data, **roles | options)
+
+
+def simulation_of(setup, n, **options):
+    if setup == "unconfounded":
+        return km2s.simulate.paper(3, n, **options)
+    return getattr(km2s.simulate, setup)(n, **options)
+
+
+def columns(sample):
+    """A sample as a data frame, with its first covariate as x."""
+    x = {"x": sample.covariates["x0"]} if sample.covariates else {}
+    return {"time": sample.time, "event": sample.event, "w": sample.weight, **sample.roles, **x}
+
+
+def point(study, functional, **options):
+    return study.effect(functional, inference=None, **options).estimate
+
+
+def glm_scores(y, x, weight, link=sm.families.links.Logit):
+    model = sm.GLM(y, sm.add_constant(x), sm.families.Binomial(link()), freq_weights=weight)
+    return model.fit(tol=1e-13, maxiter=200).predict()
+
+
+def whole_weights(sample):
+    """For lifelines, whose curve can miss its last step when fractional weights round badly."""
+    return evolve(sample, weight=np.ceil(5 * sample.weight))
+
+
+def product_limit(time, event, weight, at):
+    """lifelines' Kaplan-Meier CDF."""
+    fit = KaplanMeierFitter().fit(time, event, weights=weight)
+    return 1 - fit.survival_function_at_times(at).to_numpy()
+
+
+def weighted_quantile(y, mass, level):
+    """inf{y: F(y) >= level}, by trying every y."""
+    return min((v for v in y if mass[y <= v].sum() >= level - 1e-9), default=np.nan)
