@@ -15,7 +15,8 @@ class CDF(Pointwise[V_co]):
     Parameters
     ----------
     times : float or sequence, optional
-        By default the times at which spells end inside the horizon, thinned to 100.
+        By default the times at which spells end inside the horizon. If there are over 100 they
+        are thinned, leaving out the ten first and last of each arm.
 
     Examples
     --------

@@ -21,6 +21,7 @@ V_co = TypeVar("V_co", bound=float | Curve, covariant=True)
 Points: TypeAlias = Sequence[float] | FloatArray | IntArray
 
 GRID_POINTS = 100
+_EDGE_ATOMS = 10
 
 
 @frozen(eq=False, repr=False, slots=False)
@@ -103,17 +104,26 @@ class Pointwise(Composable[Distribution, V_co]):
         raise NotImplementedError
 
     def _default(self, distributions: Sequence[Distribution]) -> FloatArray:
-        """The times at which spells end inside the horizons, thinned to equal steps of mass."""
-        horizon = min(f.horizon for f in distributions)
+        """The times at which spells end inside the horizons, thinned to equal steps of mass.
+
+        When thinning, each arm's first and last few atoms are left out: so few rows stand behind
+        them that their errors are far from normal, and would spoil a band.
+        """
         pooled = Distribution(
             np.concatenate([f.support for f in distributions]),
             np.concatenate([np.abs(f.mass) for f in distributions]),
         )
-        keep = (pooled.support <= horizon) & (pooled.mass > 0)
+        keep = (pooled.support <= min(f.horizon for f in distributions)) & (pooled.mass > 0)
+        if keep.sum() <= GRID_POINTS:
+            return pooled.support[keep]
+        for f in distributions:
+            if len(atoms := f.support[f.mass != 0]) > 4 * _EDGE_ATOMS:
+                inner = (pooled.support >= atoms[_EDGE_ATOMS]) & (
+                    pooled.support < atoms[-_EDGE_ATOMS]
+                )
+                keep = keep & inner if (keep & inner).sum() >= keep.sum() / 2 else keep
         times, mass = pooled.support[keep], pooled.mass[keep].cumsum()
-        if len(times) <= GRID_POINTS:
-            return times
-        return np.unique(times[mass.searchsorted(np.linspace(0.02, 0.98, GRID_POINTS) * mass[-1])])
+        return np.unique(times[mass.searchsorted(np.linspace(0.01, 0.99, GRID_POINTS) * mass[-1])])
 
 
 def at_or_above(support: FloatArray, points: FloatArray, values: FloatArray) -> FloatArray:

@@ -14,10 +14,8 @@ from km2s.core import (
     FloatArray,
     PluginError,
     PostMap,
-    Sample,
     name_of,
     silenced,
-    warn,
 )
 from km2s.core.caveats import collecting, report
 from km2s.core.program import flatten
@@ -27,6 +25,7 @@ from km2s.inference import Analytic, Bootstrap
 from km2s.inference._inversion import Inverted, JointCDF
 from km2s.inference._uncertainty import Gaussian, Replicates
 from km2s.setups import Setup
+from km2s.study._advice import advise
 from km2s.study._dataset import Dataset
 from km2s.study._diagnostics import Diagnostics, diagnose
 from km2s.study._report import Report
@@ -138,12 +137,15 @@ class Study:
         ]
         with quietly():
             done = self._run(outputs, inference, rng)
-            return [
-                self._with_advice(
-                    self._result(done, 3 * i, functional, contrast), functional, inference
-                )
-                for i, functional in enumerate(functionals)
-            ]
+            results = []
+            for i, functional in enumerate(functionals):
+                with collecting() as advice:
+                    if inference is not None:
+                        advise(self.data.sample, done.trace, 3 * i + 2, _kinds(functional))
+                report(advice)
+                advised = evolve(done, caveats=(*done.caveats, *advice))
+                results.append(self._result(advised, 3 * i, functional, contrast))
+            return results
 
     def inverted_quantiles(
         self,
@@ -225,31 +227,7 @@ class Study:
         effect = done.result(first + 2, name=acronym or quantity, title=title, quantity=quantity)
         return evolve(effect, arms=(treated, control), null=getattr(contrast, "null", 0.0))
 
-    def _with_advice(
-        self, result: AnyResult, functional: Functional, inference: Inference
-    ) -> AnyResult:
-        if inference is None or "quantile" not in _kinds(functional):
-            return result
-        with collecting() as caveats:
-            if distinct := self.data.sample.once(_heavy_ties):
-                warn(
-                    f"The durations are heavily tied ({result.facts['events']:,} events at "
-                    f"{distinct:,} times), so a quantile's standard error, interval and band need "
-                    "not hold, and can even be zero. study.inverted_quantiles(levels) gives a band "
-                    "that does."
-                )
-        report(caveats)
-        return evolve(result, notes=(*result.notes, *(caveat.message for caveat in caveats)))
-
 
 def _kinds(functional: Functional) -> list[str]:
     """The ``kind`` of each piece of a functional, in order."""
     return ["", *(getattr(step.piece, "kind", "") for step in flatten([functional]).steps)]
-
-
-def _heavy_ties(sample: Sample) -> int:
-    """The number of distinct event times if a typical jump rivals a CDF's error, and else 0."""
-    counts = np.unique(sample.time[sample.event == 1], return_counts=True)[1]
-    typical = (counts / max(counts.sum(), 1)).dot(counts) / len(sample)
-    heavy = 2 * len(counts) <= counts.sum() and typical > 0.2 / np.sqrt(len(sample))
-    return len(counts) if heavy else 0

@@ -1,0 +1,258 @@
+"""Coverage of intervals and bands, and size and power of tests. Run with `make simulate`.
+
+Figures are percentages of runs. Those outside their target are in bold.
+"""
+
+import functools
+
+import numpy as np
+from runs import ROLES, arguments, header, repeat, row, study_of
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import km2s
+from km2s import simulate
+from km2s.functionals import CDF, Mean, Quantile, RestrictedMean
+from km2s.nuisance import CoxCensoring
+
+N = 1000
+INFERENCES = (km2s.Bootstrap(199), km2s.Analytic(1999))
+LEVELS = np.linspace(0.1, 0.9, 17)
+GRIDS = {
+    "unconfounded": np.linspace(-1.5, 2.5, 17),
+    "instrumental": np.linspace(0.6, 2.6, 17),
+    "changes_in_changes": np.linspace(0.4, 2.4, 17),
+}
+
+
+def draw(setup, seed, n=N, design=4, **options):
+    if setup == "unconfounded":
+        return simulate.paper(design, n, rng=[seed, 1], **options)
+    return getattr(simulate, setup)(n, rng=[seed, 1], **options)
+
+
+def censor(y, seed, whole=False):
+    """Exponential censoring of 30% on average, in whole units if the durations are."""
+    exposure = (y - whole).clip(0)
+    rate = brentq(lambda r: -np.expm1(-r * exposure).mean() - 0.3, 0, 1e3)
+    limit = np.random.default_rng([seed, 2]).exponential(1 / rate, len(y))
+    limit = np.ceil(limit) if whole else limit
+    return {"time": np.minimum(y, limit), "event": y <= limit}
+
+
+def covers(limits, truth):
+    """Whether the limits hold the truth wherever they are given, and whether any is not finite."""
+    lower, upper = limits
+    return not np.any((truth < lower) | (truth > upper)), not np.isfinite(limits).all()
+
+
+def percent(shares, low=0.0, high=100.0):
+    return [
+        f"{s:.1f}" if low <= round(s, 1) <= high else f"**{s:.1f}**" for s in 100 * np.ravel(shares)
+    ]
+
+
+def band_run(seed, setup, design, n):
+    simulation = draw(setup, seed, n, design)
+    study = study_of(simulation.data, setup)
+    functionals = [RestrictedMean(1.5), CDF(GRIDS[setup]), Quantile(LEVELS), Mean()]
+    truths = [simulation.truth(functional) for functional in functionals]
+    return [
+        [
+            covers(result.band(), truth)
+            for result, truth in zip(
+                study.effects(functionals, inference=inference, rng=seed), truths, strict=True
+            )
+        ]
+        for inference in INFERENCES
+    ]
+
+
+def bands(options, n=N):
+    header(
+        "Design",
+        "Inference",
+        "Restricted mean",
+        "DTE band",
+        "QTE band",
+        "Mean",
+        "QTE band not all finite",
+    )
+    cases = [("unconfounded", d) for d in (1, 2, 3, 4)] + [(s, None) for s in list(ROLES)[1:]]
+    for setup, design in cases if n == N else cases[3:]:
+        shares = np.mean(repeat(band_run, options, setup, design, n), axis=0)
+        for name, share in zip(("bootstrap", "analytic"), shares, strict=True):
+            row(
+                f"paper {design}" if design else setup,
+                name,
+                *percent(share[:, 0], 92.5, 97.5),
+                *percent(share[2, 1]),
+            )
+
+
+def larger(options):
+    bands(options, 4 * N)
+
+
+def weeks(setup, data):
+    """The durations in whole weeks, most of them between 1 and 30."""
+    return np.ceil(8 * np.exp(data["time"] / 4) if setup == "unconfounded" else 8 * data["time"])
+
+
+@functools.cache
+def weekly_truth(setup):
+    simulation = draw(setup, 0, 1_000_000, censored=0)
+    if setup == "changes_in_changes":  # With ties the target is what ties="independent" tends to.
+        data = {**simulation.data, "time": weeks(setup, simulation.data)}
+        return (
+            study_of(data, setup, ties="independent")
+            .effect(Quantile(LEVELS), inference=None)
+            .estimate
+        )
+    return simulation.truth(lambda f: weeks(setup, {"time": f.quantile(LEVELS)}))
+
+
+def weekly_run(seed, setup):
+    data = draw(setup, seed, censored=0).data
+    ties = {"ties": "independent"} if setup == "changes_in_changes" else {}
+    study = study_of(data | censor(weeks(setup, data), seed, whole=True), setup, **ties)
+    return [
+        [
+            covers(result.band(), weekly_truth(setup))[0]
+            for result in (
+                study.inverted_quantiles(LEVELS, inference=inference, rng=seed),
+                study.effect(Quantile(LEVELS), inference=inference, rng=seed),
+            )
+        ]
+        for inference in INFERENCES
+    ]
+
+
+def weekly(options):
+    header("Weekly data", "Inference", "Inverted band", "Usual QTE band")
+    for setup in ROLES:
+        shares = np.mean(repeat(weekly_run, options, setup), axis=0)
+        for name, share in zip(("bootstrap", "analytic"), shares, strict=True):
+            row(setup, name, *percent(share[0], 94), *percent(share[1]))
+
+
+def test_run(seed, setup, strength):
+    """The design with its effect multiplied by `strength`. It lengthens spells on average."""
+    data = draw(setup, seed, design=3, censored=0).data
+    if setup == "unconfounded":
+        effect = data["treatment"] * (1 + data["x"])
+    elif setup == "instrumental":
+        effect = data["time"] * -np.expm1(-0.4 * data["treatment"])
+    else:
+        effect = data["time"] * data["group"] * data["period"] / 5
+    study = study_of(data | censor(data["time"] - (1 - strength) * effect, seed), setup)
+    found = []
+    for inference in INFERENCES:
+        functionals = [CDF(GRIDS[setup]), CDF(), Quantile(LEVELS[:15])]
+        *curves, quantile = study.effects(functionals, inference=inference, rng=seed)
+        tests = [cdf.test(h) for cdf in curves for h in ("zero", "nonnegative", "nonpositive")]
+        tests.append(quantile.test("constant"))
+        found.append([test.pvalue <= 0.05 for test in tests])
+    return found
+
+
+def tests(options):
+    claims = [
+        f"DTE {claim}{grid}" for grid in ("", ", default grid") for claim in ("= 0", "≥ 0", "≤ 0")
+    ]
+    header("Rejections at 5%", "Effect", "Inference", *claims, "QTE constant")
+    for setup in ROLES:
+        for name, strength, high in (("none", 0.0, 7.5), ("half", 0.5, 100.0)):
+            shares = np.mean(repeat(test_run, options, setup, strength), axis=0)
+            for inference, share in zip(("bootstrap", "analytic"), shares, strict=True):
+                row(setup, name, inference, *percent(share, high=high))
+
+
+def cluster_run(seed):
+    """100 clusters of 10, which share their treatment, their covariate and half their noise."""
+    rng = np.random.default_rng([seed, 3])
+    x, shock, coin = rng.standard_normal(100), rng.standard_normal(100), rng.random(100)
+    cluster = np.repeat(np.arange(100), 10)
+    t = (coin < expit(x / 2))[cluster]
+    y = (shock[cluster] + rng.standard_normal(N)) / np.sqrt(2) + t
+    data = {"treatment": t, "x": x[cluster], **censor(y, seed)}
+    truth = simulate.paper(1, 1).truth(RestrictedMean(1))
+    return [
+        [
+            covers(
+                study_of(data, cluster=given)
+                .effect(RestrictedMean(1), inference=inference, rng=seed)
+                .interval(),
+                truth,
+            )[0]
+            for given in (cluster, None)
+        ]
+        for inference in INFERENCES
+    ]
+
+
+def clusters(options):
+    header("Clustered data", "With `cluster=`", "Without")
+    for name, share in zip(
+        ("bootstrap", "analytic"), np.mean(repeat(cluster_run, options), axis=0), strict=True
+    ):
+        row(name, *percent(share[0], 92.5, 97.5), *percent(share[1]))
+
+
+def remedy_run(seed, discrete, choice):
+    simulation = simulate.dependent_censoring(2000, discrete=discrete, rng=[seed, 4])
+    study, truth = study_of(simulation.data, **choice), simulation.truth(RestrictedMean(2))
+    try:
+        results = [study.effect(RestrictedMean(2), inference=i, rng=seed) for i in INFERENCES]
+    except km2s.IdentificationError:
+        return [np.nan] * 3
+    return [results[0].estimate, *(covers(result.interval(), truth)[0] for result in results)]
+
+
+def remedies(options):
+    header("x", "Correction", "Truth", "Mean estimate", "Bootstrap", "Analytic", "Refused")
+    choices = {
+        "default": {},
+        "`CoxCensoring`": {"censoring": CoxCensoring(["x"])},
+        "`strata=`": {"strata": "x"},
+    }
+    for discrete in (False, True):
+        truth = simulate.dependent_censoring(1, discrete=discrete).truth(RestrictedMean(2))
+        for name in list(choices)[: 2 + discrete]:
+            found = np.array(repeat(remedy_run, options, discrete, choices[name]))
+            estimate, *shares = np.nanmean(found, axis=0)
+            target = (92.5, 97.5) if choices[name] else ()
+            row(
+                "±1" if discrete else "normal",
+                name,
+                f"{truth:.3f}",
+                f"{estimate:.3f}",
+                *percent(shares, *target),
+                *percent(np.isnan(found[:, 0]).mean()),
+            )
+
+
+def check_run(seed, design):
+    simulation = (
+        simulate.paper(design, N, rng=[seed, 5])
+        if design
+        else simulate.dependent_censoring(2000, rng=[seed, 5])
+    )
+    return study_of(simulation.data).diagnose().to_frame("censoring")["p_value"][0] < 0.05
+
+
+def check(options):
+    header("Design", "The check rejects at 5%")
+    for design in (1, 2, 3, 4, None):
+        share = np.mean(repeat(check_run, options, design))
+        row(
+            f"paper {design}" if design else "dependent censoring",
+            *percent(share, *((2.5, 7.5) if design else (90,))),
+        )
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (bands, larger, weekly, tests, clusters, remedies, check)}
+    chosen = arguments(__doc__, sections)
+    for section in chosen.sections or sections:
+        sections[section](chosen)
