@@ -58,7 +58,7 @@ def test_each_cell_is_the_curve_of_lifelines(sample):
         expected = product_limit(sample.time[rows], sample.event[rows], sample.weight[rows], grid)
         f = km2s.kaplan_meier({"treatment": t})(sample)
         assert_allclose(f.cdf(grid), expected, atol=1e-10)
-        assert_allclose(split(sample, ["treatment"])[t].unplaced, 1 - expected[-1], atol=1e-10)
+        assert_allclose(split(sample, ["treatment"])[t].tail.unplaced, 1 - expected[-1], atol=1e-10)
 
 
 def test_masses_are_the_papers_corollary_1():

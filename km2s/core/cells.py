@@ -12,6 +12,7 @@ from km2s.core.errors import DataError
 from km2s.core.sample import Sample
 
 MAX_CELLS = 10_000
+_HANDFUL = 5
 
 
 @frozen(eq=False)
@@ -28,10 +29,9 @@ class Cell:
         Positions in the sample.
     events, censorings : array of int
         Positions in `rows` of the spells that ended, and of those that did not.
-    horizon : float
-        The longest time if a spell is censored there, and otherwise infinite.
-    unplaced : float
-        Where the cell's Kaplan-Meier curve ends, in the observed sample.
+    tail : Tail
+        What censoring hides in the observed sample. Its horizon is the longest time if a spell is
+        censored there, and otherwise infinite.
     """
 
     name: str
@@ -39,13 +39,7 @@ class Cell:
     rows: IntArray
     events: IntArray
     censorings: IntArray
-    horizon: float
-    unplaced: float
-
-    @property
-    def tail(self) -> Tail:
-        """What censoring hides in this cell."""
-        return Tail(self.name, self.horizon, self.unplaced)
+    tail: Tail
 
 
 def split(sample: Sample, by: Sequence[str]) -> tuple[Cell, ...]:
@@ -57,7 +51,7 @@ def split(sample: Sample, by: Sequence[str]) -> tuple[Cell, ...]:
     --------
     >>> sample = Sample([1, 2, 2], [1, 0, 1])
     >>> (cell,) = split(sample, [])
-    >>> cell.rows.tolist(), cell.horizon
+    >>> cell.rows.tolist(), cell.tail.horizon
     ([0, 2, 1], 2.0)
     """
     return sample.once(_split, (by,) if isinstance(by, str) else tuple(by))
@@ -88,11 +82,15 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
     ended = sample.event[rows] == 1
     events, censorings = np.flatnonzero(ended), np.flatnonzero(~ended)
     codes = tuple(int(sample[role][rows[0]]) for role in roles)
-    name = ", ".join(map(sample.label, roles, codes)) or "of all rows"
-    if ended[-1]:
-        return Cell(name, codes, rows, events, censorings, math.inf, 0.0)
-    unplaced = _survival(sample.weight[rows], events)
-    return Cell(name, codes, rows, events, censorings, float(time[-1]), unplaced)
+    name = ", ".join(map(sample.label, roles, codes)) or "(all rows)"
+    weight = sample.weight[rows]
+    if not ended[-1]:
+        tail = Tail(name, float(time[-1]), _survival(weight, events))
+    else:
+        last = time.searchsorted(time[-1])
+        inherited = _survival(weight, events[events < last]) - weight[last:].sum() / weight.sum()
+        tail = Tail(name, math.inf, 0.0, inherited if len(rows) - last < _HANDFUL else 0.0)
+    return Cell(name, codes, rows, events, censorings, tail)
 
 
 def _survival(weight: FloatArray, events: IntArray) -> float:

@@ -9,19 +9,25 @@ from attrs import field, frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray, IntArray, exact, read_only
-from km2s.core.caveats import warn
+from km2s.core.caveats import note, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
 
 UNPLACED_TOLERATED = 0.01
+_INHERITED_TOLERATED = 0.05
 
 
 @frozen
 class Tail:
-    """What censoring hides in one cell: all past `horizon`, the share `unplaced` of its mass."""
+    """What censoring hides in one cell: all past `horizon`, the share `unplaced` of its mass.
+
+    If the longest spell happens to end, nothing is unplaced. But that spell, unless many share its
+    time, has then `inherited` the mass of all the censored ones that might have lasted longer.
+    """
 
     cell: str
     horizon: float
     unplaced: float
+    inherited: float = 0.0
 
     def __str__(self) -> str:
         return (
@@ -41,7 +47,7 @@ class Distribution:
     horizon : float
         The distribution is identified up to and including this time.
     tails : tuple of Tail
-        The censored cells that it draws on, for messages.
+        The cells that it draws on, for messages.
 
     Examples
     --------
@@ -160,6 +166,13 @@ class Distribution:
                 "functional, with h inside the horizon.",
                 IdentificationWarning,
             )
+        for tail in tails:
+            if tail.inherited > _INHERITED_TOLERATED:
+                note(
+                    f"In the cell {tail.cell}, the longest spell stands in for censored ones that "
+                    f"hold {tail.inherited:.0%} of the mass. A mean or the like assumes that none "
+                    "of them lasts longer. RestrictedMean(h) and Restrict(h) do not."
+                )
 
     def require(self, time: float) -> None:
         """Raise `IdentificationError` unless the distribution is identified up to `time`."""

@@ -119,12 +119,12 @@ class Integral(Generic[H]):
     def _warn_if_truncated(self, measure: Measure, h: H) -> None:
         """The paper's Condition 2: φ must vanish where censoring hides the spells."""
         sample = measure.sample
-        short = [cell for cell in measure.cells if cell.unplaced > UNPLACED_TOLERATED]
+        short = [cell for cell in measure.cells if cell.tail.unplaced > UNPLACED_TOLERATED]
         span = float(np.ptp(sample.time)) or 1.0
         for step in (1e-6, 1.0, 1e3) if short else ():
             time = sample.time.copy()
             for cell in short:
-                time[cell.rows] = cell.horizon + step * span
+                time[cell.rows] = cell.tail.horizon + step * span
             with np.errstate(all="ignore"):
                 values = np.asarray(self.integrand(evolve(sample, time=time), h))
             if hidden := [cell for cell in short if values[cell.rows].any()]:
@@ -195,7 +195,7 @@ def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row
     rows = rows[sample.time[rows].argsort(kind="stable")]
     time = sample.time[rows]
     starts = np.flatnonzero(np.diff(time, prepend=-np.inf))
-    tails = tuple(cell.tail for cell in used if cell.horizon < math.inf)
+    tails = tuple(cell.tail for cell in used)
     horizon = min((tail.horizon for tail in tails), default=math.inf)
     empty = Distribution(time[starts], np.zeros(len(starts)), horizon, tails=tails)
     return _Atoms(rows, None if len(starts) == len(rows) else starts, empty)

@@ -64,18 +64,18 @@ class Function(Composable[A, B]):
 class RowFunction(Generic[H]):
     """A plain function as an integrand. `integrand` makes one."""
 
-    function: Callable[[Sample, H], FloatArray]
+    function: Callable[[Sample, H], ArrayLike]
     label: str
     takes: type | tuple[type, ...] = object
     pullback: Callable[[Sample, H], Pullback] | None = None
 
     def __call__(self, sample: Sample, h: H, /) -> FloatArray:
-        return self.function(sample, h)
+        return per_row(self.function(sample, h), sample, self)
 
     def __repr__(self) -> str:
         return self.label
 
-    def with_derivative(self, derivative: Callable[[Sample, H], FloatArray]) -> "RowFunction[H]":
+    def with_derivative(self, derivative: Callable[[Sample, H], ArrayLike]) -> "RowFunction[H]":
         """The same integrand with ∂φ/∂h in each row, where h is one number or one number a row."""
 
         def pullback(sample: Sample, h: H) -> Pullback:
@@ -136,10 +136,10 @@ def first_step(
 
 
 def integrand(
-    function: Callable[[Sample, H], FloatArray],
+    function: Callable[[Sample, H], ArrayLike],
     /,
     *,
-    derivative: Callable[[Sample, H], FloatArray] | None = None,
+    derivative: Callable[[Sample, H], ArrayLike] | None = None,
     takes: type | tuple[type, ...] = object,
 ) -> RowFunction[H]:
     """Make an `Integrand` of a plain function of the sample and the fitted nuisance.

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray
 from km2s.core.cells import Cell
@@ -42,7 +43,7 @@ class Nuisance(Protocol[B_co]):
 class Integrand(Protocol[A_contra]):
     """φ(row, h) for every row, shape (n,). It reads the columns, never the case weights."""
 
-    def __call__(self, sample: Sample, h: A_contra, /) -> FloatArray: ...
+    def __call__(self, sample: Sample, h: A_contra, /) -> ArrayLike: ...
 
 
 class Censoring(Protocol):

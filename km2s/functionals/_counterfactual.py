@@ -158,7 +158,9 @@ def _tail(ranks: Ranks, cells: Cells, ties: Ties) -> Tail | None:
         limiting = after if safe == len(u) else min(treated, before, key=lambda f: f.horizon)
         horizon = after.support[safe - 1] if safe else np.nextafter(after.support[0], -np.inf)
     cause = "".join(
-        f" (limited by {t.cell})" for t in limiting.tails if t.horizon == limiting.horizon
+        f" (limited by {t.cell})"
+        for t in limiting.tails
+        if t.horizon == limiting.horizon < math.inf
     )
     return Tail(f"counterfactual{cause}", float(horizon), 1 - placed)
 

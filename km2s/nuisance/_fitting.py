@@ -66,10 +66,15 @@ def maximise(objective: Objective, start: FloatArray, model: str) -> tuple[Float
     """
     point = start
     value, gradient, information = objective(point)
+    last = np.inf
     for _ in range(_MAX_STEPS):
         step = invert(information, 1e-12) @ gradient
-        if step.dot(gradient) < 1e-22:
+        gain = step.dot(gradient)
+        if gain < 1e-22:
             return point, information
+        if gain < 1e-3 and 0.3 < gain / last < 0.45:  # Falling by 1/e a step: off to infinity.
+            step = step * 6
+        last = gain
         for _ in range(60):
             trial = objective(point + step)
             if trial[0] >= value - 1e-13 * (1 + abs(value)):

@@ -22,9 +22,9 @@ def follow_up(sample: Sample, cells: Sequence[Cell]) -> Table:
         "rows": [len(cell.rows) for cell in cells],
         "events": [len(cell.events) for cell in cells],
         "censored": [len(cell.censorings) / len(cell.rows) for cell in cells],
-        "horizon": [cell.horizon for cell in cells],
-        "unplaced": [cell.unplaced for cell in cells],
-        "top_quantile": [1 - cell.unplaced for cell in cells],
+        "horizon": [cell.tail.horizon for cell in cells],
+        "unplaced": [cell.tail.unplaced for cell in cells],
+        "top_quantile": [1 - cell.tail.unplaced for cell in cells],
     }
 
 
@@ -148,8 +148,9 @@ def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[
     ranked = sorted((name for name in names if single[name][1]), key=lambda name: single[name][2])
     if joint[2] < 0.05:
         suspects = [name for name in ranked if single[name][2] < 0.05 / len(ranked)] or ranked[:1]
+        size = f"= {joint[2]:.2g}" if joint[2] > 1e-16 else "< 1e-16"
         note(
-            f"Censoring depends on the covariates (p = {joint[2]:.2g}). "
+            f"Censoring depends on the covariates (p {size}). "
             f"{_remedy(sample, suspects, correction)}"
         )
     rows = [("all covariates", *joint), *((name, *single[name]) for name in ranked)]

@@ -93,9 +93,13 @@ def draw_curves(
         ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, label="equality")
     if style == "quantile":
         ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
-    if _unbounded(series):
+    if not alone:
         ax.set_ylim(floor, ceiling)
-    ax.legend(frameon=False, fontsize="small")
+        ax.legend(frameon=False, fontsize="small")
+        return ax
+    # A band fills the axes, so the legend gets a strip of its own above it.
+    ax.set_ylim(floor, ceiling + (0.0 if _unbounded(series) else 0.1 * (ceiling - floor)))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2, borderaxespad=0.2)
     return ax
 
 

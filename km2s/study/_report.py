@@ -24,7 +24,7 @@ class Report:
 
     def text(self) -> str:
         indent = max((len(key) for key, _ in self.about), default=0) + 2
-        lines = [self.title, *(_wrap(text, key.ljust(indent)) for key, text in self.about)]
+        lines = [self.title, *(key.ljust(indent) + text for key, text in self.about)]
         for heading, table, legend in self.tables:
             columns = []
             for name, values in table.items():
@@ -84,6 +84,8 @@ def _format(table: Table, name: str) -> list[str]:
             return f"{value:,}" if isinstance(value, int) else str(value)
         if math.isnan(value):
             return "NaN"
+        if name == "p_value":
+            return f"{value:.2g}" if value > 1e-16 else "<1e-16"
         hidden = value and not round(value, decimals) and abs(value) > 1e-12 * top
         return (
             f"{value:.2g}"

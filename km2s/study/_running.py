@@ -225,7 +225,7 @@ def describe(sample: Sample, origin: Origin, program: Program) -> list[tuple[str
     if (measure := measure_of(program)) is not None:
         cells = split(sample, measure.by)
         for cell in cells[:_CELLS_SHOWN]:
-            end = f", horizon {cell.horizon:g}" if np.isfinite(cell.horizon) else ""
+            end = f", horizon {cell.tail.horizon:g}" if np.isfinite(cell.tail.horizon) else ""
             lines.append(
                 ("", f"{cell.name}: {len(cell.rows):,} rows, {len(cell.events):,} events{end}")
             )

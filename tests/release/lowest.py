@@ -1,0 +1,28 @@
+"""Run the tests with the lowest versions that pyproject.toml declares for users' dependencies."""
+
+import subprocess
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+extras = project["optional-dependencies"]
+declared = project["dependencies"] + extras["plot"] + extras["formula"] + extras["testing"]
+pins = [requirement.replace(">=", "==") for requirement in declared]
+# The type stubs ask for a recent numpy. They serve mypy alone, which `make test` runs.
+tools = [
+    r
+    for r in extras["test"] + extras["bench"] + extras["demo"]
+    if not r.startswith(("km2s", "scipy-stubs"))
+]
+
+with tempfile.TemporaryDirectory() as folder:
+    venv.create(folder, with_pip=True)
+    python = Path(folder, "bin", "python")
+    subprocess.run([python, "-m", "pip", "install", "-q", "-e", ROOT, *pins, *tools], check=True)
+    print(*pins, flush=True)
+    subprocess.run(
+        [python, "-m", "pytest", "-q", "-n", "2", "-k", "not mypy"], check=True, cwd=ROOT
+    )
