@@ -8,13 +8,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = "".join(path.read_text() for path in (ROOT / "docs" / "examples").glob("*.py"))
 
 
 def blocks(page):
-    """Those that include an example file are left to test_plugins, which runs the files."""
-    return [
-        (code, shown) for code, shown in BLOCK.findall(page.read_text()) if "--8<--" not in code
-    ]
+    """Those that quote an example file to the letter are left to test_plugins, which runs it."""
+    found = BLOCK.findall(page.read_text())
+    return [(code, shown) for code, shown in found if shown or code not in EXAMPLES]
 
 
 @pytest.mark.filterwarnings("ignore::km2s.Km2sWarning")
@@ -30,9 +30,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
         assert not shown or printed.split() == shown.split(), printed
 
 
-def test_links_and_included_files_exist():
+def test_links_lead_to_files():
     for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
-        text = page.read_text()
-        targets = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
-        targets += [ROOT / name for name in re.findall(r'--8<-- "([^":]+)', text)]
-        assert all(target.exists() for target in targets), page
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page, link)

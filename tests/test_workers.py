@@ -39,7 +39,7 @@ def options(request):
 
 @quiet
 @pytest.mark.parametrize(
-    ("n", "weights"), [(30_000, "multinomial"), (300, "exponential"), (8, "multinomial")]
+    ("n", "weights"), [(30_000, "multinomial"), (300, "exponential"), (9, "multinomial")]
 )
 def test_one_seed_gives_identical_results_wherever_it_runs(options, n, weights):
     study = study_of(km2s.simulate.paper(3, n, rng=0).data)
@@ -50,7 +50,7 @@ def test_one_seed_gives_identical_results_wherever_it_runs(options, n, weights):
     )
     assert_array_equal(there.replicates, here.replicates)
     assert (there.failed, there.notes) == (here.failed, here.notes)
-    assert (here.failed > 0) == (n == 8)
+    assert (here.failed > 0) == (n == 9)
 
 
 def test_a_workers_exception_reaches_the_caller(options):

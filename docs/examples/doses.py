@@ -1,6 +1,5 @@
 """A new setup: a treatment with several levels and a multinomial score."""
 
-# --8<-- [start:setup]
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
@@ -30,10 +29,6 @@ def doses(high: int, low: int) -> km2s.Setup:
     )
 
 
-# --8<-- [end:setup]
-
-
-# --8<-- [start:use]
 rng = np.random.default_rng(0)
 x = rng.normal(size=3000)
 taken = (np.outer(x, [-0.5, 0, 0.5]) + rng.gumbel(size=(3000, 3))).argmax(axis=1)
@@ -49,4 +44,3 @@ print(result)
 
 lower, upper = result.band()
 assert np.all((lower < 2) & (upper > 2) & (upper - lower < 1))  # Each dose adds 1.
-# --8<-- [end:use]

@@ -1,6 +1,5 @@
 """A new functional: the Theil index, and then its derivative."""
 
-# --8<-- [start:functional]
 import numpy as np
 
 import km2s
@@ -12,10 +11,6 @@ def theil(f: km2s.Distribution) -> float:
     return f.integrate(lambda y: y * np.log(y)) / mean - float(np.log(mean))
 
 
-# --8<-- [end:functional]
-
-
-# --8<-- [start:derivative]
 def theil_slope(f: km2s.Distribution) -> km2s.FloatArray:
     """The derivative of the index in the mass of each atom."""
     mean, y = f.integrate(lambda y: y), f.support
@@ -24,9 +19,7 @@ def theil_slope(f: km2s.Distribution) -> km2s.FloatArray:
 
 
 smooth_theil = theil.with_derivative(theil_slope)
-# --8<-- [end:derivative]
 
-# --8<-- [start:use]
 simulation = km2s.simulate.instrumental(5000, rng=0)
 study = km2s.instrumental(
     simulation.data,
@@ -43,4 +36,3 @@ print(analytic)
 
 assert abs(analytic.estimate - simulation.truth(restrict >> theil)) < 3 * analytic.se
 assert abs(analytic.se / resampled.se - 1) < 0.1
-# --8<-- [end:use]

@@ -1,0 +1,26 @@
+site_name: km2s
+theme:
+  name: readthedocs
+  highlightjs: true
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false, warnings: false }
+            filters: ["!^_"]
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Tutorials: [unconfounded.md, instrumental.md, changes-in-changes.md]
+  - Using km2s: [data.md, identification.md, censoring.md, inference.md, kmte.md]
+  - Building on it: [extending.md, algebra.md, reference.md]
+  - Evidence: [validation.md, replication.md, performance.md]
