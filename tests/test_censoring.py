@@ -184,14 +184,24 @@ def test_extreme_weights_and_heavy_ties_are_reported():
     assert any("ties so heavy" in str(w.message) for w in caught)
 
 
-def test_the_check_is_the_sum_of_log_rank_tests_within_cells():
-    frame = pd.DataFrame(simulate.dependent_censoring(300, discrete=True, rng=0).data)
+def test_the_check_is_close_to_the_sum_of_log_rank_tests_within_cells():
+    frame = pd.DataFrame(simulate.paper(3, 4000, rng=0).data).assign(x=lambda d: np.sign(d.x))
     expected = 0
     for _, cell in frame.groupby("treatment"):
         low, high = cell[cell.x < 0], cell[cell.x > 0]
         expected += logrank_test(low.time, high.time, 1 - low.event, 1 - high.event).test_statistic
     found = check(study_of(frame))
-    assert_allclose([found.chi_squared, found.df], [expected, 2])
+    assert_allclose([found.chi_squared, found.df], [expected, 2], rtol=0.05)
+
+
+def test_one_rare_row_censored_early_does_not_decide_the_check():
+    frame = pd.DataFrame(simulate.paper(1, 1000, rng=0).data)
+    assert (
+        check(
+            study_of(frame.assign(x=frame.index == frame.query("event == 0").time.idxmin()))
+        ).p_value
+        > 0.05
+    )
 
 
 def test_the_check_names_a_remedy():

@@ -307,3 +307,33 @@ def test_an_inverted_band_is_open_where_follow_up_ends(recid):
     lower, upper = result.treated.band()
     assert np.isfinite([*lower, upper[0]]).all()
     assert upper[1] == np.inf
+
+
+@BOTH
+def test_rounding_is_never_an_effect(inference):
+    for seed in range(5):
+        data = simulate.instrumental(200, censored=0, rng=seed).data
+        for result in study_of(data).effects(
+            [CDF(50), Survival(50), Lorenz(1), Restrict(0.01) >> Mean()], inference=inference, rng=0
+        ):
+            assert (result.estimate, result.se, result.test("zero").pvalue) == (0, 0, 1)
+
+
+@quiet
+def test_points_on_very_different_scales_keep_their_errors(data):
+    study = study_of(data, time=1e7 * np.exp(data["time"]))
+    both, alone = study.effects(
+        [lambda f: [Gini()(f), Variance()(f)], Gini()], inference=Bootstrap(50), rng=0
+    )
+    assert_allclose(both.se[0], alone.se)
+
+
+def test_a_level_beyond_the_replicates_warns(data):
+    with pytest.warns(km2s.Km2sWarning, match="needs 1,999 replicates"):
+        study_of(data).effect(CDF(0), inference=Bootstrap(99), rng=0).interval(0.999)
+
+
+def test_an_arm_with_few_clusters_warns(data):
+    cluster = np.where(data["treatment"], 0, 1 + np.arange(600) % 40)
+    with pytest.warns(km2s.Km2sWarning, match="only 1 clusters in the cell treated"):
+        study_of(data, cluster=cluster).effect(CDF(0), inference=Analytic())

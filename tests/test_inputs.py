@@ -551,7 +551,7 @@ def test_a_class_in_place_of_an_instance_says_so(df):
         lambda: study_of(df).effect(Mean),
         lambda: study_of(df, propensity=km2s.nuisance.Logit),
     ):
-        with pytest.raises(km2s.PluginError, match=r"write \w+\(\)"):
+        with pytest.raises(km2s.PluginError, match=r"write \w+\("):
             attempt()
 
 
@@ -559,7 +559,7 @@ def test_limits_on_size(df):
     with pytest.raises(DataError, match="2,001 columns"):
         value({**df, **{str(j): df.x for j in range(2001)}}, covariates=map(str, range(2001)))
     with pytest.raises(DataError, match="limit is 50,000,000"):
-        km2s.prepare({"t": range(_frames.MAX_ROWS + 1)}, time="t", event="t")
+        km2s.prepare({"t": range(_frames.MAX_ROWS + 1)}, time="t", event="d")
 
 
 @pytest.mark.parametrize(("module", "extra"), [("matplotlib", "plot"), ("formulaic", "formula")])
@@ -567,3 +567,47 @@ def test_a_missing_extra_gives_the_command(df, monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install {module}.*\[{extra}\]"):
         study_of(df, covariates="x + region").effect(CDF(5), inference=None).plot()
+
+
+def test_a_formula_sees_the_users_own_values(df):
+    grade = pd.cut(df.x, [0, 30, 45, 99], labels=["low", "mid", "high"])
+    df = df.assign(
+        old=df.x > 30,
+        north=df.region == "north",
+        code=(df.x > 30).astype(int).astype("category"),
+        grade=grade,
+    )
+    for formula in (
+        "I(code == 1)",
+        "C(code, Treatment(1))",
+        "I(~old)",
+        "I(old & (north | ~north))",
+        'I(grade >= "mid")',
+    ):
+        assert_allclose(value(df, covariates=formula), value(df, covariates=["old"]))
+    for formula, message in (
+        ('I(region == "North")', "same in every row"),
+        ("x + x^2", r"I\(x\*\*2\)"),
+    ):
+        with pytest.warns(km2s.Km2sWarning, match=message):
+            value(df, covariates=formula)
+    with pytest.raises(DataError, match="West"):
+        value(df, covariates='C(region, Treatment("West"))')
+
+
+def test_slips_in_roles(df):
+    df = df.assign(id=df.index // 2)
+    assert "60 clusters" in str(study_of(df, cluster=["id"]))
+    assert point(study_of(df, strata=[df.x > 40]), CDF(5)) == point(
+        study_of(df, strata=df.x > 40), CDF(5)
+    )
+    for options, message in (
+        ({"cluster": ["id", "x"]}, "one column"),
+        ({"event": "treatment"}, "two roles"),
+    ):
+        with pytest.raises(DataError, match=message):
+            study_of(df, **options)
+    with pytest.raises(km2s.PluginError, match="KnownScore"):
+        study_of(df, propensity=0.5)
+    with pytest.warns(km2s.Km2sWarning, match="60 sets of labels"):
+        study_of(df, cluster=[f"{'aA'[i % 2]}{i // 2}" for i in range(N)])

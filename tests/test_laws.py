@@ -164,7 +164,7 @@ def test_the_repeated_rows_law_catches_a_broken_plugin():
 
 def test_the_replicates_law_catches_a_broken_plugin():
     broken(testing.check_propensity, lambda s: s.once(Logit()), "replicates", "resample")
-    broken(testing.check_functional, lambda f: f.support[0], "replicates", "resample")
+    broken(testing.check_functional, lambda f: f.support.sum(), "replicates", "resample")
 
 
 def test_the_weight_scale_law_catches_a_broken_plugin():

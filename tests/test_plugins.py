@@ -4,6 +4,7 @@ import ast
 import re
 import runpy
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from mypy import api
 
 import km2s
 from km2s import Analytic, Bootstrap, PluginError, testing
-from km2s.functionals import CDF, Gini, Mean, Quantile, Restrict
+from km2s.functionals import CDF, Gini, Mean, Quantile, Ratio, Restrict
 from km2s.nuisance import Logit
 
 ROOT = Path(__file__).parents[1]
@@ -223,3 +224,54 @@ def test_a_setup_of_ones_own_gets_strata_weights_and_diagnostics(data):
     )
     assert (own.estimate, own.se) == pytest.approx((built_in.estimate, built_in.se))
     assert len(study.diagnose().to_frame("cells")["rows"]) == 4
+
+
+def test_wrapping_a_piece_keeps_what_it_declares(data):
+    study = study_of(data)
+    wrapped = study.effect(
+        km2s.functional(Quantile()), contrast=km2s.functional(Ratio()), inference=Analytic(), rng=0
+    )
+    plain = study.effect(Quantile(), contrast=Ratio(), inference=Analytic(), rng=0)
+    assert wrapped.test("zero") == plain.test("zero")
+
+
+def test_a_plugin_cannot_change_what_others_read(data):
+    def rescale(f):
+        f.mass[:] /= f.mass.sum()
+
+    with pytest.raises(ValueError, match="read-only"):
+        point(study_of(data), rescale)
+
+
+def test_equal_plugins_of_different_classes_are_not_merged(data):
+    class Below(NamedTuple):
+        time: float
+
+        def __call__(self, f):
+            return f.cdf(self.time)
+
+    class Above(Below):
+        def __call__(self, f):
+            return 1 - f.cdf(self.time)
+
+    below, above = study_of(data).effects([Below(1), Above(1)], inference=None)
+    assert below.estimate == pytest.approx(-above.estimate)
+
+
+def test_contrasts_of_ones_own(data):
+    study, grid = study_of(data), CDF([0, 1])
+    ratio = km2s.functional(
+        lambda arms: np.divide(*arms),
+        derivative=lambda arms: (np.divide(1, arms[1]), -np.divide(arms[0], np.square(arms[1]))),
+    )
+    for functional in (grid, CDF(0)):
+        own, built_in = (
+            study.effect(functional, contrast=c, inference=Analytic()) for c in (ratio, Ratio())
+        )
+        np.testing.assert_allclose(own.se, built_in.se)
+        np.testing.assert_array_equal(own.index, built_in.index)
+    distance = study.effect(
+        grid, contrast=lambda arms: np.abs(np.subtract(*arms)).max(), inference=None
+    )
+    assert list(distance.to_frame()) == ["term", "estimate"]
+    assert len(distance.plot(arms=True).lines) == 2

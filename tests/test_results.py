@@ -193,15 +193,65 @@ def test_times_that_few_rows_reach_are_pointed_out():
     assert "at risk" not in " ".join(default.notes)
 
 
-def test_a_mean_that_rests_on_the_longest_spell_says_so():
+def test_what_rests_on_one_longest_spell_says_so():
+    rng = np.random.default_rng(0)
+    y, t = rng.exponential(size=600), np.arange(600) % 2
+    limit = np.where(t, rng.random(600), np.inf)
+    time, event = np.minimum(y, limit), y <= limit
+    event[(time * t).argmax()] = True
+    data = {"time": time, "event": event, "treatment": t}
+    study = study_of(data)
+    for functional in (
+        Mean(),
+        RestrictedMean(3),
+        CDF(2),
+        Quantile(0.9),
+        Restrict(3) >> Lorenz(0.5),
+    ):
+        with pytest.warns(km2s.IdentificationWarning, match="longest spell stands in"):
+            study.effect(functional, inference=None)
+    assert study.effect(RestrictedMean(0.5), inference=None).notes == ()
+    for cell in ((1, 0), (0, 1)):
+        group, period = np.where(t, np.array(cell)[:, None], rng.integers(0, 2, (2, 600)))
+        rows = (t == 1) | (group != cell[0]) | (period != cell[1])
+        cells = {
+            "time": time[rows],
+            "event": event[rows],
+            "group": group[rows],
+            "period": period[rows],
+        }
+        with pytest.warns(km2s.Km2sWarning) as caught:
+            study_of(cells, "changes_in_changes").effect(Mean(), inference=None)
+        assert any("longest spell stands in" in str(w.message) for w in caught)
+
+
+def test_a_restricted_mean_far_past_the_data_warns_of_its_drift():
     data = {
-        "time": [1, 2, 3, 9, 1, 2],
-        "event": [1, 0, 0, 1, 1, 1],
-        "treatment": [1, 1, 1, 1, 0, 0],
+        "time": [1, 2, 3, 1, 2],
+        "event": [0, 1, 1, 1, 1],
+        "treatment": [1, 1, 1, 0, 0],
+        "p": [0.2, 0.5, 0.5, 0.5, 0.5],
     }
-    mean, restricted = study_of(data).effects([Mean(), RestrictedMean(2)], inference=None)
-    assert "stands in for censored ones that hold 50%" in mean.notes[0]
-    assert restricted.notes == ()
+    study = study_of(data, propensity=km2s.nuisance.KnownScore("p"))
+    with pytest.warns(km2s.IdentificationWarning, match="add up to 0.667.*moves its mean by 32.3"):
+        study.effect(RestrictedMean(100), inference=None)
+    assert study.effect(RestrictedMean(3), inference=None).notes == ()
+    assert "add up to 0.667" in study.effect(Mean(), inference=None).notes[0]
+
+
+@quiet
+@pytest.mark.parametrize("setup", ["unconfounded", "instrumental", "changes_in_changes"])
+def test_a_study_can_be_sent_to_another_process(setup):
+    study = study_of(simulation_of(setup, 200, rng=0).data, setup)
+    assert (
+        len(
+            {
+                s.effect(CDF(1), inference=None).estimate
+                for s in (study, pickle.loads(pickle.dumps(study)))
+            }
+        )
+        == 1
+    )
 
 
 @pytest.mark.parametrize(

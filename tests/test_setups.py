@@ -162,9 +162,6 @@ def test_censoring_shortens_the_counterfactual_and_does_not_change_it(sample, ti
         assume(False)
     whole = full.setup.control(full.data.sample)
     grid = whole.support[whole.support <= seen.horizon]
-    rank = km2s.kaplan_meier({"group": 0, "period": 0})(sample).cdf(min(ends[0], ends[2]))
-    levels = km2s.kaplan_meier({"group": 0, "period": 1})(sample).cdf(grid)
-    grid = grid[np.abs(levels - rank) > 1e-9]  # At the last known rank itself a convention decides.
     assert_allclose(seen.cdf(grid), whole.cdf(grid), atol=1e-9)
     assert seen.mass.sum() <= 1 + 1e-9
 
@@ -177,11 +174,11 @@ def test_mass_without_a_rank_or_an_image_stays_missing():
     )
     for cells, horizon in (
         ((treated, before, Distribution([10, 20], quarters[:2], 25)), 25),
-        ((treated, Distribution([1, 2], quarters[:2], 2.5), after), 20),
-        ((Distribution([1, 2], quarters[:2], 2.5), before, after), 20),
+        ((treated, Distribution([1, 2], quarters[:2], 2.5), after), 10),
+        ((Distribution([1, 2], quarters[:2], 2.5), before, after), 10),
     ):
         f = Counterfactual()(cells)
-        assert (f.horizon, f.cdf(20), f.mass.sum()) == (horizon, 0.5, 0.5)
+        assert (f.horizon, f.cdf(10), f.mass.sum()) == (horizon, 0.25, 0.5)
 
 
 @quiet

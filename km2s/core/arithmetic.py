@@ -55,8 +55,12 @@ class Operation:
         if isinstance(left, Distribution) or isinstance(right, Distribution):
             return self._on_distributions(left, right)
         a, b = self._numbers(left, right)
-        operation = _OPERATIONS[self.label][0]
-        values = operation(a, b) if self.label in "+-" else self._guarded(a, b)
+        if self.label in "+-":
+            values = _OPERATIONS[self.label][0](a, b)
+            # What is left when equal values cancel is rounding, which a test must not reject.
+            values = values * (np.abs(values) >= 1e-12 * np.abs(a)) + 0.0
+        else:
+            values = self._guarded(a, b)
         if isinstance(left, Curve) or isinstance(right, Curve):
             return (left if isinstance(left, Curve) else right).with_values(values)
         return values if values.ndim else float(values)

@@ -19,6 +19,13 @@ def read_only(values: ArrayLike) -> FloatArray:
     return array
 
 
+def guarded(values: FloatArray) -> FloatArray:
+    """A view through which one piece cannot change what another has yet to read."""
+    view = values.view()
+    view.setflags(write=False)
+    return view
+
+
 def tail_sums(values: FloatArray) -> FloatArray:
     """The sum of the values from each position to the end, along the last axis."""
     return np.add.accumulate(values[..., ::-1], axis=-1)[..., ::-1]

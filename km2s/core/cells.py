@@ -89,7 +89,9 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
     else:
         last = time.searchsorted(time[-1])
         inherited = _survival(weight, events[events < last]) - weight[last:].sum() / weight.sum()
-        tail = Tail(name, math.inf, 0.0, inherited if len(rows) - last < _HANDFUL else 0.0)
+        # Not if many spells share that time, nor in a cell so small that all of it is a handful.
+        inherited = float(inherited) if len(rows) - last < _HANDFUL < len(rows) / 4 else 0.0
+        tail = Tail(name, math.inf, 0.0, longest=float(time[-1]), inherited=inherited)
     return Cell(name, codes, rows, events, censorings, tail)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import DTypeLike
 
-from km2s.core.arrays import FloatArray, read_only
+from km2s.core.arrays import FloatArray, guarded, read_only
 from km2s.core.errors import PluginError
 
 
@@ -53,7 +53,7 @@ class Curve:
     def with_values(self, values: FloatArray) -> Self:
         """Other values, of the same shape, over the same index."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, values=values)
+        twin.__dict__.update(self.__dict__, values=guarded(values))
         return twin
 
     def same_index(self, other: "Curve") -> bool:

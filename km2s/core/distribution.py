@@ -8,26 +8,28 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import ArrayLike
 
-from km2s.core.arrays import FloatArray, IntArray, exact, read_only
+from km2s.core.arrays import FloatArray, IntArray, exact, guarded, read_only
 from km2s.core.caveats import note, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
 
 UNPLACED_TOLERATED = 0.01
-_INHERITED_TOLERATED = 0.05
+_INHERITED_NOTED, _INHERITED_WARNED = 0.05, 0.25
+_LEFTOVER_TOLERATED = 0.02
 
 
 @frozen
 class Tail:
     """What censoring hides in one cell: all past `horizon`, the share `unplaced` of its mass.
 
-    If the longest spell happens to end, nothing is unplaced. But that spell, unless many share its
-    time, has then `inherited` the mass of all the censored ones that might have lasted longer.
+    If the longest spell happens to end, nothing is unplaced. But that spell, at the time `longest`,
+    has then `inherited` the mass of all the censored ones that might have lasted longer.
     """
 
     cell: str
     horizon: float
     unplaced: float
-    inherited: float = 0.0
+    longest: float = field(default=math.inf, kw_only=True)
+    inherited: float = field(default=0.0, kw_only=True)
 
     def __str__(self) -> str:
         return (
@@ -92,7 +94,7 @@ class Distribution:
     def with_mass(self, mass: FloatArray) -> Self:
         """Other masses, of the same shape, on the same support and with the same horizon."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, mass=mass)
+        twin.__dict__.update(self.__dict__, mass=guarded(mass))
         return twin
 
     @overload
@@ -104,6 +106,8 @@ class Distribution:
         times = np.asarray(y, dtype=np.float64)
         steps = np.concatenate(([0.0], self.mass.cumsum()))
         values = steps[self.support.searchsorted(times, side="right")]
+        values = np.where(np.abs(values - 1) < self.tolerance, 1.0, values)
+        self._caution_from(np.maximum.reduce(times, axis=None, initial=-math.inf))
         unknown = ~(times <= self.horizon)
         if unknown.any():
             warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
@@ -132,11 +136,13 @@ class Distribution:
             values = np.append(support, np.nan)[first]
             warn(
                 f"Quantile levels up to {math.floor(self.reach * 1e4 + 1e-6) / 1e4:g} are "
-                f"identified, and higher ones are NaN. {self._limit()}".strip(),
+                "identified, and higher ones are NaN. "
+                + (self._limit() or "The weighted masses add up to no more than that."),
                 IdentificationWarning,
             )
         if signed:
             values += _time_below(support, steps, first, needed)
+        self._caution_from(np.fmax.reduce(values, initial=-math.inf))
         return values.reshape(levels.shape) if levels.ndim else float(values[0])
 
     def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:
@@ -166,21 +172,55 @@ class Distribution:
                 "functional, with h inside the horizon.",
                 IdentificationWarning,
             )
-        for tail in tails:
-            if tail.inherited > _INHERITED_TOLERATED:
-                note(
-                    f"In the cell {tail.cell}, the longest spell stands in for censored ones that "
-                    f"hold {tail.inherited:.0%} of the mass. A mean or the like assumes that none "
-                    "of them lasts longer. RestrictedMean(h) and Restrict(h) do not."
-                )
+        elif abs((total := float(np.add.reduce(self.mass))) - 1) > _LEFTOVER_TOLERATED:
+            note(
+                f"An arm's weighted masses add up to {total:.3f}, not 1. The mean counts the "
+                "difference as if at zero, and a restricted mean as if at h, so the two can differ "
+                "much. That is noise in the weights, or censoring that depends on covariates."
+            )
+        self._caution_from(math.inf)
 
     def require(self, time: float) -> None:
-        """Raise `IdentificationError` unless the distribution is identified up to `time`."""
+        """Raise `IdentificationError` unless the distribution is identified up to `time`.
+
+        Call this from a post-map that puts the mass left over at `time`, as `Restrict` does.
+        """
         if time > self.horizon:
             raise IdentificationError(
                 f"Nothing is identified at {exact(time)}. {self._limit()} Ask for no more than "
                 "that, or put LiftHorizon() first to assume that no spell ends in between."
             )
+        self._caution_from(math.nextafter(time, -math.inf))
+        if not self.support.size or time <= self.support[-1]:
+            return
+        if all(tail.horizon == math.inf for tail in self.tails) and self.horizon == math.inf:
+            first, last, total = self.support[0], self.support[-1], float(self.mass.sum())
+            drift = (1 - total) * (time - last)
+            if (
+                self.tails
+                and abs(drift) > 0.01 * np.abs(self.mass).dot(self.support - first) + 1e-9
+            ):
+                warn(
+                    f"The horizon {time:g} lies past an arm's last spell, which ends at {last:g}. "
+                    f"Its weighted masses add up to {total:.3f}, and putting the difference at "
+                    f"{time:g} moves its mean by {drift:.3g}. Choose a time that many rows reach.",
+                    IdentificationWarning,
+                )
+
+    def _caution_from(self, time: float) -> None:
+        """Speak up if a value at `time` rests on one spell that stands in for many."""
+        for tail in self.tails:
+            if tail.inherited > _INHERITED_NOTED and time >= tail.longest:
+                message = (
+                    f"In the cell {tail.cell}, the longest spell stands in for censored ones that "
+                    f"hold {tail.inherited:.0%} of the mass. A mean, and any value from time "
+                    f"{tail.longest:.4g} on, assumes that none of them lasts longer. Restrict to "
+                    "an earlier time."
+                )
+                if tail.inherited > _INHERITED_WARNED:
+                    warn(message, IdentificationWarning)
+                else:
+                    note(message)
 
     def _steps(self) -> tuple[FloatArray, FloatArray]:
         known = self.support.searchsorted(self.horizon, side="right")

@@ -4,13 +4,14 @@ import math
 from typing import Generic, TypeVar
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core.arrays import FloatArray, IntArray
 from km2s.core.caveats import warn
 from km2s.core.cells import Cell, split
 from km2s.core.distribution import UNPLACED_TOLERATED, Distribution
 from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
+from km2s.core.program import identity
 from km2s.core.protocols import Censoring, Integrand, Pullback, call, name_of, per_row, pullback_of
 from km2s.core.sample import Sample
 from km2s.core.trace import mirror
@@ -35,7 +36,7 @@ class Measure:
 class Masses:
     """Sample → Measure, by a censoring correction."""
 
-    censoring: Censoring
+    censoring: Censoring = field(eq=identity)
     by: tuple[str, ...]
 
     def __call__(self, sample: Sample, /) -> Measure:
@@ -59,7 +60,7 @@ class Masses:
 class Rows(Generic[H]):
     """(sample, h) → φ on every row."""
 
-    integrand: Integrand[H]
+    integrand: Integrand[H] = field(eq=identity)
 
     def __call__(self, given: tuple[Sample, H], /) -> FloatArray:
         sample, h = given
@@ -103,7 +104,7 @@ class Average:
 class Integral(Generic[H]):
     """(rows, measure, h) → Σ φ·mass."""
 
-    integrand: Integrand[H]
+    integrand: Integrand[H] = field(eq=identity)
 
     def __call__(self, given: tuple[FloatArray, Measure, H], /) -> float:
         values, measure, h = given

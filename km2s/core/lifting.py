@@ -1,16 +1,18 @@
 """Pieces made of plain functions, with or without a derivative."""
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray
+from km2s.core.distribution import Distribution
 from km2s.core.errors import PluginError
 from km2s.core.postmap import Composable
-from km2s.core.protocols import Gradient, Pullback, name_of, per_row
+from km2s.core.protocols import Pullback, name_of, per_row
 from km2s.core.sample import Sample
 
 A = TypeVar("A")
@@ -32,28 +34,21 @@ class Function(Composable[A, B]):
     def __repr__(self) -> str:
         return self.label
 
+    if not TYPE_CHECKING:  # Or a type checker would accept any attribute.
+
+        def __getattr__(self, name):
+            if name not in ("settle", "takes", "gives", "kind", "null", "extras"):
+                raise AttributeError(f"A post-map has no attribute {name!r}.")
+            return getattr(self.function, name)
+
     def with_derivative(self, derivative: Callable[[A], ArrayLike]) -> "Function[A, B]":
         """The same function with its gradient.
 
         For a `Distribution` that is the derivative in each atom's mass, shape (m,), and for a
         `Sample` in each case weight, shape (n,). If the function has k values, it has k rows.
+        For a contrast it is the pair of partial derivatives, point by point.
         """
-
-        def pullback(value: A) -> Pullback:
-            jacobian = np.asarray(derivative(value), dtype=np.float64)
-            outer = np.shape(np.asarray(self.function(value)))
-            expected = outer + getattr(value, "shape", ())
-            if jacobian.shape != expected:
-                raise PluginError(
-                    f"The derivative of {self.label} returned shape {jacobian.shape}; "
-                    f"expected {expected}."
-                )
-            if not outer:
-                return lambda gradient: gradient * jacobian
-            # Rows of points that are not identified may hold NaN, so only those in use are read.
-            return lambda gradient: gradient[gradient != 0] @ jacobian[gradient != 0]
-
-        return self.with_pullback(pullback)
+        return self.with_pullback(partial(_from_gradient, self.function, derivative, self.label))
 
     def with_pullback(self, pullback: Callable[[A], Pullback]) -> "Function[A, B]":
         """The same function with its `Pullback`, for when a whole Jacobian would be too large."""
@@ -77,20 +72,39 @@ class RowFunction(Generic[H]):
 
     def with_derivative(self, derivative: Callable[[Sample, H], ArrayLike]) -> "RowFunction[H]":
         """The same integrand with ∂φ/∂h in each row, where h is one number or one number a row."""
-
-        def pullback(sample: Sample, h: H) -> Pullback:
-            slope = per_row(derivative(sample, h), sample, derivative)
-
-            def back(gradient: FloatArray) -> Gradient:
-                return gradient.dot(slope) if isinstance(h, float) else gradient * slope
-
-            return back
-
-        return self.with_pullback(pullback)
+        return self.with_pullback(partial(_from_slope, derivative))
 
     def with_pullback(self, pullback: Callable[[Sample, H], Pullback]) -> "RowFunction[H]":
         """The same integrand with the `Pullback` from its rows to an h of any kind."""
         return evolve(self, pullback=pullback)
+
+
+def _from_gradient(
+    function: Callable[[A], object], derivative: Callable[[A], ArrayLike], label: str, value: A
+) -> Pullback:
+    if isinstance(output := function(value), Distribution):
+        raise PluginError(f"{label} returns a Distribution, so its derivative is with_pullback.")
+    jacobian = np.asarray(derivative(value), dtype=np.float64)
+    outer = np.shape(np.asarray(output))
+    pair = isinstance(value, tuple)
+    expected = (
+        (len(value), *outer) if isinstance(value, tuple) else outer + getattr(value, "shape", ())
+    )
+    if jacobian.shape != expected:
+        raise PluginError(
+            f"The derivative of {label} returned shape {jacobian.shape}; expected {expected}."
+        )
+    # Points that are not identified may hold NaN, so only those in use are read.
+    if pair:
+        return lambda gradient: tuple(gradient * np.where(gradient == 0, 0.0, jacobian))
+    if outer:
+        return lambda gradient: gradient[gradient != 0] @ jacobian[gradient != 0]
+    return lambda gradient: gradient * jacobian
+
+
+def _from_slope(derivative: Callable[[Sample, H], ArrayLike], sample: Sample, h: H) -> Pullback:
+    slope = per_row(derivative(sample, h), sample, derivative)
+    return lambda gradient: gradient.dot(slope) if isinstance(h, float) else gradient * slope
 
 
 def functional(

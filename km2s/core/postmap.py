@@ -1,5 +1,6 @@
 """Post-maps that compose with ``>>`` and combine by arithmetic."""
 
+import reprlib
 from collections.abc import Callable
 from numbers import Real
 from typing import Generic, TypeVar, overload
@@ -23,7 +24,7 @@ B_co = TypeVar("B_co", covariant=True)
 class Composable(Generic[A_contra, B_co]):
     """The operators of a post-map: ``>>``, ``+``, ``-``, ``*``, ``/`` and ``**``.
 
-    Every built-in post-map has them, and `functional` gives them to a plain function. A plugin
+    Every built-in functional has them, and `functional` gives them to a plain function. A plugin
     that is a class may inherit them, but need not: one composable side is enough for ``>>``.
 
     Examples
@@ -126,9 +127,14 @@ def identity() -> Composable[A, A]:
 def require_meeting(before: object, after: object) -> None:
     """Refuse to compose two pieces whose declared types do not meet."""
     for piece in (before, after):
-        if isinstance(piece, type) or not callable(piece):
-            hint = f": write {piece.__name__}()" if isinstance(piece, type) else ""
-            raise PluginError(f"Expected a post-map or a function, but got {piece!r}{hint}.")
+        if isinstance(piece, type):
+            raise PluginError(f"Got the class {piece.__name__}: write {piece.__name__}(...).")
+        if not callable(piece):
+            raise PluginError(
+                f"Got {reprlib.repr(piece)} where a function or a km2s object belongs, as in "
+                "effect(Mean()), effects([Mean(), CDF()]), contrast=Ratio(), propensity=Logit(), "
+                'propensity=KnownScore(0.5) or censoring=CoxCensoring(["age"]).'
+            )
     gives, takes = getattr(before, "gives", object), getattr(after, "takes", object)
     options = gives if isinstance(gives, tuple) else (gives,)
     if gives is not object and not any(issubclass(option, takes) for option in options):

@@ -96,9 +96,9 @@ def flatten(outputs: Iterable[Wiring]) -> Program:
 
 
 def identity(piece: object) -> Hashable:
-    """What makes two pieces the same: equality if they are hashable, else being one object."""
+    """What makes two pieces the same: class and value if hashable, else being one object."""
     try:
         hash(piece)
     except TypeError:
         return id(piece)
-    return piece
+    return type(piece), piece

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from km2s.core.arrays import FloatArray
+from km2s.core.arrays import FloatArray, guarded
 from km2s.core.caveats import Caveat, collecting, report
 from km2s.core.errors import PluginError
 from km2s.core.program import Program, Wiring, flatten, identity
 from km2s.core.protocols import (
-    Adaptive,
     Gradient,
     Pullback,
     call,
@@ -81,12 +80,13 @@ class Trace:
         for slot, step in enumerate(self.program.steps, start=1):
             if slot in self._values:
                 continue
-            if isinstance(step.piece, Adaptive) and slot not in settled:
+            if hasattr(step.piece, "settle") and slot not in settled:
                 waiting.append(slot)
             elif all(source in self._values for source in step.inputs):
                 inputs = tuple(self._values[source] for source in step.inputs)
                 with collecting() as caveats:
-                    self._values[slot] = inputs if step.piece is None else call(step.piece, *inputs)
+                    value = inputs if step.piece is None else call(step.piece, *inputs)
+                self._values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
                 self._caveats.setdefault(slot, []).extend(caveats)
         return waiting
 
@@ -103,7 +103,7 @@ class Trace:
         complete = (slots for slots in uses.values() if all(map(ready, slots)))
         slots = list(filter(ready, next(complete, next(iter(uses.values())))))
         piece = steps[slots[0] - 1].piece
-        assert isinstance(piece, Adaptive)
+        assert piece is not None and hasattr(piece, "settle")
         inputs = [self._values[steps[slot - 1].inputs[0]] for slot in slots]
         for value in inputs:
             require_type(piece, value)

@@ -1,11 +1,11 @@
 """The changes-in-changes counterfactual, as a post-map of three distributions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core import (
     Composable,
@@ -29,7 +29,7 @@ _OUTSIDE_TOLERATED = 0.01
 _GAP_TOLERATED = 0.02
 
 
-@frozen
+@frozen(eq=False)
 class Counterfactual(Composable[Cells, Distribution]):
     """(F₁₀, F₀₀, F₀₁) → the treated group's later distribution, had it not been treated.
 
@@ -91,10 +91,9 @@ class Counterfactual(Composable[Cells, Distribution]):
 
     def settle(self, inputs: Sequence[Cells], /) -> "_Settled":
         """Fix the horizon on the observed sample, so that every replicate keeps it."""
-        tails = filter(None, map(self._inspect, inputs))
-        return _Settled(self, min(tails, key=lambda tail: tail.horizon, default=None))
+        return _Settled(self, tuple(tail for cells in inputs for tail in self._inspect(cells)))
 
-    def _inspect(self, cells: Cells) -> Tail | None:
+    def _inspect(self, cells: Cells) -> list[Tail]:
         treated, before, after = cells
         ranks = Ranks.of(treated, before)
         if not ranks.known or not after.reach:
@@ -104,7 +103,7 @@ class Counterfactual(Composable[Cells, Distribution]):
             )
         _warn_about_support(treated, before)
         self._warn_about_ties(ranks, after)
-        return _tail(ranks, cells, self.ties)
+        return [*_missing(ranks, cells, self.ties), *_inherited(cells)]
 
     def _warn_about_ties(self, ranks: Ranks, after: Distribution) -> None:
         u = _levels(after)
@@ -122,16 +121,15 @@ class Counterfactual(Composable[Cells, Distribution]):
 @frozen
 class _Settled:
     counterfactual: Counterfactual
-    tail: Tail | None
+    tails: tuple[Tail, ...]
 
     def __call__(self, cells: Cells, /) -> Distribution:
         treated, before, after = cells
         mass = np.zeros(after.shape)
         cdf = Ranks.of(treated, before).mass_up_to(_levels(after), self.counterfactual.ties)
         mass[: len(cdf)] = np.diff(cdf, prepend=0.0)
-        if self.tail is None:
-            return Distribution(after.support, mass)
-        return Distribution(after.support, mass, self.tail.horizon, tails=(self.tail,))
+        horizon = min((tail.horizon for tail in self.tails), default=math.inf)
+        return Distribution(after.support, mass, horizon, tails=self.tails)
 
     def pullback(self, cells: Cells, /) -> Pullback:
         return self.counterfactual.pullback(cells)
@@ -141,17 +139,16 @@ def _levels(f: Distribution) -> FloatArray:
     return f.mass[f.support <= f.horizon].cumsum()
 
 
-def _tail(ranks: Ranks, cells: Cells, ties: Ties) -> Tail | None:
+def _missing(ranks: Ranks, cells: Cells, ties: Ties) -> list[Tail]:
     """What is missing from the counterfactual, and up to where that does not matter."""
     treated, before, after = cells
     u = _levels(after)
     placed = float(ranks.mass_up_to(u[-1:], ties)[0])
     unranked = treated.horizon < math.inf or treated.support[-1] > before.horizon
     if not unranked and placed >= ranks.cdf[-1] - ranks.tolerance:
-        return None
-    # Mass without a rank lies above the highest rank known, so it can land on any higher level.
-    margin = ranks.tolerance if ranks.known < 1 - ranks.tolerance else -ranks.tolerance
-    safe = int(u.searchsorted(ranks.known + margin, side="right")) if unranked else len(u)
+        return []
+    # Mass without a rank has at least the highest rank known, so it can land there or above.
+    safe = int(u.searchsorted(ranks.known - ranks.tolerance)) if unranked else len(u)
     if safe == len(u) and after.horizon < math.inf:
         limiting, horizon = after, after.horizon
     else:
@@ -162,7 +159,23 @@ def _tail(ranks: Ranks, cells: Cells, ties: Ties) -> Tail | None:
         for t in limiting.tails
         if t.horizon == limiting.horizon < math.inf
     )
-    return Tail(f"counterfactual{cause}", float(horizon), 1 - placed)
+    if safe < len(u):
+        note(
+            f"The counterfactual's horizon, {horizon:g}, rests on estimated ranks and is held "
+            "fixed in inference. Errors close to it are too small, so stay well short of it."
+        )
+    return [Tail(f"counterfactual{cause}", float(horizon), 1 - placed)]
+
+
+def _inherited(cells: Cells) -> Iterator[Tail]:
+    """The cells whose longest spell stands in for others, with its time in the later period."""
+    treated, before, after = cells
+    for tail in (*treated.tails, *before.tails):
+        if tail.inherited:
+            rank = before.mass[before.support < tail.longest].sum()
+            image = min(int(after.mass.cumsum().searchsorted(rank)), len(after.mass) - 1)
+            yield evolve(tail, longest=float(after.support[image]))
+    yield from (tail for tail in after.tails if tail.inherited)
 
 
 def _outside_support(treated: Distribution, before: Distribution) -> tuple[float, float]:

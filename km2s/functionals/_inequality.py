@@ -112,7 +112,10 @@ class Lorenz(Pointwise[V_co]):
 
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
         stretches = _Stretches.of(f, self._noun)
-        return stretches.areas(points) / (1.0 if self._generalized else stretches.mean(self._noun))
+        areas = stretches.areas(points)
+        if self._generalized:
+            return areas
+        return np.where(points == 1, 1.0, areas / stretches.mean(self._noun))
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
         stretches, values = _Stretches.of(f, self._noun), self._values(f, points)

@@ -86,7 +86,8 @@ class Pointwise(Composable[Distribution, V_co]):
         index = np.atleast_1d(points)
         if index.dtype.kind not in "fiu" or index.ndim != 1 or not index.size:
             raise DataError(
-                f"{type(self).__name__} takes a number or a sequence of numbers; got {points!r}."
+                f"{type(self).__name__} takes a number or a sequence of numbers; got {points!r}. "
+                "Times are in the units of the time column, and timedeltas in days."
             )
         index = index.astype(np.float64)
         if not np.isfinite(index).all():

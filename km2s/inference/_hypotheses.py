@@ -54,14 +54,15 @@ def sup_test(
     if hypothesis == "constant" and used.sum() < 2:
         raise DataError('"constant" compares the points of a curve, and only one is identified.')
     departure, deviations = uncertainty.estimate[used] - null, uncertainty.deviations[:, used]
+    scale = _borrowing(uncertainty.se[used])
     if hypothesis == "constant":
-        weights = 1 / _scale(deviations) ** 2
-        weights /= weights.sum()
+        weights = scale**-2 / (scale**-2).sum()
         departure = departure - departure @ weights
         deviations = deviations - (deviations @ weights)[:, None]
-    departure[np.abs(departure) < 1e-12 * np.abs(uncertainty.estimate[used]).max()] = 0.0
+        spread = np.sqrt((np.nan_to_num(deviations) ** 2).mean(axis=0))
+        scale = _borrowing(np.where(spread > 1e-6 * scale, spread, 0.0))
+    departure[np.abs(departure) < 1e-12 * np.abs(uncertainty.estimate[used])] = 0.0
     exact = isinstance(uncertainty, Gaussian) and used.sum() == 1 and uncertainty.se[used][0] > 0
-    scale = uncertainty.se[used] if exact else _scale(deviations)
 
     def sup(values: FloatArray) -> FloatArray:
         against = {"nonnegative": -values, "nonpositive": values}.get(hypothesis, np.abs(values))
@@ -84,10 +85,6 @@ def sup_test(
     return TestResult(f"{name} {claim} at every point", statistic, pvalue, int(used.sum()))
 
 
-def _scale(deviations: FloatArray) -> FloatArray:
-    """Each point's spread. One with none borrows the largest, so it cannot decide a test alone."""
-    defined = ~np.isnan(deviations)
-    count = np.maximum(defined.sum(axis=0), 1)
-    centred = np.nan_to_num(deviations - np.nansum(deviations, axis=0) / count)
-    spread = np.sqrt((centred**2).sum(axis=0) / count)
-    return np.where(spread > 1e-10 * spread.max(), spread, spread.max() or 1.0)
+def _borrowing(se: FloatArray) -> FloatArray:
+    """A point with no variance borrows the largest, so that it cannot decide a test alone."""
+    return np.where(se > 0, se, np.nan_to_num(se).max() or 1.0)

@@ -102,8 +102,7 @@ def band(uncertainty: Uncertainty, level: float, studentize: bool = True) -> Lim
     lower, upper = estimate - margin, estimate + margin
     if studentize:  # Skewed draws can carry a percentile interval past a symmetric band.
         low, high = uncertainty.interval(level)
-        lower = np.minimum(lower, np.where(np.isinf(low), lower, low))
-        upper = np.maximum(upper, np.where(np.isinf(high), upper, high))
+        lower, upper = np.minimum(lower, low), np.maximum(upper, high)
     return lower, upper
 
 
@@ -123,7 +122,7 @@ def _tail_count(probability: float, draws: int) -> int:
 
 
 def _without_rounding(se: FloatArray, estimate: FloatArray) -> FloatArray:
-    noise = 1e-12 * np.maximum(np.abs(estimate), np.nan_to_num(se).max(initial=0.0))
+    noise = 1e-12 * np.where(estimate == 0, np.nan_to_num(se).max(initial=1.0), np.abs(estimate))
     return np.where(np.isnan(estimate), np.nan, np.where(se <= noise, 0.0, se))
 
 

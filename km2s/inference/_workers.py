@@ -30,10 +30,15 @@ def run_here(job: Job[T], total: int, size: int) -> Finished[T]:
 
 def run_on_threads(job: Job[T], total: int, size: int, workers: int) -> Finished[T]:
     """Run them on threads, which share the sample. None outlives the iterator."""
-    stop = threading.Event()
-    with ThreadPoolExecutor(workers, thread_name_prefix="km2s") as pool:
-        parts = _ranges(total, max(-(-total // size), workers))
-        yield from _collect(parts, lambda part: pool.submit(job, part, stop.is_set), stop.set)
+    stop, name = threading.Event(), f"km2s-{uuid.uuid4().hex}"
+    parts = _ranges(total, max(-(-total // size), workers))
+    try:
+        with ThreadPoolExecutor(workers, thread_name_prefix=name) as pool:
+            yield from _collect(parts, lambda part: pool.submit(job, part, stop.is_set), stop.set)
+    finally:  # The pool loses track of a thread if Ctrl-C comes while it is starting.
+        for thread in threading.enumerate():
+            if thread.name.startswith(name) and thread.is_alive():
+                thread.join()
 
 
 def run_on(executor: Executor, job: Job[T], total: int, tasks: int) -> Finished[T]:

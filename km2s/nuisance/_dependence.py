@@ -16,7 +16,11 @@ def censoring_test(
     """The score (log-rank) test of β = 0 in a Cox model of censoring: χ², its df, and p.
 
     Each cell of `by` has coefficients of its own, so that opposite dependence in two arms does
-    not cancel, and each stratum a baseline. With weights or clusters the variance is a sandwich.
+    not cancel, and each stratum a baseline.
+
+    The variance is the mean of the information and the sandwich. Each alone is far too small for
+    a rare category: the first if one of its rows is censored early, the second if none is. With
+    weights or clusters only the sandwich is valid.
     """
     groups: dict[tuple[int, ...], list[Cell]] = {}
     cells = split(sample, by)
@@ -26,22 +30,26 @@ def censoring_test(
         design[cell.rows] -= design[cell.rows[0]]
     basis = orthonormal(design)[0]
     k, weight = len(basis), sample.weight / sample.weight.mean()
-    robust = "cluster" in sample.roles or np.ptp(sample.weight) > 0
-    unit = sample.roles.get("cluster", np.arange(len(sample))).astype(np.intp)
-    score, variance = np.zeros((len(groups), k)), np.zeros((len(groups) * k,) * 2)
-    by_unit = np.zeros((len(groups), k, unit.max() + 1 if robust else 0))
+    clusters = sample.roles["cluster"].astype(np.intp) if "cluster" in sample.roles else None
+    size = len(groups) * k
+    score, information, sandwich = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+    totals = np.zeros((size, 0 if clusters is None else clusters.max() + 1))
     for g, group in enumerate(groups.values()):
+        own = slice(g * k, (g + 1) * k)
         for cell in group:
             risk = RiskSets.of(sample, cell, basis).at(weight, np.zeros(k))
-            _, gradient, information = risk.likelihood()
-            score[g] += gradient
-            variance[g * k : (g + 1) * k, g * k : (g + 1) * k] += information
-            for j, direction in enumerate(np.eye(k) if robust else ()):
-                np.add.at(by_unit[g, j], unit[cell.rows], risk.weight * risk.residuals(direction))
-    if robust:
-        totals = by_unit.reshape(len(variance), unit.max() + 1)
-        variance = totals @ totals.T
-    return _chi_squared(score.ravel(), variance)
+            _, gradient, curvature = risk.likelihood()
+            score[own] += gradient
+            information[own, own] += curvature
+            residuals = risk.weight * risk.residuals(np.eye(k))
+            if clusters is None:
+                sandwich[own, own] += residuals @ residuals.T
+            else:
+                np.add.at(totals[own].T, clusters[cell.rows], residuals.T)
+    variance = sandwich + totals @ totals.T
+    if clusters is None and np.ptp(sample.weight) == 0:
+        variance = (variance + information) / 2
+    return _chi_squared(score, variance)
 
 
 def _chi_squared(score: FloatArray, variance: FloatArray) -> tuple[float, int, float]:

@@ -104,11 +104,11 @@ class Risk:
         )
 
     def residuals(self, direction: FloatArray) -> FloatArray:
-        """The derivative of direction·gradient in each row's case weight."""
+        """The derivative of direction·gradient in each row's case weight. Directions may stack."""
         x, centre, begun = direction @ self.sets.x, direction @ self.centre, self.sets.begun
         hazard = self.lost / self.risk
         own = self.sets.censored * np.append(0.0, self.lost > 0)[begun]
-        observed = own * (x - np.append(0.0, centre)[begun])
+        observed = own * (x - _after_zero(centre).take(begun, axis=-1))
         expected = self.ratio * (x * running(hazard, begun) - running(hazard * centre, begun))
         residuals: FloatArray = observed - expected
         return residuals
@@ -116,4 +116,8 @@ class Risk:
 
 def running(by_run: FloatArray, count: IntArray) -> FloatArray:
     """For each row, the sum over the first ``count[row]`` runs."""
-    return np.append(0.0, by_run.cumsum()).take(count)
+    return _after_zero(by_run.cumsum(axis=-1)).take(count, axis=-1)
+
+
+def _after_zero(values: FloatArray) -> FloatArray:
+    return np.concatenate((np.zeros((*values.shape[:-1], 1)), values), axis=-1)

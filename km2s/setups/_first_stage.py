@@ -7,8 +7,8 @@ from km2s.core import (
     FloatArray,
     IdentificationError,
     IdentificationWarning,
+    Pullback,
     Sample,
-    functional,
     no_nuisance,
     sample_mean,
     warn,
@@ -74,14 +74,16 @@ def warn_if_weak(given: tuple[Sample, FloatArray]) -> None:
         )
 
 
-def _nonzero(given: tuple[float, None]) -> float:
-    if abs(given[0]) < 1e-9:
-        raise IdentificationError(
-            "The instrument moves nobody: take-up is the same with and without it, so the "
-            "complier share is zero and there is no effect on compliers to estimate."
-        )
-    return given[0]
+class Usable:
+    """(κ, the check of strength) → κ, unless it is zero."""
 
+    def __call__(self, given: tuple[float, None], /) -> float:
+        if abs(given[0]) < 1e-9:
+            raise IdentificationError(
+                "The instrument moves nobody: take-up is the same with and without it, so the "
+                "complier share is zero and there is no effect on compliers to estimate."
+            )
+        return given[0]
 
-usable = functional(_nonzero).with_pullback(lambda _: lambda gradient: (gradient, None))
-"""(κ, the check of strength) → κ, unless it is zero."""
+    def pullback(self, _: object, /) -> Pullback:
+        return lambda gradient: (gradient, None)

@@ -1,6 +1,6 @@
 """A binary instrument: the paper's section 5.2."""
 
-import numpy as np
+from attrs import frozen
 
 from km2s.core import (
     SAMPLE,
@@ -12,24 +12,31 @@ from km2s.core import (
     Integrand,
     KaplanMeier,
     Nuisance,
+    Pullback,
     Sample,
-    integrand,
     name_of,
     sample_mean,
     two_step,
 )
 from km2s.nuisance import Logit, scores
-from km2s.setups._first_stage import complier_share, first_stage, usable, warn_if_weak
+from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
 from km2s.setups._setup import Setup, Weighting
 
 
-def _complier_weight(t: int) -> Integrand[FloatArray]:
+@frozen
+class _Weight:
     """1{T = t}·(Z / e − (1 − Z) / (1 − e))."""
 
-    def a(sample: Sample, e: FloatArray) -> FloatArray:
-        return np.where(sample["treatment"] == t, 1.0, 0.0) / (e - (1 - sample["instrument"]))
+    t: int
+    label = "the compliers' weight"
 
-    return integrand(a, derivative=lambda sample, e: -(a(sample, e) ** 2), takes=np.ndarray)
+    def __call__(self, sample: Sample, e: FloatArray, /) -> FloatArray:
+        inside = sample["treatment"] if self.t else 1 - sample["treatment"]
+        return inside / (e - (1 - sample["instrument"]))
+
+    def pullback(self, sample: Sample, e: FloatArray, /) -> Pullback:
+        slope = -(self(sample, e) ** 2)
+        return lambda gradient: gradient * slope
 
 
 def instrumental(
@@ -43,13 +50,13 @@ def instrumental(
     strength = SAMPLE.pair(e) >> warn_if_weak
 
     def arm(a: Integrand[FloatArray]) -> Estimand[Distribution]:
-        kappa = sample_mean(a, e).pair(strength) >> usable
+        kappa = sample_mean(a, e).pair(strength) >> Usable()
         cells = ["treatment", "instrument"]
         return two_step(Cumulative(a), e, cells=cells, censoring=censoring) / kappa
 
     return Setup(
-        treated=arm(_complier_weight(1)),
-        control=arm(_complier_weight(0)),
+        treated=arm(_Weight(1)),
+        control=arm(_Weight(0)),
         name=f"binary instrument, for the compliers; propensity: {name_of(propensity)}",
         acronyms={"mean": "LATE", "distribution": "LDTE", "quantile": "LQTE"},
         facts={"complier share": SAMPLE.pair(e) >> complier_share},

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-import numpy as np
+from attrs import frozen
 
 from km2s.core import (
     Censoring,
@@ -14,8 +14,8 @@ from km2s.core import (
     Integrand,
     KaplanMeier,
     Nuisance,
+    Pullback,
     Sample,
-    integrand,
     name_of,
     sample_mean,
     two_step,
@@ -24,24 +24,28 @@ from km2s.nuisance import Logit, scores
 from km2s.setups._setup import Setup, Weighting
 
 
-def _t(sample: Sample) -> FloatArray:
-    return sample["treatment"]
+@frozen
+class _Weight:
+    """1{T = t} / P(T = t | X), and that times p(X) for an effect on the treated."""
+
+    t: int
+    on_treated: bool
+    label = "the inverse propensity weight"
+
+    def __call__(self, sample: Sample, p: FloatArray, /) -> FloatArray:
+        t = sample["treatment"]
+        if self.t:
+            return t if self.on_treated else t / p
+        return (1 - t) * p / (1 - p) if self.on_treated else (1 - t) / (1 - p)
+
+    def pullback(self, sample: Sample, p: FloatArray, /) -> Pullback:
+        if self.t and self.on_treated:
+            return lambda gradient: None
+        t = sample["treatment"]
+        slope = -t / p**2 if self.t else (1 - t) / (1 - p) ** 2
+        return lambda gradient: gradient * slope
 
 
-# The weights of the treated and the control arm for each target, with their derivatives in p.
-_WEIGHTS: dict[str, list[Integrand[FloatArray]]] = {
-    target: [integrand(a, derivative=slope, takes=np.ndarray) for a, slope in arms]
-    for target, arms in {
-        "all": [
-            (lambda s, p: _t(s) / p, lambda s, p: -_t(s) / p**2),
-            (lambda s, p: (1 - _t(s)) / (1 - p), lambda s, p: (1 - _t(s)) / (1 - p) ** 2),
-        ],
-        "treated": [
-            (lambda s, p: _t(s), lambda s, p: 0 * p),
-            (lambda s, p: (1 - _t(s)) * p / (1 - p), lambda s, p: (1 - _t(s)) / (1 - p) ** 2),
-        ],
-    }.items()
-}
 _ACRONYMS = {
     "all": {"mean": "ATE", "distribution": "DTE", "quantile": "QTE"},
     "treated": {"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
@@ -64,7 +68,7 @@ def unconfounded(
     if normalize not in (True, False):
         raise DataError(f"normalize must be True or False; got {normalize!r}.")
     p = scores(propensity, needs_both=target == "all")
-    to_treated, to_control = _WEIGHTS[target]
+    to_treated, to_control = _Weight(1, target == "treated"), _Weight(0, target == "treated")
 
     def arm(a: Integrand[FloatArray]) -> Estimand[Distribution]:
         f = two_step(Cumulative(a), p, cells=["treatment"], censoring=censoring)

@@ -32,7 +32,7 @@ def at_risk(sample: Sample, cells: Sequence[Cell]) -> Table:
     """The rows of each cell whose spell lasts at least until each time."""
     times = np.unique(sample.time)
     if len(times) > _RISK_TIMES:
-        times = np.linspace(times[0], times[-1], _RISK_TIMES)
+        times = np.unique(times[times.searchsorted(np.linspace(times[0], times[-1], _RISK_TIMES))])
     counts = [len(cell.rows) - sample.time[cell.rows].searchsorted(times) for cell in cells]
     return {
         "cell": [cell.name for cell in cells for _ in times],
@@ -45,7 +45,7 @@ def at_risk_in_brief(table: Table) -> Table:
     """The same at six times, with a row for each cell."""
     names, times = list(dict.fromkeys(table["cell"])), np.unique(np.array(table["time"]))
     counts = np.array(table["at_risk"]).reshape(-1, len(times))
-    shown = np.unique(times.searchsorted(np.linspace(times[0], times[-1], 6)))
+    shown = np.unique(times.searchsorted(np.linspace(times[0], times[-1], 6, endpoint=False)))
     return {"cell": names, **{f"at {times[i]:.4g}": counts[:, i].tolist() for i in shown}}
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _ORDERED_WORDS = (
     ["control", "treated"],
     ["control", "treatment"],
 )
+_MEANS_ONE = {"dead", "died", "death", "event", "ended", "treated", "treatment"}
 _NOT_AVAILABLE = {"na", "n/a", "#n/a", "null", ".", "?"}
 
 
@@ -73,20 +74,27 @@ def binary(column: Column, role: str, *, any_order: bool = False) -> tuple[Float
         listed = ", ".join(
             f"{_quote(v)} ({n:,} rows)" for v, n in zip(levels[:6], counts, strict=False)
         )
-        wanted = "two values in a natural order" if any_order else "0/1, true/false or yes/no"
-        example = next(
-            (v for v in levels if str(v).casefold() in ("dead", "died", "treated")), levels[-1]
-        )
         raise DataError(
-            f"Column {column.name!r}, given for {role}, must hold {wanted}, but has {len(levels)} "
-            f"values: {listed}{', ...' * (len(levels) > 6)}. Say which one counts as 1, as in "
-            f'{role}=df["{column.name}"] == {_quote(example)}.'
+            f"Column {column.name!r}, given for {role}, has {len(levels)} values: {listed}"
+            f"{', ...' * (len(levels) > 6)}. {_how_to_recode(column.name, role, levels, any_order)}"
         )
     texts = {int(code): text_of(level) for code, level in zip(truth, levels, strict=True)}
     return np.array(truth, dtype=np.float64)[codes], [texts.get(code, str(code)) for code in (0, 1)]
 
 
-def categories(column: Column) -> tuple[IntArray, list[Level]]:
+def _how_to_recode(name: str, role: str, levels: Sequence[Level], any_order: bool) -> str:
+    if any_order:  # Any example could be the wrong way round, and flip the sign of the effect.
+        one = "the later period" if role == "period" else "the treated group"
+        return f'It must hold two values in a natural order. Pass {role}=df["{name}"] == <{one}>.'
+    one = _quote(next((v for v in levels if str(v).casefold() in _MEANS_ONE), levels[-1]))
+    meaning = "the spell ended" if role == "event" else "1"
+    return (
+        f"It must hold 0/1, true/false or yes/no. Say which value means {meaning}, as in "
+        f'{role}=df["{name}"] == {one}. That makes a missing value 0, so drop such rows first.'
+    )
+
+
+def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntArray, list[Level]]:
     """Codes 0, 1, 2, ... and their levels, in order. Labels that differ only in case are one."""
     levels, codes = column.distinct()
     if column.levels is None:
@@ -96,9 +104,9 @@ def categories(column: Column) -> tuple[IntArray, list[Level]]:
         spellings.setdefault(text_of(level).casefold().replace(" ", ""), []).append(i)
     groups = list(spellings.values())
     if merged := [[levels[i] for i in group] for group in groups if len(group) > 1]:
-        note(
-            f"Column {column.name!r}: labels that differ in case or spaces are merged: "
-            f"{merged[:3]}."
+        tell(
+            f"Column {column.name!r}: {len(merged):,} sets of labels that differ only in case or "
+            f"spaces are merged, such as {merged[:3]}. If they are distinct, number them."
         )
     if not column.ordered:
         groups.sort(key=lambda group: _sort_key(levels[group[0]]))
@@ -123,8 +131,8 @@ def is_numeric(column: Column) -> bool:
     return bool(meant.mean() > 0.5 or meant[codes].mean() > 0.5 or measured)
 
 
-def covariate_levels(column: Column) -> tuple[IntArray, list[str]]:
-    """The codes and labels of a category that is to be adjusted for."""
+def covariate_levels(column: Column) -> tuple[IntArray, list[Level]]:
+    """The codes and levels of a category that is to be adjusted for."""
     codes, levels = categories(column)
     if len(levels) > min(MAX_LEVELS, max(30, len(codes) // 2)):
         raise DataError(
@@ -139,7 +147,7 @@ def covariate_levels(column: Column) -> tuple[IntArray, list[str]]:
             f"Column {column.name!r} has {suspect} in {count:,} rows, which is taken as a category "
             "of its own. If it means that the value is missing, make it null."
         )
-    return codes, [text_of(level) for level in levels]
+    return codes, levels
 
 
 def _number(level: Level) -> float:
@@ -169,7 +177,9 @@ def _not_numbers(
     column: Column, levels: Sequence[Level], codes: IntArray, wrong: IntArray
 ) -> DataError:
     examples = [levels[i] for i in wrong[:4]]
-    if all(re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}", str(example)) for example in examples):
+    if all(
+        re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}", str(example)) for example in examples
+    ) and 2 * len(wrong) > len(levels):
         remedy = "If they are dates, parse them and subtract the start to get a duration."
     else:
         remedy = (

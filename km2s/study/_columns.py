@@ -106,7 +106,7 @@ def _from_objects(name: str, values: Iterable[object], order: Iterable[object] =
     recode = [-1 if level is None else levels.setdefault(level, len(levels)) for level in cleaned]
     codes = np.array(recode, dtype=np.intp)[raw]
     kind: Literal["plain", "days", "dates"] = "plain"
-    if any(isinstance(level, datetime.datetime) for level in levels):
+    if levels and all(isinstance(level, datetime.datetime) for level in levels):
         kind = "dates"
     present = [value for value, level in zip(seen, cleaned, strict=True) if level is not None]
     if spans := sum(isinstance(value, datetime.timedelta | np.timedelta64) for value in present):

@@ -8,9 +8,9 @@ import numpy as np
 from attrs import frozen
 
 from km2s._extras import require
-from km2s.core import DataError, FloatArray, IntArray
-from km2s.study._coding import covariate_levels, is_numeric, numbers
-from km2s.study._columns import Column
+from km2s.core import DataError, FloatArray, IntArray, warn
+from km2s.study._coding import covariate_levels, is_numeric, numbers, text_of
+from km2s.study._columns import Column, Level
 
 MAX_COLUMNS = 2_000
 MAX_ENTRIES = 1_000_000_000
@@ -41,9 +41,9 @@ def encode(columns: Iterable[Column]) -> dict[str, Variable]:
     }
 
 
-def _dummies(name: str, codes: IntArray, levels: list[str]) -> Variable:
+def _dummies(name: str, codes: IntArray, levels: list[Level]) -> Variable:
     values = (codes == np.arange(1, len(levels))[:, None]).astype(np.float64).T
-    reference, *others = (f"{name}: {level}" for level in levels)
+    reference, *others = (f"{name}: {text_of(level)}" for level in levels)
     return Variable(values, tuple(others), reference)
 
 
@@ -68,7 +68,17 @@ def formula_columns(formula: str) -> list[str]:
         factors = [(f.eval_method.value, f.expr) for term in parsed for f in term.factors]
         found = [[text] if how == "lookup" else _names_in(text) for how, text in factors]
     except (FormulaicError, SyntaxError) as error:
-        raise DataError(f"The formula {formula!r} cannot be read: {error}") from error
+        raise DataError(
+            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]} Join terms with "
+            "+, wrap arithmetic in I(), or pass a list of names."
+        ) from error
+    if power := re.search(
+        r"(?:^|[+*:]\s*)(\w+)\s*(?:\^|\*\*)\s*(\d+)", re.sub(r"\(.*?\)", "()", formula)
+    ):
+        warn(
+            f"In a formula a bare power of {power[1]} is {power[1]} itself. Write "
+            f"I({power[1]}**{power[2]})."
+        )
     return list(dict.fromkeys(name for names in found for name in names))
 
 
@@ -99,16 +109,20 @@ def encode_formula(formula: str, columns: Mapping[str, Column], rows: int) -> di
 
     data: dict[str, object] = {}
     for name, column in columns.items():
-        if is_numeric(column) and not re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula):
+        wrapped = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
+        if column.values.dtype == bool:
+            data[name] = column.values
+        elif is_numeric(column) and not wrapped:
             data[name] = numbers(column)
         else:
-            data[name] = pandas.Categorical.from_codes(*covariate_levels(column))
+            data[name] = pandas.Categorical.from_codes(*covariate_levels(column), column.ordered)
     frame = pandas.DataFrame(data, index=range(rows))
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(formula, frame, na_action="ignore", output="sparse", context={})
-    except FormulaicError as error:
-        raise DataError(f"The formula {formula!r} cannot be evaluated: {error}") from error
+    except (FormulaicError, ValueError) as error:
+        hint = " A power is written **." if "^" in formula else ""
+        raise DataError(f"The formula {formula!r} cannot be evaluated: {error}{hint}") from error
     _require_size(*matrix.shape)
     variables = {}
     for term, places in matrix.model_spec.term_indices.items():
@@ -119,6 +133,11 @@ def encode_formula(formula: str, columns: Mapping[str, Column], rows: int) -> di
                 "zero is. Change the term, or filter those rows out."
             )
         if str(term) != "1" and places:
+            if not np.ptp(values, axis=0).any():
+                warn(
+                    f"The term {term} of the formula is the same in every row, so it adjusts for "
+                    "nothing. Check the labels in it. Text that holds numbers is read as numbers."
+                )
             names = tuple(matrix.model_spec.column_names[i] for i in places)
             variables[str(term)] = Variable(values, names)
     return variables

@@ -97,7 +97,7 @@ def _censoring(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
     ax = _listing(
         ax,
         "Does censoring depend on covariates?",
-        "p-value (dotted: 0.05)",
+        "p-value (dotted: 0.05; any below 1e-12 drawn there)",
         "covariate",
         table["covariate"],
     )
@@ -150,6 +150,7 @@ PLOTS: dict[str, Callable[["Axes | None", Tables, str], "Axes"]] = {
     "cells": _cells,
     "at_risk": _at_risk,
     "overlap": _overlap,
+    "scores": _overlap,
     "balance": _balance,
     "censoring": _censoring,
     "first_stage": _first_stage,

@@ -65,7 +65,7 @@ class Diagnostics:
         return to_frame(self._table(name), self._frame)
 
     def plot(self, name: str = "at_risk", ax: "Axes | None" = None) -> "Axes":
-        """Draw one table, and return the axes. All but "arms", "scores" and "ties" have a plot."""
+        """Draw one table, and return the axes. All but "arms" and "ties" have a plot."""
         self._table(name)
         if name not in PLOTS:
             raise DataError(

@@ -228,4 +228,6 @@ def _trimmed(
         f"{outside.sum():,} of {len(outside):,} rows were trimmed for a score outside {span}. That "
         "changes the population: the result is about the rows that are left, taken as given."
     )
+    if not outside.any():
+        message = f"No row has a score outside {span}, so none was trimmed."
     return dataset._without(outside, "trimmed", Caveat(message))

@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import narwhals as nw
@@ -48,9 +49,15 @@ class Source:
 
     def column(self, spec: Spec, role: str) -> Column:
         """The column that `spec` names or is, checked to line up with the rest."""
+        if isinstance(spec, list | tuple) and len(spec) != self.rows and self.has(spec):
+            if len(spec) > 1:
+                raise DataError(f"{role} takes one column, not {list(spec)}. Combine them first.")
+            spec = str(spec[0])
         name, values = (spec, self._named(spec, role)) if isinstance(spec, str) else (role, spec)
         if not hasattr(values, "__len__") or isinstance(values, str | Mapping | set):
-            raise DataError(f"{name!r} must name a column or hold a value a row; got {values!r}.")
+            raise DataError(
+                f"{name!r} must name a column or hold a value a row; got {reprlib.repr(values)}."
+            )
         try:
             length = len(values)
         except TypeError:
@@ -61,6 +68,10 @@ class Source:
         if nw.dependencies.is_pandas_series(values):
             self._require_index(name, values.index)
         return read(name, values)
+
+    def has(self, names: Sequence[object]) -> bool:
+        """Whether these are all names of columns, and there is at least one."""
+        return bool(names) and all(isinstance(name, str) and name in self.names for name in names)
 
     def _named(self, name: str, role: str) -> object:
         if self.names.count(name) > 1:
@@ -73,6 +84,8 @@ class Source:
             hint = f"The only column is {self.names[0]!r}: read the file with its own separator."
         elif near:
             hint = f"Did you mean {folded[near[0]]!r}?"
+            if role == "the formula" and not str(folded[near[0]]).isidentifier():
+                hint += " In a formula such a name goes in `backticks`."
         else:
             hint = f"The columns are {self.names[:12]}{' and more' * (len(self.names) > 12)}."
         raise DataError(f"There is no column {name!r}, given for {role}. {hint}")

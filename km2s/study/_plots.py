@@ -62,10 +62,12 @@ def draw_curves(
 ) -> "Axes":
     """One curve with its interval and band, or two arms with their bands."""
     ax = axes(ax, *labels)
-    order, step, alone = index.argsort(), _STEPS.get(style), len(series) == 1
+    step, alone = _STEPS.get(style), len(series) == 1
     floor, ceiling = _range(series, null)
     for curve, colour, dash in zip(series, COLOURS, DASHES, strict=False):
-        # With only y missing, a step would still run on to the next x.
+        known = np.flatnonzero(~np.isnan(curve.values[index.argsort()]))
+        order = index.argsort()[known.min(initial=len(index)) : known.max(initial=0) + 1]
+        # In a gap, with only y missing, a step would still run on to the next x.
         x = np.where(np.isnan(curve.values), np.nan, index)[order]
         ax.plot(
             x,
@@ -87,6 +89,8 @@ def draw_curves(
                 )
                 if np.isfinite(x).sum() == 1:
                     ax.vlines(x, low, high, color=colour, alpha=alpha * 2, linewidth=6)
+    if np.ptp(index):  # The axis shows what was asked for, so that what is missing can be seen.
+        ax.set_xlim(index.min() - 0.04 * np.ptp(index), index.max() + 0.04 * np.ptp(index))
     if null is not None:
         ax.axhline(null, color=GREY, linewidth=0.8)
     elif style == "lorenz":

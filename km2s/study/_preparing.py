@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from km2s.core import BoolArray, DataError, FloatArray, Sample, note
+from km2s.core import BoolArray, DataError, FloatArray, Sample, note, warn
 from km2s.core.caveats import Caveat, collecting, report
 from km2s.nuisance._scores import column_names
 from km2s.study import _coding as coding
@@ -88,12 +88,23 @@ def prepare(
             raise DataError(f"Column {outcome!r} is the outcome, so it cannot also be a covariate.")
 
     specs = {"time": time, "event": event, **binary, **categorical}
+    named = [spec for role, spec in specs.items() if isinstance(spec, str) and role != "instrument"]
+    if twice := [name for name in named if named.count(name) > 1]:
+        raise DataError(f"Column {twice[0]!r} is given for two roles. Each needs its own.")
     specs |= {k: v for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
     with collecting() as caveats:
         (roles, variables, layers), kept, dropped = _complete_rows(
             [
                 {role: source.column(spec, role) for role, spec in specs.items()},
-                {name: source.column(name, "covariates") for name in (*names, *extras)},
+                {
+                    name: source.column(name, "a score or censoring model")
+                    for name in extras
+                    if name not in names
+                }
+                | {
+                    name: source.column(name, "the formula" if formula else "covariates")
+                    for name in names
+                },
                 {c.name: c for c in (source.column(s, "strata") for s in _listed(strata, source))},
             ],
             missing,
@@ -134,11 +145,10 @@ def prepare(
 
 
 def _listed(strata: Spec | None, source: Source) -> Sequence[Spec]:
-    """A short list of text is of names, unless it is as long as the data and names no columns."""
-    if not isinstance(strata, list | tuple) or not all(isinstance(s, str) for s in strata):
+    """A list is of columns, unless it is as long as the data and does not name any."""
+    if not isinstance(strata, list | tuple):
         return [] if strata is None else [strata]
-    named = len(strata) != source.rows or all(name in source.names for name in strata)
-    return strata if named else [strata]
+    return strata if len(strata) != source.rows or source.has(strata) else [strata]
 
 
 def _complete_rows(
@@ -201,7 +211,7 @@ def _roles(
         codes[role], levels[role] = found.astype(np.float64), tuple(names)
         labels[role] = tuple(f"{columns[role].name} = {coding.text_of(name)}" for name in names)
     if "cluster" in columns:
-        codes["cluster"] = coding.categories(columns["cluster"])[0].astype(np.float64)
+        codes["cluster"] = coding.categories(columns["cluster"], warn)[0].astype(np.float64)
         if not codes["cluster"].any():
             raise DataError(
                 f"Column {columns['cluster'].name!r} has one cluster only. It takes many."

@@ -75,6 +75,9 @@ def _format(table: Table, name: str) -> list[str]:
     numbers = [value for value in peers if isinstance(value, float) and math.isfinite(value)]
     top = max(map(abs, numbers), default=0.0)
     most = max(0, 3 - math.floor(math.log10(top))) if top else 0
+    errors = [v for v in table.get("std_error", ()) if isinstance(v, float) and 0 < v < math.inf]
+    if errors and name in _ONE_SCALE:  # Two digits of the smallest error, within reason.
+        most = min(most + 2, max(most, 1 - math.floor(math.log10(min(errors)))))
     decimals = next(
         d for d in range(most + 1) if d == most or all(round(v, d) == v for v in numbers)
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core import DataError, FloatArray, Km2sError
+from km2s.core import DataError, FloatArray, Km2sError, warn
 from km2s.core.arrays import BoolArray
 from km2s.inference import TestResult
 from km2s.inference._hypotheses import Hypothesis, sup_test
@@ -116,6 +116,7 @@ class Result(Generic[V]):
         where too many replicates failed or were undefined for this level.
         """
         lower, upper = self._interval(level)
+        self._warn_if_beyond_replicates(level)
         return self._shaped(lower), self._shaped(upper)
 
     def band(self, level: float = 0.95, *, studentize: bool = True) -> tuple[V, V]:
@@ -125,6 +126,7 @@ class Result(Generic[V]):
         in the paper. For a single number it is the interval.
         """
         lower, upper = self._band(level, studentize)
+        self._warn_if_beyond_replicates(level)
         return self._shaped(lower), self._shaped(upper)
 
     def test(self, hypothesis: Hypothesis, *, null: float | None = None) -> TestResult:
@@ -161,15 +163,16 @@ class Result(Generic[V]):
         series = [result._series(_checked(level)) for result in shown]
         title = f"{shown[0]._quantity} in each arm" if arms else self._title
         null = None if arms else self._null
-        if self.index is None:
-            return draw_points(ax, series, title, shown[0]._quantity, level, null)
+        first = shown[0]
+        if first.index is None:
+            return draw_points(ax, series, title, first._quantity, level, null)
         names = {
             "time": self._time,
             "horizon": f"horizon, {self._time}",
             "quantile": "quantile level",
         }
-        labels = (title, names.get(self._axis, self._axis), shown[0]._quantity)
-        return draw_curves(ax, self.index, series, labels, self._style, level, null)
+        labels = (title, names.get(first._axis, first._axis), first._quantity)
+        return draw_curves(ax, first.index, series, labels, first._style, level, null)
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -205,6 +208,16 @@ class Result(Generic[V]):
             raise Km2sError("Replicates come from effect(..., inference=km2s.Bootstrap()).")
         return self._uncertainty
 
+    def _warn_if_beyond_replicates(self, level: float) -> None:
+        """Too few for 95% is in the notes already."""
+        needed = round(2 / (1 - level)) - 1
+        if (
+            isinstance(self._uncertainty, Replicates)
+            and level > 0.95
+            and len(self._uncertainty.draws) < needed
+        ):
+            warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
+
     def _interval(self, level: float) -> Limits:
         return self._sampling("a pointwise interval").interval(_checked(level))
 
@@ -231,7 +244,7 @@ class Result(Generic[V]):
             columns["conf_low"], columns["conf_high"] = series.interval
         if series.band is not None:
             columns["band_low"], columns["band_high"] = series.band
-        if self._arms is not None:
+        if self._arms is not None and self._arms[0]._axis == self._axis:
             columns["treated"], columns["control"] = (arm._values for arm in self._arms)
         return columns
 

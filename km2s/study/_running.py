@@ -15,6 +15,7 @@ from km2s.core import (
     DataError,
     Estimand,
     IdentificationWarning,
+    IntArray,
     PluginError,
     Pullback,
     Sample,
@@ -198,15 +199,33 @@ def run(
     with collecting() as caveats:
         if inference is not None:
             uncertainty, method = inference._run(trace, sample, generator), inference._describe()
-            clusters, count = sample.once(units)
-            if clusters is not None and count < _FEW_CLUSTERS:
-                warn(f"With only {count} clusters, standard errors and bands may be far too small.")
+            _warn_about_clusters(sample, measure_of(trace.program))
     report(caveats)
     if isinstance(uncertainty[0], Replicates):
         method += f", {uncertainty[0].failed:,} failed"
     facts = {"rows": len(sample), "events": int(sample.event.sum()), **origin.facts}
     about = (*describe(sample, origin, trace.program), ("Inference", method))
     return Run(trace, uncertainty, origin, about, tuple(caveats), facts)
+
+
+def _warn_about_clusters(sample: Sample, measure: Masses | None) -> None:
+    unit, count = sample.once(units)
+    if unit is None:
+        return
+    arms: dict[tuple[int, ...], list[IntArray]] = {}
+    for cell in split(sample, measure.by) if measure else ():
+        arms.setdefault(cell.codes[: len(measure.by if measure else ())], []).append(
+            unit[cell.rows]
+        )
+    found = [f"{count} clusters"] * (count < _FEW_CLUSTERS)
+    for codes, parts in arms.items():
+        rows = np.concatenate(parts)
+        if measure and (own := len(np.unique(rows))) < min(_FEW_CLUSTERS / 2, len(rows)):
+            found.append(
+                f"{own} clusters in the cell {', '.join(map(sample.label, measure.by, codes))}"
+            )
+    if found:
+        warn(f"With only {found[0]}, standard errors and bands may be far too small.")
 
 
 def measure_of(program: Program) -> Masses | None:

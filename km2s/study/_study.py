@@ -225,6 +225,10 @@ class Study:
             else f"{quantity[0].upper()}{quantity[1:]}, {order}"
         )
         effect = done.result(first + 2, name=acronym or quantity, title=title, quantity=quantity)
+        curve = done.trace.outputs[first]
+        if effect._axis == "index" and np.shape(effect.estimate) == np.shape(curve):
+            # A contrast that returns a plain array is taken to be point by point.
+            effect = evolve(effect, index=curve.index, axis=curve.axis, style=curve.style)
         return evolve(effect, arms=(treated, control), null=getattr(contrast, "null", 0.0))
 
 

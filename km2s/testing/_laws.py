@@ -122,7 +122,7 @@ def derivative(
             there = _numbers(trace.program(moved)[0])
             assume(there.shape == middle.shape)
             slopes.append(float((gradient * np.where(known, there - middle, 0.0)).sum()) / side)
-        noise = 1e-5 * float(np.abs(middle[known]).max())
+        noise = 1e-9 + 1e-5 * float(np.abs(middle[known]).max())
         assume(abs(slopes[0] - slopes[1]) <= 1e-3 * abs(slopes[0]) + noise)
         declared, found = 0.0 if pulled is None else (pulled * size).dot(direction), sum(slopes) / 2
         if not abs(declared - found) <= 1e-3 * abs(found) + noise:

@@ -1,7 +1,7 @@
 """Hypothesis strategies for censored samples and awkward distributions."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from hypothesis import strategies as st
@@ -16,7 +16,7 @@ def samples(
     draw: st.DrawFn,
     *,
     roles: Mapping[str, int] | None = None,
-    covariates: int = 1,
+    covariates: int | Sequence[str] = 1,
     censored: bool = True,
     weighted: bool = True,
     max_rows: int = 25,
@@ -30,25 +30,26 @@ def samples(
     ----------
     roles : mapping, optional
         The number of levels of each role. By default ``{"treatment": 2}``.
-    covariates : int
-        How many. They are called "x0", "x1", and so on.
+    covariates : int or sequence of str
+        Their names, or how many. They are then called "x0", "x1", and so on.
     censored, weighted : bool
         False for samples with no censoring, or with equal weights.
     max_rows : int
         The most rows to draw, beyond those that every cell has.
     """
     levels = {"treatment": 2} if roles is None else dict(roles)
+    names = [f"x{j}" for j in range(covariates)] if isinstance(covariates, int) else covariates
     time = st.one_of(st.integers(1, 10).map(float), st.integers(1, 1000).map(lambda k: k / 100))
     event = st.booleans() if censored else st.just(True)
     weight = st.integers(3, 30).map(lambda k: k**0.5 / 3) if weighted else st.just(1.0)
-    shared = [np.zeros(covariates), *np.eye(max(covariates, 1))[:, :covariates]]
+    shared = [np.zeros(len(names)), *np.eye(max(len(names), 1), len(names))]
     rows = [
         (draw(time) if i else _END, True if i else draw(event), draw(weight), *cell, *x)
         for cell in itertools.product(*map(range, levels.values()))
         for i, x in enumerate(shared)
     ]
     codes = [st.integers(0, count - 1) for count in levels.values()]
-    values = [st.integers(-8, 8).map(lambda k: k / 4)] * covariates
+    values = [st.integers(-8, 8).map(lambda k: k / 4)] * len(names)
     rows += draw(
         st.lists(
             st.tuples(time, event, weight, *codes, *values),
@@ -62,7 +63,7 @@ def samples(
         table[1],
         weight=table[2],
         roles=dict(zip(levels, table[3:], strict=False)),
-        covariates={f"x{j}": x for j, x in enumerate(table[3 + len(levels) :])},
+        covariates=dict(zip(names, table[3 + len(levels) :], strict=True)),
     )
 
 

@@ -22,16 +22,18 @@ for inference in (km2s.Bootstrap(199, workers=2), km2s.Analytic()):
 print(result)
 """
 
-with tempfile.TemporaryDirectory() as folder:
-    subprocess.run(
-        [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, ROOT], check=True
-    )
-    for name, source in (
-        ("wheel", next(Path(folder).glob("*.whl"))),
-        ("git", f"git+{ROOT.as_uri()}"),
-    ):
-        venv.create(Path(folder, name), with_pip=True)
-        python = Path(folder, name, "bin", "python")
-        subprocess.run([python, "-m", "pip", "install", "-q", source], check=True, cwd=folder)
-        subprocess.run([python, "-c", ANALYSIS], check=True, cwd=folder)
-        print(f"{name}: installed and ran\n")
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, ROOT],
+            check=True,
+        )
+        for name, source in (
+            ("wheel", next(Path(folder).glob("*.whl"))),
+            ("git", f"git+{ROOT.as_uri()}"),
+        ):
+            venv.create(Path(folder, name), with_pip=True)
+            python = Path(folder, name, "bin", "python")
+            subprocess.run([python, "-m", "pip", "install", "-q", source], check=True, cwd=folder)
+            subprocess.run([python, "-c", ANALYSIS], check=True, cwd=folder)
+            print(f"{name}: installed and ran\n")

@@ -18,11 +18,14 @@ tools = [
     if not r.startswith(("km2s", "scipy-stubs"))
 ]
 
-with tempfile.TemporaryDirectory() as folder:
-    venv.create(folder, with_pip=True)
-    python = Path(folder, "bin", "python")
-    subprocess.run([python, "-m", "pip", "install", "-q", "-e", ROOT, *pins, *tools], check=True)
-    print(*pins, flush=True)
-    subprocess.run(
-        [python, "-m", "pytest", "-q", "-n", "2", "-k", "not mypy"], check=True, cwd=ROOT
-    )
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        venv.create(folder, with_pip=True)
+        python = Path(folder, "bin", "python")
+        subprocess.run(
+            [python, "-m", "pip", "install", "-q", "-e", ROOT, *pins, *tools], check=True
+        )
+        print(*pins, flush=True)
+        subprocess.run(
+            [python, "-m", "pytest", "-q", "-n", "2", "-k", "not mypy"], check=True, cwd=ROOT
+        )
