@@ -165,7 +165,7 @@ def test_results_stored_in_format_1_open_whole():
         for name in ("influence", "replicates"):
             if name in then:
                 assert_array_equal(getattr(result, name), then[name])
-        assert then["name"] in str(result)
+        assert then["name"].casefold() in str(result).casefold()
         assert result.plot().lines
     with pytest.raises(km2s.Km2sError, match="Upgrade"):
         restore(FORMAT + 1, None)

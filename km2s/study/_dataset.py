@@ -10,8 +10,10 @@ from km2s.core import BoolArray, Curve, Estimand, FloatArray, PluginError, Sampl
 from km2s.core.caveats import Caveat
 from km2s.inference import Bootstrap
 from km2s.study._columns import Level
+from km2s.study._describing import Origin
+from km2s.study._reported import Reported
 from km2s.study._result import Result
-from km2s.study._running import Inference, Origin, Reported, Seed, quietly, run
+from km2s.study._running import Inference, Seed, quietly, run
 
 
 @frozen(eq=False, repr=False)

@@ -15,10 +15,10 @@ from km2s.setups import Setup
 from km2s.setups._setup import Table
 from km2s.study import _checks as checks
 from km2s.study._dataset import Dataset
+from km2s.study._describing import describe, measure_of
 from km2s.study._diagnostic_plots import PLOTS
 from km2s.study._frames import Frame, to_frame
 from km2s.study._report import Report
-from km2s.study._running import describe, measure_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,8 +12,8 @@ from km2s.study import _coding as coding
 from km2s.study._columns import Column, Level
 from km2s.study._covariates import encode, encode_formula, formula_columns
 from km2s.study._dataset import Dataset
+from km2s.study._describing import Origin
 from km2s.study._frames import Frame, Source, Spec
-from km2s.study._running import Origin
 
 _WORDS = {
     "treatment": ("control", "treated"),

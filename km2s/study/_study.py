@@ -27,10 +27,12 @@ from km2s.inference._uncertainty import Gaussian, Replicates
 from km2s.setups import Setup
 from km2s.study._advice import advise
 from km2s.study._dataset import Dataset
+from km2s.study._describing import describe
 from km2s.study._diagnostics import Diagnostics, diagnose
 from km2s.study._report import Report
+from km2s.study._reported import Reported
 from km2s.study._result import AnyResult, Result
-from km2s.study._running import Inference, Reported, Run, Seed, describe, quietly, run
+from km2s.study._running import Inference, Run, Seed, quietly, run
 
 Functional: TypeAlias = PostMap[Distribution, float | Curve | FloatArray]
 # A post-map of (treated, control), each a float or a Curve according to the functional.
