@@ -5,7 +5,9 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -184,6 +186,25 @@ def test_a_warning_points_at_the_users_line_once_a_call(recid, workers):
         study.effect(chatty >> CDF([9, 99]), inference=Bootstrap(20, workers=workers))
     assert [w.category for w in caught] == [km2s.IdentificationWarning] * 2 + [RuntimeWarning]
     assert {(w.filename, w.lineno) for w in caught} == {(__file__, line)}
+
+
+def test_effects_on_several_threads_leave_warnings_working(recid):
+    study, started, first_done = recid_study(recid), threading.Barrier(2), threading.Event()
+
+    def overlapping(first):
+        def functional(f):
+            if f.mass.sum() == treated:
+                started.wait(30)
+                assert first or first_done.wait(30)
+            return 0.0
+
+        study.effect(functional, inference=None)
+        first_done.set()
+
+    treated, filters = study.setup.treated(study.data.sample).mass.sum(), warnings.filters
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(overlapping, [True, False]))
+    assert warnings.filters is filters
 
 
 def test_times_that_few_rows_reach_are_pointed_out():

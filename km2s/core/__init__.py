@@ -10,7 +10,7 @@ from km2s.core.arrays import BoolArray, FloatArray, IntArray, tail_sums
 from km2s.core.caveats import note, silenced, warn
 from km2s.core.cells import Cell, split
 from km2s.core.curve import Curve
-from km2s.core.distribution import Distribution, Tail
+from km2s.core.distribution import Distribution
 from km2s.core.errors import (
     DataError,
     IdentificationError,
@@ -37,6 +37,7 @@ from km2s.core.protocols import (
     pullback_of,
 )
 from km2s.core.sample import Sample
+from km2s.core.tails import Tail
 from km2s.core.two_step import Cumulative, Indexed, kaplan_meier, no_nuisance, sample_mean, two_step
 
 __all__ = [

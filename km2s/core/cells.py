@@ -7,9 +7,9 @@ import numpy as np
 from attrs import frozen
 
 from km2s.core.arrays import FloatArray, IntArray, tail_sums
-from km2s.core.distribution import Tail
 from km2s.core.errors import DataError
 from km2s.core.sample import Sample
+from km2s.core.tails import Tail
 
 MAX_CELLS = 10_000
 _HANDFUL = 5

@@ -9,33 +9,9 @@ from attrs import field, frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray, IntArray, exact, guarded, read_only
-from km2s.core.caveats import note, warn
+from km2s.core.caveats import warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
-
-UNPLACED_TOLERATED = 0.01
-_INHERITED_NOTED, _INHERITED_WARNED = 0.05, 0.25
-_LEFTOVER_TOLERATED = 0.02
-
-
-@frozen
-class Tail:
-    """What censoring hides in one cell: all past `horizon`, the share `unplaced` of its mass.
-
-    If the longest spell happens to end, nothing is unplaced. But that spell, at the time `longest`,
-    has then `inherited` the mass of all the censored ones that might have lasted longer.
-    """
-
-    cell: str
-    horizon: float
-    unplaced: float
-    longest: float = field(default=math.inf, kw_only=True)
-    inherited: float = field(default=0.0, kw_only=True)
-
-    def __str__(self) -> str:
-        return (
-            f"Censoring leaves {self.unplaced:.1%} of the mass unplaced in the cell {self.cell}, "
-            f"past {exact(self.horizon)}"
-        )
+from km2s.core.tails import Tail, caution_about_whole, caution_at
 
 
 @frozen(eq=False, slots=False)
@@ -107,7 +83,7 @@ class Distribution:
         steps = np.concatenate(([0.0], self.mass.cumsum()))
         values = steps[self.support.searchsorted(times, side="right")]
         values = np.where(np.abs(values - 1) < self.tolerance, 1.0, values)
-        self._caution_from(np.maximum.reduce(times, axis=None, initial=-math.inf))
+        caution_at(self.tails, np.maximum.reduce(times, axis=None, initial=-math.inf))
         unknown = ~(times <= self.horizon)
         if unknown.any():
             warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
@@ -142,7 +118,7 @@ class Distribution:
             )
         if signed:
             values += _time_below(support, steps, first, needed)
-        self._caution_from(np.fmax.reduce(values, initial=-math.inf))
+        caution_at(self.tails, np.fmax.reduce(values, initial=-math.inf))
         return values.reshape(levels.shape) if levels.ndim else float(values[0])
 
     def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:
@@ -161,24 +137,10 @@ class Distribution:
 
         Call this from a functional that needs the whole distribution. `integrate` does.
         """
-        tails = self.tails
+        tails, total = self.tails, float(np.add.reduce(self.mass))
         if not tails and self.horizon < math.inf:
-            tails = (Tail("that was given", self.horizon, 1 - float(self.mass.sum())),)
-        worst = max(tails, key=lambda tail: tail.unplaced, default=None)
-        if worst is not None and worst.unplaced > UNPLACED_TOLERATED:
-            warn(
-                f"{worst}. What needs the whole distribution, as a mean does, is not identified, "
-                "and this is a truncated version. Use RestrictedMean(h), or Restrict(h) >> your "
-                "functional, with h inside the horizon.",
-                IdentificationWarning,
-            )
-        elif abs((total := float(np.add.reduce(self.mass))) - 1) > _LEFTOVER_TOLERATED:
-            note(
-                f"An arm's weighted masses add up to {total:.3f}, not 1. The mean counts the "
-                "difference as if at zero, and a restricted mean as if at h, so the two can differ "
-                "much. That is noise in the weights, or censoring that depends on covariates."
-            )
-        self._caution_from(math.inf)
+            tails = (Tail("that was given", self.horizon, 1 - total),)
+        caution_about_whole(tails, total)
 
     def require(self, time: float) -> None:
         """Raise `IdentificationError` unless the distribution is identified up to `time`.
@@ -190,37 +152,22 @@ class Distribution:
                 f"Nothing is identified at {exact(time)}. {self._limit()} Ask for no more than "
                 "that, or put LiftHorizon() first to assume that no spell ends in between."
             )
-        self._caution_from(math.nextafter(time, -math.inf))
-        if not self.support.size or time <= self.support[-1]:
+        caution_at(self.tails, math.nextafter(time, -math.inf))
+        # Mass that no censored tail explains was left over by the weights, and belongs nowhere.
+        explained = not self.tails or any(tail.horizon < math.inf for tail in self.tails)
+        if explained or not self.support.size or time <= (last := self.support[-1]):
             return
-        if all(tail.horizon == math.inf for tail in self.tails) and self.horizon == math.inf:
-            first, last, total = self.support[0], self.support[-1], float(self.mass.sum())
-            drift = (1 - total) * (time - last)
-            if (
-                self.tails
-                and abs(drift) > 0.01 * np.abs(self.mass).dot(self.support - first) + 1e-9
-            ):
-                warn(
-                    f"The horizon {time:g} lies past an arm's last spell, which ends at {last:g}. "
-                    f"Its weighted masses add up to {total:.3f}, and putting the difference at "
-                    f"{time:g} moves its mean by {drift:.3g}. Choose a time that many rows reach.",
-                    IdentificationWarning,
-                )
-
-    def _caution_from(self, time: float) -> None:
-        """Speak up if a value at `time` rests on one spell that stands in for many."""
-        for tail in self.tails:
-            if tail.inherited > _INHERITED_NOTED and time >= tail.longest:
-                message = (
-                    f"In the cell {tail.cell}, the longest spell stands in for censored ones that "
-                    f"hold {tail.inherited:.0%} of the mass. A mean, and any value from time "
-                    f"{tail.longest:.4g} on, assumes that none of them lasts longer. Restrict to "
-                    "an earlier time."
-                )
-                if tail.inherited > _INHERITED_WARNED:
-                    warn(message, IdentificationWarning)
-                else:
-                    note(message)
+        total = float(self.mass.sum())
+        drift = (1 - total) * (time - last)
+        if abs(drift) > 0.01 * np.abs(self.mass).dot(self.support - self.support[0]) + 1e-9 * (
+            time - last
+        ):
+            warn(
+                f"The time {time:g} lies past an arm's last spell, which ends at {last:g}. Its "
+                f"weighted masses add up to {total:.3f}, and putting the difference at {time:g} "
+                f"moves its mean by {drift:.3g}. Choose a time that many rows reach.",
+                IdentificationWarning,
+            )
 
     def _steps(self) -> tuple[FloatArray, FloatArray]:
         known = self.support.searchsorted(self.horizon, side="right")

@@ -9,11 +9,12 @@ from attrs import evolve, field, frozen
 from km2s.core.arrays import FloatArray, IntArray
 from km2s.core.caveats import warn
 from km2s.core.cells import Cell, split
-from km2s.core.distribution import UNPLACED_TOLERATED, Distribution
+from km2s.core.distribution import Distribution
 from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
 from km2s.core.program import identity
 from km2s.core.protocols import Censoring, Integrand, Pullback, call, name_of, per_row, pullback_of
 from km2s.core.sample import Sample
+from km2s.core.tails import UNPLACED_TOLERATED
 from km2s.core.trace import mirror
 
 H = TypeVar("H")

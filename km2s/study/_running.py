@@ -1,8 +1,9 @@
 """From estimands to results: evaluate, run the inference, and gather what must be said."""
 
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeAlias
 
 import numpy as np
@@ -39,8 +40,13 @@ Seed: TypeAlias = (
 @contextmanager
 def quietly() -> Iterator[None]:
     """Hold back all warnings inside the block, a plugin's too, and then give each one once."""
-    with one_blas_thread(), collecting() as caveats, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    caught: list[warnings.WarningMessage] = []
+    with one_blas_thread(), collecting() as caveats, ExitStack() as stack:
+        # Python's filters are the whole process's. Threads that swapped them in turn could leave
+        # every later warning swallowed, so elsewhere a plugin's own warnings go straight through.
+        if threading.current_thread() is threading.main_thread():
+            caught = stack.enter_context(warnings.catch_warnings(record=True))
+            warnings.simplefilter("always")
         yield
     # One place in a plugin's code warns once, even if its text changes from replicate to replicate.
     first = {(w.category, w.filename, w.lineno): w for w in reversed(caught)}
