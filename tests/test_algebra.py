@@ -92,8 +92,8 @@ def test_rearrangement_leaves_a_monotone_curve_alone(f):
 @given(distributions())
 def test_rearranged_quantiles_are_the_length_below_the_level(f):
     levels, steps = np.linspace(0.013, 0.987, 23), f.mass.cumsum()
-    length = f.support[0] + (steps[:-1] < levels[:, None]) @ np.diff(f.support)
-    expected = np.where(levels <= steps.max(), length, np.nan)
+    length = f.support[0] + (steps[:-1] < levels[:, None] - 1e-9) @ np.diff(f.support)
+    expected = np.where(levels <= steps.max() + 1e-9, length, np.nan)
     assert_allclose(f.quantile(levels), expected)
     assert_allclose(Rearrange()(f).quantile(levels), expected)
     assert (Rearrange()(f).mass[1:] >= 0).all()
