@@ -79,6 +79,6 @@ def gaps_in(value: float | Curve, uncertainty: object, explained: bool) -> list[
 def _heavy_ties(sample: Sample) -> int:
     """The number of distinct event times if a typical jump rivals a CDF's error, and else 0."""
     counts = np.unique(sample.time[sample.event == 1], return_counts=True)[1]
-    typical = (counts / max(counts.sum(), 1)).dot(counts) / len(sample)
+    typical = (counts / max(int(counts.sum()), 1)).dot(counts) / len(sample)
     heavy = 2 * len(counts) <= counts.sum() and typical > 0.2 / np.sqrt(len(sample))
     return len(counts) if heavy else 0
