@@ -136,16 +136,20 @@ def weekly(options):
             row(setup, name, *percent(share[0], 94), *percent(share[1]))
 
 
-def test_run(seed, setup, strength):
+def weakened(seed, setup, strength, n=N):
     """The design with its effect multiplied by `strength`. It lengthens spells on average."""
-    data = draw(setup, seed, design=3, censored=0).data
+    data = draw(setup, seed, n, design=3, censored=0).data
     if setup == "unconfounded":
         effect = data["treatment"] * (1 + data["x"])
     elif setup == "instrumental":
         effect = data["time"] * -np.expm1(-0.4 * data["treatment"])
     else:
         effect = data["time"] * data["group"] * data["period"] / 5
-    study = study_of(data | censor(data["time"] - (1 - strength) * effect, seed), setup)
+    return study_of(data | censor(data["time"] - (1 - strength) * effect, seed), setup)
+
+
+def test_run(seed, setup, strength):
+    study = weakened(seed, setup, strength)
     found = []
     for inference in INFERENCES:
         functionals = [CDF(GRIDS[setup]), CDF(), Quantile(LEVELS[:15])]
@@ -166,6 +170,32 @@ def tests(options):
             shares = np.mean(repeat(test_run, options, setup, strength), axis=0)
             for inference, share in zip(("bootstrap", "analytic"), shares, strict=True):
                 row(setup, name, inference, *percent(share, high=high))
+
+
+def tail_run(seed, setup, n, default):
+    """Under the null: whether "DTE ≥ 0" is rejected, and whether the sup lies in an outer tenth."""
+    result = weakened(seed, setup, 0.0, n).effect(
+        CDF(None if default else GRIDS[setup]), inference=INFERENCES[1], rng=seed
+    )
+    place = np.nanargmin(result.estimate / np.where(result.se > 0, result.se, np.nan)) / (
+        len(result.index) - 1
+    )
+    rejected = result.test("nonnegative").pvalue <= 0.05
+    return rejected, rejected and place <= 0.1, rejected and place >= 0.9
+
+
+def tails(options):
+    header(
+        "DTE ≥ 0, analytic, no effect",
+        "n",
+        "Rejected",
+        "At the first tenth of the grid",
+        "At the last tenth",
+    )
+    for setup, default in (("unconfounded", False), ("instrumental", True)):
+        for n in (N, 4 * N):
+            shares = np.mean(repeat(tail_run, options, setup, n, default), axis=0)
+            row(setup + ", default grid" * default, f"{n:,}", *percent(shares, high=7.5))
 
 
 def cluster_run(seed):
@@ -252,7 +282,9 @@ def check(options):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (bands, larger, weekly, tests, clusters, remedies, check)}
+    sections = {
+        f.__name__: f for f in (bands, larger, weekly, tests, tails, clusters, remedies, check)
+    }
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:
         sections[section](chosen)

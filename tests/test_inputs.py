@@ -165,6 +165,7 @@ def test_a_column_is_never_a_category_with_a_level_for_each_row(df, template):
 def test_labels_that_differ_in_case_or_spaces_are_one_category(df):
     messy = df.assign(region=np.where(df.index % 2, df.region.str.upper(), " " + df.region))
     assert_allclose(value(messy), value(df))
+    assert_allclose(value(messy.replace({"EAST": "ＥＡＳＴ"})), value(df))
     assert "merged" in str(study_of(messy, covariates=["region"]).effect(CDF(5), inference=None))
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -101,7 +102,8 @@ def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntA
         return codes, levels
     spellings: dict[str, list[int]] = {}
     for i, level in enumerate(levels):
-        spellings.setdefault(text_of(level).casefold().replace(" ", ""), []).append(i)
+        key = unicodedata.normalize("NFKC", text_of(level)).casefold().replace(" ", "")
+        spellings.setdefault(key, []).append(i)
     groups = list(spellings.values())
     if merged := [[levels[i] for i in group] for group in groups if len(group) > 1]:
         tell(
