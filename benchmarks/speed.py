@@ -11,6 +11,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import workload
@@ -103,6 +104,13 @@ def workers():
     one, two = best(*(qte(frame, km2s.Bootstrap(999, workers=w)) for w in (1, 2)))
     measured = f"{one:.2f} s against {two:.2f} s: {one / two:.2f}×"
     show("`workers=2`, n = 100,000, 999 replicates", measured, "1.6×", one / two >= 1.6)
+    with ProcessPoolExecutor(2) as pool:  # The best of three leaves out its start.
+        pooled = km2s.Bootstrap(999, workers=2, executor=pool)
+        one, two = best(qte(frame, km2s.Bootstrap(999)), qte(frame, pooled))
+    show(
+        "The same on a running pool of two processes",
+        f"{one:.2f} s against {two:.2f} s: {one / two:.2f}×",
+    )
 
 
 def analytic():
