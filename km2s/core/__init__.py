@@ -1,8 +1,9 @@
 """The algebra: fit a nuisance, integrate against the Kaplan-Meier measure, apply post-maps.
 
 These names are all that a plugin has, and all that the built-in pieces use. The modules are in
-reading order: `sample`, `cells`, `measure`, `distribution`, `protocols`, `two_step`, `estimand`,
-`postmap`, and then the machinery that runs them, `program` and `trace`.
+reading order: `sample`, `cells`, `measure`, `distribution`, `protocols`, `estimator`, `estimand`,
+`postmap`, and then the machinery that runs them, `program` and `trace`. Import from this package,
+not from its modules, which may move.
 """
 
 from km2s.core.arithmetic import Operation
@@ -21,6 +22,14 @@ from km2s.core.errors import (
     PluginError,
 )
 from km2s.core.estimand import SAMPLE, Estimand, gather
+from km2s.core.estimator import (
+    Cumulative,
+    Indexed,
+    kaplan_meier,
+    no_nuisance,
+    sample_mean,
+    two_step,
+)
 from km2s.core.lifting import Function, RowFunction, first_step, functional, integrand
 from km2s.core.measure import KaplanMeier
 from km2s.core.postmap import Composable, identity
@@ -34,11 +43,9 @@ from km2s.core.protocols import (
     Pullback,
     name_of,
     per_row,
-    pullback_of,
 )
 from km2s.core.sample import Sample
 from km2s.core.tails import Tail
-from km2s.core.two_step import Cumulative, Indexed, kaplan_meier, no_nuisance, sample_mean, two_step
 
 __all__ = [
     "SAMPLE",
@@ -82,7 +89,6 @@ __all__ = [
     "no_nuisance",
     "note",
     "per_row",
-    "pullback_of",
     "sample_mean",
     "silenced",
     "split",
