@@ -4,6 +4,7 @@ Figures are percentages of runs. Those outside their target are in bold.
 """
 
 import functools
+import warnings
 
 import numpy as np
 from runs import ROLES, arguments, header, repeat, row, study_of
@@ -12,7 +13,7 @@ from scipy.special import expit
 
 import km2s
 from km2s import simulate
-from km2s.functionals import CDF, Mean, Quantile, RestrictedMean
+from km2s.functionals import CDF, Gini, Lorenz, Mean, Quantile, Restrict, RestrictedMean, Variance
 from km2s.nuisance import CoxCensoring
 
 N = 1000
@@ -92,6 +93,28 @@ def bands(options, n=N):
 
 def larger(options):
     bands(options, 4 * N)
+
+
+def errors(_):
+    """Analytic over bootstrap errors in one sample of 5,000 rows, with 1,999 replicates."""
+    header(
+        "Analytic / bootstrap error", "Restricted mean", "DTE", "Gini", "Lorenz", "Variance", "QTE"
+    )
+    for setup in ROLES:
+        data = draw(setup, 0, 1250 if setup == "changes_in_changes" else 5000).data
+        time = np.exp(data["time"] / 3) if setup == "unconfounded" else data["time"]
+        shapes = [Restrict(2) >> f for f in (Gini(), Lorenz([0.25, 0.5, 0.75]), Variance())]
+        functionals = [RestrictedMean(2), CDF([0.75, 1, 1.5, 2]), *shapes, Quantile(LEVELS[::4])]
+        with warnings.catch_warnings(action="ignore", category=km2s.Km2sWarning):
+            analytic, resampled = (
+                study_of(data, setup, time=time).effects(functionals, inference=inference, rng=0)
+                for inference in (km2s.Analytic(), km2s.Bootstrap(1999))
+            )
+        ratios = [np.atleast_1d(a.se / b.se) for a, b in zip(analytic, resampled, strict=True)]
+        row(
+            setup,
+            *(" to ".join(dict.fromkeys(f"{v:.2f}" for v in (r.min(), r.max()))) for r in ratios),
+        )
 
 
 def weeks(setup, data):
@@ -283,7 +306,8 @@ def check(options):
 
 if __name__ == "__main__":
     sections = {
-        f.__name__: f for f in (bands, larger, weekly, tests, tails, clusters, remedies, check)
+        f.__name__: f
+        for f in (bands, larger, errors, weekly, tests, tails, clusters, remedies, check)
     }
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:
