@@ -116,7 +116,7 @@ class Bootstrap:
         ]
 
     def _dispatch(self, job: "_Job") -> Finished[tuple[FloatArray, Counter[str]]]:
-        batch = max(1, min(_ROWS_A_BATCH // len(job.sample), 100))
+        batch = max(10, min(_ROWS_A_BATCH // len(job.sample), 100))
         if self.executor is not None:
             tasks = 4 * self.workers if self.workers > 1 else _DEFAULT_TASKS
             return run_on(
@@ -162,6 +162,7 @@ class _Job:
     def __call__(self, part: range, stop: Callable[[], bool]) -> tuple[FloatArray, Counter[str]]:
         draws = np.full((len(part), self.columns[-1].stop), np.nan)
         failures: Counter[str] = Counter()
+        slots: list[object] = []
         next_look = 0.0
         with silenced():
             for row, factors in zip(draws, self._factors(part), strict=True):
@@ -170,7 +171,7 @@ class _Job:
                         break
                     next_look = now + 0.05
                 try:
-                    values = self.program(self.sample.replicate(factors))
+                    values = self.program(self.sample.replicate(factors), slots)
                 except IdentificationError as error:
                     failures[str(error)] += 1
                     continue
