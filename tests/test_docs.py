@@ -23,7 +23,7 @@ def blocks(page):
 )
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "page"}
+    names = {"__name__": "__main__"}
     for code, shown in blocks(page):
         exec(compile(code, str(page), "exec"), names)
         printed = capsys.readouterr().out
