@@ -95,6 +95,20 @@ def larger(options):
     bands(options, 4 * N)
 
 
+def mean_run(seed, setup):
+    simulation = draw(setup, seed)
+    result = study_of(simulation.data, setup).effect(Mean(), inference=INFERENCES[1])
+    return result.estimate - simulation.truth(Mean()), result.se
+
+
+def means(options):
+    header("Unrestricted mean", "Bias", "Standard deviation", "Median analytic error")
+    for setup in list(ROLES)[:2]:
+        error, se = np.transpose(repeat(mean_run, options, setup))
+        figures = error.mean(), error.std(), np.median(se)
+        row("paper 4" if setup == "unconfounded" else setup, *(f"{v:.3f}" for v in figures))
+
+
 def errors(_):
     """Analytic over bootstrap errors in one sample of 5,000 rows, with 1,999 replicates."""
     header(
@@ -307,7 +321,7 @@ def check(options):
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (bands, larger, errors, weekly, tests, tails, clusters, remedies, check)
+        for f in (bands, means, larger, errors, weekly, tests, tails, clusters, remedies, check)
     }
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:
