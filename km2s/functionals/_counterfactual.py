@@ -76,9 +76,7 @@ class Counterfactual(Composable[Cells, Distribution]):
         weights = [ranks.weights(u, ties) for ties in (self.ties, "independent")]
 
         def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            in_cdf = -np.diff(gradient, append=0.0)[: len(u)]
-            if len(gradient) > len(u) > 0:  # Atoms past the horizon hold no mass.
-                in_cdf[-1] = gradient[len(u) - 1]
+            in_cdf = -np.diff(gradient[: len(u)], append=0.0)  # No mass lies past the horizon.
             in_after = np.zeros(after.shape)
             in_after[: len(u)] = tail_sums(in_cdf * slope)
             return (

@@ -15,6 +15,7 @@ from km2s.core import (
     IdentificationError,
     IntArray,
     Pullback,
+    tail_sums,
 )
 
 V_co = TypeVar("V_co", bound=float | Curve, covariant=True)
@@ -130,6 +131,6 @@ class Pointwise(Composable[Distribution, V_co]):
 def at_or_above(support: FloatArray, points: FloatArray, values: FloatArray) -> FloatArray:
     """For each atom, the total of the values at the points that are not below it."""
     order = points.argsort()
-    totals = np.append(values[order][::-1].cumsum()[::-1], 0.0)
+    totals = np.append(tail_sums(values[order]), 0.0)
     edges = support.searchsorted(points[order], side="right")
     return totals.repeat(np.diff(edges, prepend=0, append=len(support)))

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import frozen
 
 from km2s.core import Curve, Distribution, FloatArray, Pullback, tail_sums
-from km2s.inference._uncertainty import Limits, Uncertainty, band
+from km2s.inference._uncertainty import Limits, Uncertainty, band, where_identified
 
 _MAX_POINTS = 250
 
@@ -52,8 +52,10 @@ class JointCDF:
 
 def _grid(f: Distribution) -> tuple[FloatArray, FloatArray]:
     atoms = f.support[f.support <= f.horizon]
+    if not atoms.size:
+        return atoms, atoms
     chosen = np.unique(np.linspace(0, len(atoms) - 1, min(len(atoms), _MAX_POINTS)).astype(int))
-    return atoms[chosen], np.append(atoms, atoms[-1:])[np.append(0, chosen + 1)[: len(atoms) * 2]]
+    return atoms[chosen], np.append(atoms, atoms[-1])[np.append(0, chosen + 1)]
 
 
 @frozen(eq=False)
@@ -75,8 +77,7 @@ class Inverted:
             lower, upper = arms[0][0] - arms[1][1], arms[0][1] - arms[1][0]
         else:
             lower, upper = arms[self.arm]
-        unknown = np.isnan(self.estimate)
-        return np.where(unknown, np.nan, lower), np.where(unknown, np.nan, upper)
+        return where_identified(self.estimate, lower, upper)
 
     def _invert(self, arm: int, low: FloatArray, high: FloatArray) -> Limits:
         """Sorting a band keeps every monotone curve that was in it. Then read it sideways."""

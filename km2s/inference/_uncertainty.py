@@ -46,7 +46,7 @@ class Replicates:
         undefined = np.isnan(self.draws)
         lower = np.sort(np.where(undefined, -np.inf, self.draws), axis=0)[rank]
         upper = np.sort(np.where(undefined, np.inf, self.draws), axis=0)[-1 - rank]
-        return _where_identified(self.estimate, lower, upper)
+        return where_identified(self.estimate, lower, upper)
 
 
 @frozen(eq=False, slots=False)
@@ -126,6 +126,7 @@ def _without_rounding(se: FloatArray, estimate: FloatArray) -> FloatArray:
     return np.where(np.isnan(estimate), np.nan, np.where(se <= noise, 0.0, se))
 
 
-def _where_identified(estimate: FloatArray, lower: FloatArray, upper: FloatArray) -> Limits:
+def where_identified(estimate: FloatArray, lower: FloatArray, upper: FloatArray) -> Limits:
+    """The limits, with NaN wherever the estimate is."""
     unknown = np.isnan(estimate)
     return np.where(unknown, np.nan, lower), np.where(unknown, np.nan, upper)

@@ -1,7 +1,6 @@
 """Logit and probit propensity scores, by weighted maximum likelihood."""
 
 import math
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -183,8 +182,8 @@ def _newton(
     return maximise(objective, start, "The propensity model")
 
 
-def _linear(sample: Sample, link: Callable[[], Link]) -> Fit:
-    return Fit.of(sample, link(), sample.design())
+def _linear(sample: Sample, link: Link) -> Fit:
+    return Fit.of(sample, link, sample.design())
 
 
 @frozen
@@ -206,10 +205,10 @@ class Logit:
     gives = np.ndarray
 
     def __call__(self, sample: Sample, /) -> FloatArray:
-        return sample.once(_linear, Logistic).scores(sample)
+        return sample.once(_linear, Logistic()).scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
-        return sample.once(_linear, Logistic).pullback(sample)
+        return sample.once(_linear, Logistic()).pullback(sample)
 
 
 @frozen
@@ -226,7 +225,7 @@ class Probit:
     gives = np.ndarray
 
     def __call__(self, sample: Sample, /) -> FloatArray:
-        return sample.once(_linear, Normal).scores(sample)
+        return sample.once(_linear, Normal()).scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
-        return sample.once(_linear, Normal).pullback(sample)
+        return sample.once(_linear, Normal()).pullback(sample)
