@@ -29,16 +29,14 @@ from km2s.core import (
     kaplan_meier,
     no_nuisance,
     sample_mean,
+    stack,
     two_step,
 )
+from km2s.diagnostics import Diagnostics
 from km2s.inference import Analytic, Bootstrap
+from km2s.results import Result, Results
 from km2s.setups import Setup
-from km2s.study._dataset import Dataset
-from km2s.study._diagnostics import Diagnostics
-from km2s.study._doors import changes_in_changes, instrumental, unconfounded
-from km2s.study._preparing import prepare
-from km2s.study._result import Result
-from km2s.study._study import Study
+from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
 
 __version__ = "0.1.0"
 __all__ = [
@@ -63,6 +61,7 @@ __all__ = [
     "PluginError",
     "PostMap",
     "Result",
+    "Results",
     "Sample",
     "Setup",
     "Study",
@@ -79,6 +78,7 @@ __all__ = [
     "sample_mean",
     "setups",
     "simulate",
+    "stack",
     "two_step",
     "unconfounded",
 ]

@@ -16,6 +16,9 @@ ROLES = {
     "changes_in_changes": ["group", "period"],
 }
 
+BOTH = pytest.mark.parametrize(
+    "inference", [km2s.Bootstrap(199), km2s.Analytic()], ids=["bootstrap", "analytic"]
+)
 # For tests about something other than the caveats that their small samples bring.
 quiet = pytest.mark.filterwarnings("ignore::km2s.Km2sWarning")
 

@@ -1,7 +1,7 @@
 """The public names and signatures are a promise.
 
-Lines may be added to public_api.txt, with `python tests/test_public_api.py`. Changing or removing
-one breaks users' programs, unless it only adds an optional argument.
+public_api.txt only ever grows, by `python tests/test_public_api.py`. A signature that gains an
+optional argument gets a new line, and the old line must still describe calls that work.
 """
 
 import importlib
@@ -60,6 +60,9 @@ def surface():
                     "Dataset",
                     "Diagnostics",
                     "Result",
+                    "Results",
+                    "Stack",
+                    "Statistic",
                     "Function",
                     "RowFunction",
                     "Cell",
@@ -71,9 +74,47 @@ def surface():
                 yield from (path + member for member in members(value))
 
 
-def test_the_public_names_and_signatures_are_those_that_were_released():
-    assert list(surface()) == PINNED.read_text().splitlines()
+def parameters(line):
+    """A line's name, and its parameters as text, with the marks / and * among them."""
+    name, _, inside = line.partition("(")
+    return name, re.findall(r"(?:[^,()]|\([^()]*\))+", inside[:-1].replace(", ", ","))
+
+
+def extends(now, then):
+    """Whether every call that the line `then` allows means the same under `now`."""
+    (name, new), (old_name, old) = parameters(now), parameters(then)
+    if name != old_name or ("(" in now) != ("(" in then):
+        return False
+    positional = old[: old.index("*")] if "*" in old else old
+    added = [p for p in new if p not in old and p != "*"]
+    return (
+        new[: len(positional)] == positional
+        and set(old) <= set(new)
+        and all("=" in p for p in added)
+    )
+
+
+def test_whatever_was_released_still_works():
+    now = list(surface())
+    assert not [then for then in set(pinned()) - set(now) if not any(extends(n, then) for n in now)]
+
+
+def test_no_name_is_public_by_accident():
+    assert not set(surface()) - set(pinned())
+
+
+def test_only_optional_arguments_count_as_compatible():
+    then = "f(a, b=g(c=1, d=2), *, e=3)"
+    assert extends("f(a, b=g(c=1, d=2), z=0, *, y=0, e=3)", then)
+    for now in ("f(a, z=0, b=g(c=1, d=2), *, e=3)", "f(a, b=g(c=1, d=2), *, e=4)", "f"):
+        assert not extends(now, then)
+    assert not extends("f(a, b=g(c=1, d=2), *, e=3, y)", then)
+
+
+def pinned():
+    return PINNED.read_text().splitlines()
 
 
 if __name__ == "__main__":
-    PINNED.write_text("".join(f"{line}\n" for line in surface()))
+    known = pinned()
+    PINNED.write_text("".join(f"{line}\n" for line in dict.fromkeys([*known, *surface()])))

@@ -1,17 +1,18 @@
 """The algebra: fit a nuisance, integrate against the Kaplan-Meier measure, apply post-maps.
 
-These names are all that a plugin has, and all that the built-in pieces use. The modules are in
-reading order: `sample`, `cells`, `measure`, `distribution`, `protocols`, `estimator`, `estimand`,
-`postmap`, and then the machinery that runs them, `program` and `trace`. Import from this package,
-not from its modules, which may move.
+These names are all that a plugin has, and all that the built-in pieces use. Read `sample`,
+`distribution`, `protocols`, `parts`, `estimand`, `postmap` and `integration`, in that order. The
+machinery that runs them is apart, in `engine`. Import from this package, not from its modules,
+which may move.
 """
 
-from km2s.core.arithmetic import Operation
 from km2s.core.arrays import BoolArray, FloatArray, IntArray, tail_sums
-from km2s.core.caveats import note, silenced, warn
+from km2s.core.caveats import advise, note, silenced, warn
 from km2s.core.cells import Cell, split
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
+from km2s.core.engine.arithmetic import Operation
+from km2s.core.engine.calls import per_row
 from km2s.core.errors import (
     DataError,
     IdentificationError,
@@ -22,7 +23,7 @@ from km2s.core.errors import (
     PluginError,
 )
 from km2s.core.estimand import SAMPLE, Estimand, gather
-from km2s.core.estimator import (
+from km2s.core.integration import (
     Cumulative,
     Indexed,
     kaplan_meier,
@@ -32,6 +33,7 @@ from km2s.core.estimator import (
 )
 from km2s.core.lifting import Function, RowFunction, first_step, functional, integrand
 from km2s.core.measure import KaplanMeier
+from km2s.core.parts import Parts, name_of
 from km2s.core.postmap import Composable, identity
 from km2s.core.protocols import (
     Adaptive,
@@ -41,10 +43,9 @@ from km2s.core.protocols import (
     Nuisance,
     PostMap,
     Pullback,
-    name_of,
-    per_row,
 )
 from km2s.core.sample import Sample
+from km2s.core.stacking import Stack, stack
 from km2s.core.tails import Tail
 
 __all__ = [
@@ -73,12 +74,15 @@ __all__ = [
     "Nuisance",
     "Operation",
     "OverlapWarning",
+    "Parts",
     "PluginError",
     "PostMap",
     "Pullback",
     "RowFunction",
     "Sample",
+    "Stack",
     "Tail",
+    "advise",
     "first_step",
     "functional",
     "gather",
@@ -92,6 +96,7 @@ __all__ = [
     "sample_mean",
     "silenced",
     "split",
+    "stack",
     "tail_sums",
     "two_step",
     "warn",

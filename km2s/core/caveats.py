@@ -1,7 +1,7 @@
 """Caveats: what a piece has to tell the reader of a result.
 
-A piece calls `warn` or `note`. Whoever runs it decides what becomes of that: a study prints
-caveats with the result and warns once, and a bootstrap replicate discards them.
+A piece calls `warn`, `note` or `advise`. Whoever runs it decides what becomes of that: a study
+prints caveats with the result and warns once, and a bootstrap replicate discards them.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ class Caveat:
 
     message: str
     category: type[Warning] | None = None
+    advice: bool = False
 
 
 _COLLECTED: ContextVar[list[Caveat] | None] = ContextVar("collected", default=None)
@@ -40,6 +41,16 @@ def note(message: str) -> None:
     report([Caveat(message)])
 
 
+def advise(message: str, category: type[Warning] | None = None) -> None:
+    """As `note` or, with a category, `warn`, but only where the result has a standard error."""
+    report([Caveat(message, category, advice=True)])
+
+
+def heard() -> bool:
+    """Whether a caveat would reach anyone. If not, the work of finding one can be saved."""
+    return not _SILENT.get()
+
+
 def report(caveats: Iterable[Caveat]) -> None:
     """Pass each distinct caveat to whoever is collecting, or else to Python's warnings."""
     if _SILENT.get():
@@ -48,7 +59,7 @@ def report(caveats: Iterable[Caveat]) -> None:
     for caveat in dict.fromkeys(caveats):
         if collected is not None:
             collected.append(caveat)
-        elif caveat.category is not None:
+        elif caveat.category is not None and not caveat.advice:
             warnings.warn(caveat.message, caveat.category, stacklevel=_user_depth())
 
 

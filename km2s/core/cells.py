@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from km2s.core.arrays import FloatArray, IntArray, tail_sums
 from km2s.core.errors import DataError
@@ -92,6 +92,7 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
         # Not if many spells share that time, nor in a cell so small that all of it is a handful.
         inherited = float(inherited) if len(rows) - last < _HANDFUL < len(rows) / 4 else 0.0
         tail = Tail(name, math.inf, 0.0, longest=float(time[-1]), inherited=inherited)
+    tail = evolve(tail, times=time, ended=time[events])
     return Cell(name, codes, rows, events, censorings, tail)
 
 

@@ -9,9 +9,15 @@ from attrs import field, frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray, IntArray, exact, guarded, read_only
-from km2s.core.caveats import warn
+from km2s.core.caveats import heard, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
-from km2s.core.tails import Tail, caution_about_whole, caution_at
+from km2s.core.tails import (
+    Tail,
+    advise_on_few_at_risk,
+    advise_on_ties,
+    caution_about_whole,
+    caution_at,
+)
 
 
 @frozen(eq=False, slots=False)
@@ -83,8 +89,10 @@ class Distribution:
         steps = np.concatenate(([0.0], self.mass.cumsum()))
         values = steps[self.support.searchsorted(times, side="right")]
         values = np.where(np.abs(values - 1) < self.tolerance, 1.0, values)
-        caution_at(self.tails, np.maximum.reduce(times, axis=None, initial=-math.inf))
         unknown = ~(times <= self.horizon)
+        if heard():
+            caution_at(self.tails, times.max(initial=-math.inf))
+            advise_on_few_at_risk(self.tails, times[~unknown].max(initial=-math.inf))
         if unknown.any():
             warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
             values = np.where(unknown, np.nan, values)
@@ -118,7 +126,9 @@ class Distribution:
             )
         if signed:
             values += _time_below(support, steps, first, needed)
-        caution_at(self.tails, np.fmax.reduce(values, initial=-math.inf))
+        if heard():
+            caution_at(self.tails, np.fmax.reduce(values, initial=-math.inf))
+            advise_on_ties(self.tails)
         return values.reshape(levels.shape) if levels.ndim else float(values[0])
 
     def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:

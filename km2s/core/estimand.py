@@ -1,15 +1,20 @@
 """Estimands: pure recipes from a sample to a value."""
 
-from typing import Generic, TypeVar, overload
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Generic, TypeVar, overload
 
 from attrs import frozen
 
+from km2s.core.arrays import FloatArray
 from km2s.core.caveats import silenced
-from km2s.core.postmap import operate, require_meeting
-from km2s.core.program import Chain, Compound, Fork
+from km2s.core.distribution import Distribution
+from km2s.core.engine.calls import require_meeting
+from km2s.core.engine.program import Chain, Compound, Fork, Scope
+from km2s.core.engine.subsamples import Reweight, Subset
+from km2s.core.engine.trace import Trace
+from km2s.core.postmap import Numbers, Scalable, Several, operate
 from km2s.core.protocols import Nuisance, PostMap
 from km2s.core.sample import Sample
-from km2s.core.trace import Trace
 
 A_co = TypeVar("A_co", covariant=True)
 A = TypeVar("A")
@@ -34,7 +39,7 @@ class Estimand(Generic[A_co], Compound):
     120.0
     """
 
-    wiring: Chain | Fork
+    wiring: Chain | Fork | Scope
     __array_ufunc__ = None  # So that a numpy number on the left defers to these operators.
 
     @staticmethod
@@ -62,35 +67,88 @@ class Estimand(Generic[A_co], Compound):
         """Both values, from the same sample."""
         return gather(self, other)
 
+    def within(self, role: str, level: Hashable) -> "Estimand[A_co]":
+        """This recipe on the rows at one level of a role, given as it is in the data.
+
+        Everything is fitted again on those rows, which have horizons and grids of their own.
+        """
+        return Estimand(Scope(Subset(role, level), self))
+
+    def reweighted(self, weights: Nuisance[FloatArray]) -> "Estimand[A_co]":
+        """This recipe with each case weight multiplied by an estimated weight, 0 or more.
+
+        The weights enter every step, the correction for censoring too. Rows with weight 0 take
+        no part. Inference allows for the weights' being estimated.
+        """
+        return Estimand(Scope(SAMPLE.pair(weights) >> Reweight(weights), self))
+
     def __rshift__(self, postmap: PostMap[A_co, B]) -> "Estimand[B]":
         return self.map(postmap)
 
-    def __add__(self, other: "Estimand[A_co] | Estimand[float] | float") -> "Estimand[A_co]":
+    # The types are those of `Operation`: distributions only add, subtract and scale.
+    @overload
+    def __add__(self: "Estimand[float]", other: "Estimand[Several]") -> "Estimand[Several]": ...
+    @overload
+    def __add__(
+        self: "Estimand[Distribution]", other: "Estimand[Distribution]"
+    ) -> "Estimand[Distribution]": ...
+    @overload
+    def __add__(
+        self: "Estimand[Numbers]", other: "Estimand[Numbers] | float"
+    ) -> "Estimand[A_co]": ...
+    def __add__(self, other: object) -> object:
         return Estimand(operate(self, "+", other))
 
-    def __sub__(self, other: "Estimand[A_co] | Estimand[float] | float") -> "Estimand[A_co]":
-        return Estimand(operate(self, "-", other))
-
-    def __mul__(self, other: "Estimand[A_co] | Estimand[float] | float") -> "Estimand[A_co]":
+    @overload
+    def __mul__(self: "Estimand[float]", other: "Estimand[Scalable]") -> "Estimand[Scalable]": ...
+    @overload
+    def __mul__(
+        self: "Estimand[Distribution]", other: "Estimand[float] | float"
+    ) -> "Estimand[Distribution]": ...
+    @overload
+    def __mul__(
+        self: "Estimand[Numbers]", other: "Estimand[Numbers] | float"
+    ) -> "Estimand[A_co]": ...
+    def __mul__(self, other: object) -> object:
         return Estimand(operate(self, "*", other))
 
-    def __truediv__(self, other: "Estimand[A_co] | Estimand[float] | float") -> "Estimand[A_co]":
+    @overload
+    def __truediv__(self: "Estimand[float]", other: "Estimand[Several]") -> "Estimand[Several]": ...
+    @overload
+    def __truediv__(
+        self: "Estimand[Distribution]", other: "Estimand[float] | float"
+    ) -> "Estimand[Distribution]": ...
+    @overload
+    def __truediv__(
+        self: "Estimand[Numbers]", other: "Estimand[Numbers] | float"
+    ) -> "Estimand[A_co]": ...
+    def __truediv__(self, other: object) -> object:
         return Estimand(operate(self, "/", other))
 
-    def __radd__(self, other: float) -> "Estimand[A_co]":
-        return self + other
+    if TYPE_CHECKING:
+        __sub__ = __add__
+    else:
 
-    def __rsub__(self, other: float) -> "Estimand[A_co]":
+        def __sub__(self, other):
+            return Estimand(operate(self, "-", other))
+
+    def __pow__(self: "Estimand[Numbers]", exponent: float) -> "Estimand[A_co]":
+        return Estimand(operate(self, "**", exponent))
+
+    def __radd__(self: "Estimand[Numbers]", other: float) -> "Estimand[A_co]":
+        return Estimand(operate(other, "+", self))
+
+    def __rsub__(self: "Estimand[Numbers]", other: float) -> "Estimand[A_co]":
         return Estimand(operate(other, "-", self))
 
     def __rmul__(self, other: float) -> "Estimand[A_co]":
-        return self * other
+        return Estimand(operate(other, "*", self))
 
-    def __rtruediv__(self, other: float) -> "Estimand[A_co]":
+    def __rtruediv__(self: "Estimand[Numbers]", other: float) -> "Estimand[A_co]":
         return Estimand(operate(other, "/", self))
 
     def __neg__(self) -> "Estimand[A_co]":
-        return self * -1.0
+        return -1.0 * self
 
 
 @overload

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray
 from km2s.core.distribution import Distribution
+from km2s.core.engine.calls import per_row
 from km2s.core.errors import PluginError
+from km2s.core.parts import NAMES, Parts, name_of
 from km2s.core.postmap import Composable
-from km2s.core.protocols import Pullback, name_of, per_row
+from km2s.core.protocols import Pullback
 from km2s.core.sample import Sample
 
 A = TypeVar("A")
@@ -37,7 +39,7 @@ class Function(Composable[A, B]):
     if not TYPE_CHECKING:  # Or a type checker would accept any attribute.
 
         def __getattr__(self, name):
-            if name not in ("settle", "takes", "gives", "kind", "null", "extras"):
+            if name not in NAMES:
                 raise AttributeError(f"A post-map has no attribute {name!r}.")
             return getattr(self.function, name)
 
@@ -129,7 +131,7 @@ def functional(
     >>> (second_moment**0.5)(Distribution([1, 7], [0.5, 0.5]))
     5.0
     """
-    lifted = Function(function, name_of(function), getattr(function, "pullback", None))
+    lifted = Function(function, name_of(function), Parts.of(function).pullback)
     return lifted if derivative is None else lifted.with_derivative(derivative)
 
 

@@ -1,24 +1,30 @@
 """Post-maps that compose with ``>>`` and combine by arithmetic."""
 
-import reprlib
 from collections.abc import Callable
 from numbers import Real
-from typing import Generic, TypeVar, overload
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, overload
 
 import numpy as np
 from attrs import frozen
 
-from km2s.core.arithmetic import Constant, Operation
+from km2s.core.arrays import FloatArray
 from km2s.core.curve import Curve
+from km2s.core.distribution import Distribution
+from km2s.core.engine.arithmetic import Constant, Operation
+from km2s.core.engine.calls import require_meeting
+from km2s.core.engine.program import Chain, Compound, Fork, Wiring
+from km2s.core.engine.trace import Trace
 from km2s.core.errors import PluginError
-from km2s.core.program import Chain, Compound, Fork, Wiring
-from km2s.core.protocols import PostMap, Pullback, name_of, type_names
-from km2s.core.trace import Trace
+from km2s.core.parts import Parts, name_of
+from km2s.core.protocols import PostMap, Pullback
 
 A = TypeVar("A")
 C = TypeVar("C")
 A_contra = TypeVar("A_contra", contravariant=True)
 B_co = TypeVar("B_co", covariant=True)
+Numbers: TypeAlias = float | Curve | FloatArray
+Several = TypeVar("Several", bound=Curve | FloatArray)
+Scalable = TypeVar("Scalable", bound=Curve | FloatArray | Distribution)
 
 
 class Composable(Generic[A_contra, B_co]):
@@ -48,54 +54,84 @@ class Composable(Generic[A_contra, B_co]):
     def __rrshift__(self, before: PostMap[C, A_contra]) -> "Composable[C, B_co]":
         return _compose(before, self)
 
+    # The types are those of `Operation`: distributions only add, subtract and scale.
     @overload
-    def __add__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    def __add__(
+        self: "Composable[A_contra, float]", other: "PostMap[A_contra, Several]"
+    ) -> "Composable[A_contra, Several]": ...
     @overload
-    def __add__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
-    def __add__(self, other: object) -> "Composable[A_contra, object]":
+    def __add__(
+        self: "Composable[A_contra, Distribution]", other: "PostMap[A_contra, Distribution]"
+    ) -> "Composable[A_contra, Distribution]": ...
+    @overload
+    def __add__(
+        self: "Composable[A_contra, Numbers]", other: "PostMap[A_contra, Numbers] | float"
+    ) -> "Composable[A_contra, B_co]": ...
+    def __add__(self, other: object) -> object:
         return _combine(self, "+", other)
 
     @overload
-    def __sub__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    def __mul__(
+        self: "Composable[A_contra, float]", other: "PostMap[A_contra, Scalable]"
+    ) -> "Composable[A_contra, Scalable]": ...
     @overload
-    def __sub__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
-    def __sub__(self, other: object) -> "Composable[A_contra, object]":
-        return _combine(self, "-", other)
-
+    def __mul__(
+        self: "Composable[A_contra, Distribution]", other: "PostMap[A_contra, float] | float"
+    ) -> "Composable[A_contra, Distribution]": ...
     @overload
-    def __mul__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
-    @overload
-    def __mul__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
-    def __mul__(self, other: object) -> "Composable[A_contra, object]":
+    def __mul__(
+        self: "Composable[A_contra, Numbers]", other: "PostMap[A_contra, Numbers] | float"
+    ) -> "Composable[A_contra, B_co]": ...
+    def __mul__(self, other: object) -> object:
         return _combine(self, "*", other)
 
     @overload
-    def __truediv__(self, other: PostMap[A_contra, Curve]) -> "Composable[A_contra, Curve]": ...
+    def __truediv__(
+        self: "Composable[A_contra, float]", other: "PostMap[A_contra, Several]"
+    ) -> "Composable[A_contra, Several]": ...
     @overload
-    def __truediv__(self, other: "_Like[A_contra, B_co]") -> "Composable[A_contra, B_co]": ...
-    def __truediv__(self, other: object) -> "Composable[A_contra, object]":
+    def __truediv__(
+        self: "Composable[A_contra, Distribution]", other: "PostMap[A_contra, float] | float"
+    ) -> "Composable[A_contra, Distribution]": ...
+    @overload
+    def __truediv__(
+        self: "Composable[A_contra, Numbers]", other: "PostMap[A_contra, Numbers] | float"
+    ) -> "Composable[A_contra, B_co]": ...
+    def __truediv__(self, other: object) -> object:
         return _combine(self, "/", other)
 
-    def __pow__(self, exponent: float) -> "Composable[A_contra, B_co]":
+    if TYPE_CHECKING:
+        __sub__ = __add__
+    else:
+
+        def __sub__(self, other):
+            return _combine(self, "-", other)
+
+    def __pow__(
+        self: "Composable[A_contra, Numbers]", exponent: float
+    ) -> "Composable[A_contra, B_co]":
         return _combine(self, "**", exponent)
 
-    def __radd__(self, other: float) -> "Composable[A_contra, B_co]":
+    def __radd__(
+        self: "Composable[A_contra, Numbers]", other: float
+    ) -> "Composable[A_contra, B_co]":
         return _combine(other, "+", self)
 
-    def __rsub__(self, other: float) -> "Composable[A_contra, B_co]":
+    def __rsub__(
+        self: "Composable[A_contra, Numbers]", other: float
+    ) -> "Composable[A_contra, B_co]":
         return _combine(other, "-", self)
 
     def __rmul__(self, other: float) -> "Composable[A_contra, B_co]":
         return _combine(other, "*", self)
 
-    def __rtruediv__(self, other: float) -> "Composable[A_contra, B_co]":
+    def __rtruediv__(
+        self: "Composable[A_contra, Numbers]", other: float
+    ) -> "Composable[A_contra, B_co]":
         return _combine(other, "/", self)
 
     def __neg__(self) -> "Composable[A_contra, B_co]":
         return _combine(-1.0, "*", self)
-
-
-_Like = PostMap[A, C] | PostMap[A, float] | float
 
 
 @frozen(eq=False, repr=False)
@@ -124,26 +160,6 @@ def identity() -> Composable[A, A]:
     return Composite(Chain(()), "")
 
 
-def require_meeting(before: object, after: object) -> None:
-    """Refuse to compose two pieces whose declared types do not meet."""
-    for piece in (before, after):
-        if isinstance(piece, type):
-            raise PluginError(f"Got the class {piece.__name__}: write {piece.__name__}(...).")
-        if not callable(piece):
-            raise PluginError(
-                f"Got {reprlib.repr(piece)} where a function or a km2s object belongs, as in "
-                "effect(Mean()), effects([Mean(), CDF()]), contrast=Ratio(), propensity=Logit(), "
-                'propensity=KnownScore(0.5) or censoring=CoxCensoring(["age"]).'
-            )
-    gives, takes = getattr(before, "gives", object), getattr(after, "takes", object)
-    options = gives if isinstance(gives, tuple) else (gives,)
-    if gives is not object and not any(issubclass(option, takes) for option in options):
-        raise PluginError(
-            f"{name_of(before)} gives {type_names(gives)}, but {name_of(after)} takes "
-            f"{type_names(takes)}, so the one cannot be followed by the other."
-        )
-
-
 def operate(left: object, symbol: str, right: object) -> Chain:
     """The wiring of ``left symbol right``, each side being a piece or a number."""
     return Chain((Fork((_operand(left), _operand(right))), Operation(symbol)))
@@ -159,12 +175,12 @@ def _operand(side: object) -> Wiring:
 
 def _compose(before: Callable[..., object], after: Callable[..., object]) -> Composite[A, C]:
     require_meeting(before, after)
-    names = [str(getattr(piece, "label", name_of(piece))) for piece in (before, after)]
+    names = [name_of(piece) for piece in (before, after) if Parts.of(piece).label != ""]
     return Composite(
         Chain((before, after)),
-        " >> ".join(filter(None, names)),
-        getattr(before, "takes", object),
-        getattr(after, "gives", object),
+        " >> ".join(names),
+        Parts.of(before).takes,
+        Parts.of(after).gives,
     )
 
 
@@ -173,5 +189,5 @@ def _combine(left: object, symbol: str, right: object) -> Composite[A, C]:
     return Composite(
         operate(left, symbol, right),
         f" {symbol} ".join(f"({name})" if " " in name else name for name in names),
-        getattr(left if callable(left) else right, "takes", object),
+        Parts.of(left if callable(left) else right).takes,
     )

@@ -1,19 +1,15 @@
 """What a plugin is. A plain function with the right signature satisfies each protocol.
 
-A piece may add any of three optional parts: `Differentiable`, for analytic inference;
-`Adaptive`, to make a choice from the data; and the attributes ``takes`` and ``gives``, the
-classes that it accepts and returns, which are then checked without a type checker.
+What else a piece may declare is listed in `parts`.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray
 from km2s.core.cells import Cell
-from km2s.core.errors import PluginError
 from km2s.core.sample import Sample
 
 A_contra = TypeVar("A_contra", contravariant=True)
@@ -78,60 +74,3 @@ class Adaptive(Protocol):
 
     @property
     def settle(self) -> Callable[[Sequence[Any]], PostMap[Any, object]]: ...  # Of any types.
-
-
-class NoDerivative(PluginError):
-    """A derivative was needed of a piece that has none."""
-
-
-def name_of(piece: object) -> str:
-    """What messages and titles call a piece: its ``label``, its name, or its class."""
-    return str(getattr(piece, "label", None) or getattr(piece, "__name__", type(piece).__name__))
-
-
-def pullback_of(piece: object, *arguments: object) -> Pullback:
-    """The piece's pullback at these arguments, or an error that names the piece."""
-    if not isinstance(piece, Differentiable) or piece.pullback is None:
-        raise NoDerivative(
-            f"{name_of(piece)} has no derivative, which Analytic() needs. "
-            "Use inference=km2s.Bootstrap(), or give it one."
-        )
-    return piece.pullback(*arguments)
-
-
-def require_type(piece: object, value: object) -> None:
-    """Refuse a value that is not of the class that the piece says it takes."""
-    takes = getattr(piece, "takes", object)
-    if not isinstance(value, takes):
-        raise PluginError(
-            f"{name_of(piece)} takes {type_names(takes)}, but was given {type(value).__name__}."
-        )
-
-
-def call(piece: Callable[..., B_co], *arguments: object) -> B_co:
-    """Call a piece, and say so plainly if its last argument may be of the wrong type."""
-    require_type(piece, arguments[-1])
-    try:
-        return piece(*arguments)
-    except (AttributeError, TypeError) as error:
-        if not isinstance(error, PluginError) and not hasattr(error, "__notes__"):
-            given = type(arguments[-1]).__name__
-            error.add_note(f"{name_of(piece)} was given {given}. Is that the type it takes?")
-        raise
-
-
-def type_names(classes: type | tuple[type, ...]) -> str:
-    """A declared ``takes`` or ``gives``, in words."""
-    return " or ".join(c.__name__ for c in (classes if isinstance(classes, tuple) else [classes]))
-
-
-def per_row(values: object, sample: Sample, piece: object) -> FloatArray:
-    """What `piece` returned, checked to be one number a row."""
-    array = np.asarray(values)
-    if array.shape != sample.shape or array.dtype.kind not in "fiub":
-        raise PluginError(
-            f"{name_of(piece)} returned {type(values).__name__} of shape "
-            f"{getattr(values, 'shape', array.shape)}; expected numbers of shape {sample.shape}, "
-            "one a row."
-        )
-    return array.astype(np.float64, copy=False)

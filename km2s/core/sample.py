@@ -41,6 +41,8 @@ class Sample:
         the covariates. Extras are there for the pieces that ask for them by name.
     labels : mapping
         For a role, the text that stands for each of its codes in messages.
+    levels : mapping
+        For a role, the value that each of its codes has in the data.
 
     Attributes
     ----------
@@ -65,6 +67,7 @@ class Sample:
     covariates: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
     extras: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
     labels: Mapping[str, tuple[str, ...]] = field(factory=dict, kw_only=True)
+    levels: Mapping[str, tuple[Hashable, ...]] = field(factory=dict, kw_only=True)
     total: float = field(init=False)
     _origin: "Sample | None" = field(default=None, init=False)
     _memo: dict[Hashable, object] = field(factory=dict, init=False)
@@ -157,8 +160,18 @@ class Sample:
         """How messages name the rows in which `role` has this code."""
         return self.labels[role][code] if role in self.labels else f"{role} = {code}"
 
+    def code(self, role: str, level: Hashable) -> int:
+        """The code of a level, given as it is in the data. Without `levels`, it is the code."""
+        count = int(self[role].max()) + 1
+        levels = self.levels.get(role, tuple(range(count)))
+        if level not in levels:
+            raise DataError(f"{role!r} has no level {level!r}, only {list(levels)[:12]}.")
+        return levels.index(level)
+
     def take(self, rows: IntArray | BoolArray) -> "Sample":
-        """A new observed sample of these rows, with horizons of its own."""
+        """A sample of these rows, with horizons of its own. A replicate gives a replicate."""
+        if not self.is_observed:
+            return self.observed.take(rows).replicate((self.weight / self.observed.weight)[rows])
 
         def cut(columns: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
             return {name: values[rows] for name, values in columns.items()}

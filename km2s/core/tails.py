@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 
-from attrs import field, frozen
+import numpy as np
+from attrs import evolve, field, frozen
 
-from km2s.core.arrays import exact
-from km2s.core.caveats import note, warn
-from km2s.core.errors import IdentificationWarning
+from km2s.core.arrays import FloatArray, exact
+from km2s.core.caveats import advise, note, warn
+from km2s.core.errors import IdentificationWarning, Km2sWarning
 
 UNPLACED_TOLERATED = 0.01
 _INHERITED_NOTED, _INHERITED_WARNED = 0.05, 0.25
 _LEFTOVER_TOLERATED = 0.02
+_FEW = 10
+_NO_ROWS: FloatArray = np.empty(0)
 
 
 @frozen
@@ -20,6 +23,8 @@ class Tail:
 
     If the longest spell happens to end, nothing is unplaced. But that spell, at the time `longest`,
     has then `inherited` the mass of all the censored ones that might have lasted longer.
+
+    `times` are those of all the cell's rows in order, and `ended` those of its events.
     """
 
     cell: str
@@ -27,6 +32,17 @@ class Tail:
     unplaced: float
     longest: float = field(default=math.inf, kw_only=True)
     inherited: float = field(default=0.0, kw_only=True)
+    times: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
+    ended: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
+
+    @property
+    def thins_out(self) -> float:
+        """The last time with ten rows at risk. A cell that is tiny from the start has none."""
+        return float(self.times[-_FEW]) if len(self.times) > 3 * _FEW else math.inf
+
+    def closed(self) -> "Tail":
+        """The same rows, for a distribution from which nothing is hidden any longer."""
+        return evolve(self, horizon=math.inf, unplaced=0.0, longest=math.inf, inherited=0.0)
 
     def __str__(self) -> str:
         return (
@@ -68,3 +84,29 @@ def caution_at(tails: Sequence[Tail], time: float) -> None:
                 warn(message, IdentificationWarning)
             else:
                 note(message)
+
+
+def advise_on_few_at_risk(tails: Sequence[Tail], time: float) -> None:
+    """Point out that few rows stand behind the CDF at `time`."""
+    first = min(tails, key=lambda tail: tail.thins_out, default=None)
+    if first is not None and time > first.thins_out:
+        advise(
+            f"Past time {first.thins_out:.4g}, fewer than {_FEW} rows are at risk in the cell "
+            f"{first.cell}. Errors there may be too small, and with them a band or a p-value."
+        )
+
+
+def advise_on_ties(tails: Sequence[Tail]) -> None:
+    """Warn that a quantile has no normal limit, if a typical jump of the CDF rivals its error."""
+    distinct = sum(np.count_nonzero(np.diff(tail.ended)) + 1 for tail in tails)
+    if not 0 < 2 * distinct <= sum(len(tail.ended) for tail in tails):
+        return
+    counts = np.unique(np.concatenate([tail.ended for tail in tails]), return_counts=True)[1]
+    rows = sum(len(tail.times) for tail in tails)
+    if (counts / counts.sum()).dot(counts) / rows > 0.14 / math.sqrt(rows):
+        advise(
+            "The durations are heavily tied, so a quantile's standard error, interval and band "
+            "need not hold, and can even be zero. study.inverted_quantiles(levels) gives a band "
+            "that does.",
+            Km2sWarning,
+        )

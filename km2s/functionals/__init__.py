@@ -1,6 +1,6 @@
 """Post-maps: functionals of a distribution, maps between distributions, and contrasts."""
 
-from km2s.functionals._contrasts import Difference, Ratio
+from km2s.functionals._contrasts import Difference, MannWhitney, Ratio
 from km2s.functionals._counterfactual import Counterfactual
 from km2s.functionals._curves import CDF, Survival
 from km2s.functionals._inequality import Gini, Lorenz
@@ -16,6 +16,7 @@ __all__ = [
     "InterquantileRange",
     "LiftHorizon",
     "Lorenz",
+    "MannWhitney",
     "Mean",
     "Quantile",
     "Ratio",

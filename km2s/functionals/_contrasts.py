@@ -2,9 +2,10 @@
 
 from typing import TypeVar
 
+import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, FloatArray, Operation, Pullback
+from km2s.core import Curve, Distribution, FloatArray, Operation, PluginError, Pullback
 
 V = TypeVar("V", float, Curve, FloatArray)
 
@@ -54,3 +55,45 @@ class Ratio:
 
 
 _MINUS, _OVER = Operation("-"), Operation("/")
+
+
+@frozen
+class MannWhitney:
+    """P(Y₁ > Y₀) + ½·P(Y₁ = Y₀), for independent draws from the two arms. No effect is ½.
+
+    It contrasts the distributions themselves, as in ``effect(Restrict(h),
+    contrast=MannWhitney())``, where spells that both outlast h tie. It is not the chance that a
+    person gains from treatment, which depends on how Y₁ and Y₀ go together.
+
+    Examples
+    --------
+    >>> MannWhitney()((Distribution([2, 3], [0.5, 0.5]), Distribution([2], [1.0])))
+    0.75
+    """
+
+    label = "Mann-Whitney probability"
+    null = 0.5
+
+    def __call__(self, arms: tuple[Distribution, Distribution], /) -> float:
+        for f in arms:
+            if not isinstance(f, Distribution):
+                raise PluginError(
+                    f"MannWhitney contrasts two distributions, but was given {type(f).__name__}. "
+                    "Write effect(Restrict(h), contrast=MannWhitney())."
+                )
+            f.warn_if_incomplete()
+        return float(arms[0].mass.dot(_mid_cdf(arms[1], arms[0].support)))
+
+    def pullback(self, arms: tuple[Distribution, Distribution], /) -> Pullback:
+        treated, control = arms
+        beaten = _mid_cdf(control, treated.support)
+        beating = treated.mass.sum() - _mid_cdf(treated, control.support)
+        return lambda gradient: (gradient * beaten, gradient * beating)
+
+
+def _mid_cdf(f: Distribution, times: FloatArray) -> FloatArray:
+    """The mass below each time, and half of that at it."""
+    steps = np.append(0.0, f.mass.cumsum())
+    below, up_to = f.support.searchsorted(times), f.support.searchsorted(times, side="right")
+    middle: FloatArray = (steps[below] + steps[up_to]) / 2
+    return middle

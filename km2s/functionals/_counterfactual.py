@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import field, frozen
 
 from km2s.core import (
     Composable,
@@ -101,7 +101,8 @@ class Counterfactual(Composable[Cells, Distribution]):
             )
         _warn_about_support(treated, before)
         self._warn_about_ties(ranks, after)
-        return [*_missing(ranks, cells, self.ties), *_inherited(cells)]
+        rows = (tail if tail.inherited else tail.closed() for tail in after.tails)
+        return [*_missing(ranks, cells, self.ties), *_inherited(cells), *rows]
 
     def _warn_about_ties(self, ranks: Ranks, after: Distribution) -> None:
         u = _levels(after)
@@ -172,8 +173,8 @@ def _inherited(cells: Cells) -> Iterator[Tail]:
         if tail.inherited:
             rank = before.mass[before.support < tail.longest].sum()
             image = min(int(after.mass.cumsum().searchsorted(rank)), len(after.mass) - 1)
-            yield evolve(tail, longest=float(after.support[image]))
-    yield from (tail for tail in after.tails if tail.inherited)
+            longest = float(after.support[image])
+            yield Tail(tail.cell, math.inf, 0.0, longest=longest, inherited=tail.inherited)
 
 
 def _outside_support(treated: Distribution, before: Distribution) -> tuple[float, float]:

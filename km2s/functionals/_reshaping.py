@@ -49,7 +49,9 @@ class Restrict(Composable[Distribution, Distribution]):
         before = f.support.searchsorted(self.horizon)
         mass = f.mass[:before]
         return Distribution(
-            np.append(f.support[:before], self.horizon), np.append(mass, 1 - mass.sum())
+            np.append(f.support[:before], self.horizon),
+            np.append(mass, 1 - mass.sum()),
+            tails=tuple(tail.closed() for tail in f.tails),
         )
 
     def pullback(self, f: Distribution, /) -> Pullback:

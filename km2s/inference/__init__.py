@@ -1,7 +1,37 @@
-"""Inference: the bootstrap, influence functions, bands and tests."""
+"""Inference: replicates, influence functions, bands and tests.
+
+The public names are those in `__all__`. The others serve km2s's own packages.
+"""
 
 from km2s.inference._analytic import Analytic, influence, standard_error
 from km2s.inference._bootstrap import Bootstrap
+from km2s.inference._hypotheses import Hypothesis as Hypothesis
 from km2s.inference._hypotheses import TestResult
+from km2s.inference._hypotheses import sup_test as sup_test
+from km2s.inference._inversion import Inverted as Inverted
+from km2s.inference._inversion import JointCDF as JointCDF
+from km2s.inference._joint import blank as blank
+from km2s.inference._joint import difference as difference
+from km2s.inference._joint import joined as joined
+from km2s.inference._protocol import Draws, Inference, Normal, Statistic
+from km2s.inference._reliability import advise_on_clusters as advise_on_clusters
+from km2s.inference._reliability import gaps_in as gaps_in
+from km2s.inference._sampling import sampled as sampled
+from km2s.inference._uncertainty import Gaussian as Gaussian
+from km2s.inference._uncertainty import Limits as Limits
+from km2s.inference._uncertainty import Replicates as Replicates
+from km2s.inference._uncertainty import Uncertainty as Uncertainty
+from km2s.inference._uncertainty import band as band
+from km2s.inference._workers import one_blas_thread as one_blas_thread
 
-__all__ = ["Analytic", "Bootstrap", "TestResult", "influence", "standard_error"]
+__all__ = [
+    "Analytic",
+    "Bootstrap",
+    "Draws",
+    "Inference",
+    "Normal",
+    "Statistic",
+    "TestResult",
+    "influence",
+    "standard_error",
+]

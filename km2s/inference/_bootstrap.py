@@ -11,28 +11,16 @@ from typing import Literal
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core import (
-    DataError,
-    FloatArray,
-    IdentificationError,
-    IdentificationWarning,
-    IntArray,
-    Sample,
-    note,
-    silenced,
-    warn,
-)
-from km2s.core.program import Program
-from km2s.core.trace import Trace
+from km2s.core import DataError, FloatArray, IntArray, note, silenced
 from km2s.inference._progress import progress_bar
-from km2s.inference._uncertainty import Replicates
-from km2s.inference._units import units
+from km2s.inference._protocol import Draws, Failure, Statistic
 from km2s.inference._workers import Finished, run_here, run_on, run_on_threads
 
 MAX_REPLICATES = 1_000_000
 MAX_VALUES = 100_000_000
 _ROWS_A_BATCH = 500_000
 _DEFAULT_TASKS = 16
+_REMEDY = ' Bootstrap(weights="exponential") keeps every row in every replicate.'
 # An odd 128-bit step, 2^128 over the golden ratio, which numpy uses to part streams of PCG64.
 _STREAM = 0x9E3779B97F4A7C15F39CC0605CEDC835
 
@@ -88,35 +76,33 @@ class Bootstrap:
                 f"{type(self.executor).__name__}. For Dask, pass client.get_executor()."
             )
 
-    def _run(self, trace: Trace, sample: Sample, rng: np.random.Generator) -> list[Replicates]:
-        estimates = [np.atleast_1d(np.asarray(value)) for value in trace.outputs]
-        edges = np.cumsum([0, *map(len, estimates)]).tolist()
-        if edges[-1] * self.replicates > MAX_VALUES:
+    @property
+    def label(self) -> str:
+        return f"bootstrap, {self.replicates:,} {self.weights} replicates"
+
+    def __call__(self, statistic: Statistic, rng: np.random.Generator, /) -> Draws:
+        size = len(statistic.estimate)
+        if size * self.replicates > MAX_VALUES:
             raise DataError(
-                f"{self.replicates:,} replicates of {edges[-1]:,} values (the effect and both "
-                f"arms) are over the limit of {MAX_VALUES:,}. Use a shorter grid or fewer "
-                "replicates."
+                f"{self.replicates:,} replicates of {size:,} values (the effect and both arms) are "
+                f"over the limit of {MAX_VALUES:,}. Use a shorter grid or fewer replicates."
             )
-        columns = tuple(map(slice, edges, edges[1:]))
-        job = _Job(trace.program, sample, columns, self.weights, int(rng.integers(2**63)))
-        draws = np.empty((self.replicates, edges[-1]))
-        causes: Counter[str] = Counter()
+        if self.replicates < 99:
+            note(f"{self.replicates} replicates are too few for reliable intervals and bands.")
+        job = _Job(statistic, self.weights, int(rng.integers(2**63)))
+        draws = Draws(np.empty((self.replicates, size)))
         with (
             progress_bar(self.replicates, "replicates", self.progress) as advance,
             closing(self._dispatch(job)) as finished,
         ):
-            for part, (values, failures) in finished:
-                draws[part.start : part.stop] = values
-                causes.update(failures)
+            for part, done in finished:
+                draws.values[part.start : part.stop] = done.values
+                draws.failures.update(done.failures)
                 advance(len(part))
-        self._report(causes)
-        return [
-            Replicates(e, draws[:, c], causes.total())
-            for e, c in zip(estimates, columns, strict=True)
-        ]
+        return draws
 
-    def _dispatch(self, job: "_Job") -> Finished[tuple[FloatArray, Counter[str]]]:
-        batch = max(10, min(_ROWS_A_BATCH // len(job.sample), 100))
+    def _dispatch(self, job: "_Job") -> Finished[Draws]:
+        batch = max(10, min(_ROWS_A_BATCH // len(job.statistic.sample), 100))
         if self.executor is not None:
             tasks = 4 * self.workers if self.workers > 1 else _DEFAULT_TASKS
             return run_on(
@@ -131,38 +117,20 @@ class Bootstrap:
             )
         return run_here(job, self.replicates, batch)
 
-    def _report(self, causes: Counter[str]) -> None:
-        if self.replicates < 99:
-            note(f"{self.replicates} replicates are too few for reliable intervals and bands.")
-        if causes:
-            cause = min(causes, key=lambda message: (-causes[message], message))
-            remedy = ' Bootstrap(weights="exponential") keeps every row in every replicate.'
-            warn(
-                f"{causes.total()} of {self.replicates} replicates failed. They count against "
-                "every limit, which is infinite if they are too many for the level, and the "
-                f"standard error is of the others. The commonest cause: {cause}"
-                + (remedy if self.weights == "multinomial" else ""),
-                IdentificationWarning,
-            )
-
-    def _describe(self) -> str:
-        return f"bootstrap, {self.replicates:,} {self.weights} replicates"
-
 
 @frozen(eq=False)
 class _Job:
     """All that a worker needs. Replicate b has a stream of its own, wherever it is run."""
 
-    program: Program
-    sample: Sample
-    columns: tuple[slice, ...]
+    statistic: Statistic
     weights: str
     seed: int
 
-    def __call__(self, part: range, stop: Callable[[], bool]) -> tuple[FloatArray, Counter[str]]:
-        draws = np.full((len(part), self.columns[-1].stop), np.nan)
-        failures: Counter[str] = Counter()
-        slots: list[object] = []
+    def __call__(self, part: range, stop: Callable[[], bool]) -> Draws:
+        draws = np.full((len(part), len(self.statistic.estimate)), np.nan)
+        failures: Counter[Failure] = Counter()
+        remedy = _REMEDY if self.weights == "multinomial" else ""
+        memory: list[object] = []
         next_look = 0.0
         with silenced():
             for row, factors in zip(draws, self._factors(part), strict=True):
@@ -170,26 +138,19 @@ class _Job:
                     if stop():
                         break
                     next_look = now + 0.05
-                try:
-                    values = self.program(self.sample.replicate(factors), slots)
-                except IdentificationError as error:
-                    failures[str(error)] += 1
-                    continue
-                for column, value in zip(self.columns, values, strict=True):
-                    row[column] = getattr(value, "values", value)
-        draws[np.isinf(draws)] = np.nan
-        return draws, failures
+                row[:], failed = self.statistic.attempt(factors, memory)
+                for group, cause in failed:
+                    failures[group, cause + remedy] += 1
+        return Draws(draws, failures=failures)
 
     def _factors(self, part: range) -> Iterator[FloatArray | IntArray]:
-        unit, count = self.sample.once(units)
+        count = self.statistic.units
         bits = np.random.PCG64DXSM(self.seed)
         rng, origin = np.random.Generator(bits), bits.state
         for replicate in part:
             bits.state = origin
             bits.advance(replicate * _STREAM % 2**128)
-            drawn: FloatArray | IntArray = (
-                rng.standard_exponential(count)
-                if self.weights == "exponential"
-                else np.bincount(rng.integers(count, size=count), minlength=count)
-            )
-            yield drawn if unit is None else drawn.take(unit)
+            if self.weights == "exponential":
+                yield rng.standard_exponential(count)
+            else:
+                yield np.bincount(rng.integers(count, size=count), minlength=count)

@@ -6,7 +6,14 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import DataError, FloatArray, IdentificationError, IdentificationWarning, warn
+from km2s.core import (
+    DataError,
+    FloatArray,
+    IdentificationError,
+    IdentificationWarning,
+    IntArray,
+    warn,
+)
 from km2s.inference._uncertainty import Gaussian, Uncertainty
 
 Hypothesis: TypeAlias = Literal["zero", "constant", "nonnegative", "nonpositive"]
@@ -43,22 +50,37 @@ class TestResult:
 
 
 def sup_test(
-    uncertainty: Uncertainty, hypothesis: Hypothesis, null: float, name: str
+    uncertainty: Uncertainty,
+    hypothesis: Hypothesis,
+    null: float,
+    name: str,
+    peers: IntArray | None = None,
 ) -> TestResult:
-    """Compare the largest departure from the hypothesis with its law where equality holds."""
+    """Compare the largest departure from the hypothesis with its law where equality holds.
+
+    "constant" compares the points that have the same number in `peers`, and by default all.
+    """
     if hypothesis not in get_args(Hypothesis):
         raise DataError(f"The hypothesis is one of {get_args(Hypothesis)}; got {hypothesis!r}.")
     used = ~np.isnan(uncertainty.estimate)
     if not used.any():
         raise IdentificationError("No point is identified, so there is nothing to test.")
-    if hypothesis == "constant" and used.sum() < 2:
-        raise DataError('"constant" compares the points of a curve, and only one is identified.')
+    peers = np.zeros(len(used), dtype=np.intp) if peers is None else peers
+    if hypothesis == "constant":
+        used &= np.bincount(peers, used)[peers] > 1
+        if not used.any():
+            raise DataError(
+                "This test compares the points of a curve, or several results, and only one is "
+                "identified."
+            )
     departure, deviations = uncertainty.estimate[used] - null, uncertainty.deviations[:, used]
     scale = _borrowing(uncertainty.se[used])
     if hypothesis == "constant":
-        weights = scale**-2 / (scale**-2).sum()
-        departure = departure - departure @ weights
-        deviations = deviations - (deviations @ weights)[:, None]
+        for peer in np.unique(peers[used]):
+            own = peers[used] == peer
+            weights = scale[own] ** -2 / (scale[own] ** -2).sum()
+            departure[own] -= departure[own] @ weights
+            deviations[:, own] -= (deviations[:, own] @ weights)[:, None]
         spread = np.sqrt((np.nan_to_num(deviations) ** 2).mean(axis=0))
         scale = _borrowing(np.where(spread > 1e-6 * scale, spread, 0.0))
     departure[np.abs(departure) < 1e-12 * np.abs(uncertainty.estimate[used])] = 0.0

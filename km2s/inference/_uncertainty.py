@@ -51,13 +51,19 @@ class Replicates:
 
 @frozen(eq=False, slots=False)
 class Gaussian:
-    """The normal limit, with the influence values, shape (k, n), that its covariance came from."""
+    """The normal limit, with the influence values, shape (k, n), if it came from any.
+
+    Where it is one of several joint results, it is `loadings` times estimates whose covariance is
+    `shared`, and so can be set against the others.
+    """
 
     estimate: FloatArray
     covariance: FloatArray
-    influence: FloatArray
+    influence: FloatArray | None
     simulations: int
     seed: int
+    shared: FloatArray | None = None
+    loadings: FloatArray | None = None
 
     @cached_property
     def deviations(self) -> FloatArray:

@@ -5,7 +5,7 @@ import numpy as np
 from km2s.core import IntArray, Sample
 
 
-def units(sample: Sample) -> tuple[IntArray | None, int]:
+def sampled_units(sample: Sample) -> tuple[IntArray | None, int]:
     """Each row's cluster, numbered in order of appearance (None if no clusters), and the count."""
     if "cluster" not in sample.roles:
         return None, len(sample)

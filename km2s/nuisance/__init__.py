@@ -1,10 +1,14 @@
-"""First steps: propensity scores and models of censoring."""
+"""First steps: propensity scores and models of censoring.
+
+The public names are those in `__all__`. The others serve km2s's own packages.
+"""
 
 from km2s.core import KaplanMeier
 from km2s.nuisance._binary import Logit, Probit
 from km2s.nuisance._cox import CoxCensoring
 from km2s.nuisance._given import Classifier, KnownScore
 from km2s.nuisance._kernel import Kernel
+from km2s.nuisance._scores import column_names as column_names
 from km2s.nuisance._scores import scores
 from km2s.nuisance._series import SeriesLogit
 

@@ -18,6 +18,7 @@ from km2s.core import (
     tail_sums,
     warn,
 )
+from km2s.nuisance._dependence import censoring_test
 from km2s.nuisance._fitting import invert, maximise, orthonormal
 from km2s.nuisance._risk import Risk, RiskSets, running
 from km2s.nuisance._scores import column_names
@@ -69,6 +70,10 @@ class CoxCensoring:
         """β, in the order of ``sample.design(covariates)``, with a baseline for each cell."""
         model = sample.once(_observed, self.covariates, split(sample, cells))
         return model.to_columns @ model.refit(sample)[0]
+
+    def test(self, sample: Sample, *, cells: Sequence[str]) -> tuple[float, int, float]:
+        """The score test that these covariates leave censoring alone: χ², its df, and p."""
+        return censoring_test(sample, cells, self.covariates)
 
     def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
         risks = sample.once(_observed, self.covariates, cells).risks(sample)[0]

@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 from attrs import field, frozen
 
-from km2s.core import Distribution, Estimand, FloatArray, PluginError
+from km2s.core import SAMPLE, Distribution, Estimand, FloatArray, PluginError
+from km2s.setups._balancing import Balancing, Target
 
 Table: TypeAlias = Mapping[str, Sequence[object]]
 """Columns by name, all of one length."""
@@ -13,21 +14,31 @@ Table: TypeAlias = Mapping[str, Sequence[object]]
 
 @frozen(eq=False)
 class Weighting:
-    """How a setup reweights the two arms of a binary role, for overlap and balance.
+    """How a setup reweights the arms of a role, for overlap and balance.
 
     Attributes
     ----------
     role : str
-        The role that the score predicts.
-    score : Estimand
-        P(role = 1 | covariates) on each row.
+        The role whose arms are weighted.
+    score : Estimand or None
+        P(role = 1 | covariates) on each row, if the weights come from one.
     on_treated : bool
         Whether both arms are weighted to the rows with role = 1, rather than to all.
+    weights : Estimand
+        Each row's weight within its arm. By default the inverse of the score.
     """
 
     role: str
-    score: Estimand[FloatArray]
+    score: Estimand[FloatArray] | None
     on_treated: bool = False
+    weights: Estimand[FloatArray] = field(kw_only=True)
+
+    @weights.default
+    def _from_score(self) -> Estimand[FloatArray]:
+        if self.score is None:
+            raise PluginError("A Weighting needs a score, or weights=.")
+        target: Target = "treated" if self.on_treated else "all"
+        return SAMPLE.pair(self.score) >> Balancing(self.role, target)
 
 
 @frozen(eq=False, kw_only=True)

@@ -1,1 +1,11 @@
-"""The edge: data frames in, and results, diagnostics and figures out. Import these from `km2s`."""
+"""The front doors, which wire the other packages together. `km2s` exports these names."""
+
+from km2s.study._dataset import Dataset
+from km2s.study._doors import changes_in_changes, instrumental, unconfounded
+from km2s.study._prepare import prepare
+from km2s.study._storage import register
+from km2s.study._study import Study
+
+register()
+
+__all__ = ["Dataset", "Study", "changes_in_changes", "instrumental", "prepare", "unconfounded"]

@@ -1,19 +1,17 @@
 """A data frame that has been read: its sample, and what a result needs to say about it."""
 
-from collections.abc import Mapping
-from typing import overload
+from collections.abc import Hashable, Mapping
+from typing import Any, overload
 
-import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
-from km2s.core import BoolArray, Curve, Estimand, FloatArray, PluginError, Sample
-from km2s.core.caveats import Caveat
-from km2s.inference import Bootstrap
-from km2s.study._columns import Level
-from km2s.study._describing import Origin
-from km2s.study._reported import Reported
-from km2s.study._result import Result
-from km2s.study._running import Inference, Seed, quietly, run
+from km2s.core import BoolArray, Curve, Estimand, FloatArray, PluginError, Sample, Stack
+from km2s.frames import Origin
+from km2s.inference import Bootstrap, Inference
+from km2s.results import AnyResult, Result, Results
+from km2s.study._output import Output
+from km2s.study._run import Request, Seed, run
+from km2s.study._warnings import quietly
 
 
 @frozen(eq=False, repr=False)
@@ -29,9 +27,8 @@ class Dataset:
     """
 
     sample: Sample
-    levels: Mapping[str, tuple[Level, ...]]
+    levels: Mapping[str, tuple[Hashable, ...]]
     _origin: Origin
-    _names: Mapping[str, tuple[str | None, tuple[str, ...]]]
 
     def __repr__(self) -> str:
         return f"Dataset of {self.sample}"
@@ -44,10 +41,19 @@ class Dataset:
     @overload
     def estimate(
         self,
+        estimand: Stack[Any, Any],  # Of any labels, and of numbers and curves alike.
+        *,
+        name: str = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Results: ...
+    @overload
+    def estimate(
+        self,
         estimand: Estimand[float],
         *,
         name: str = ...,
-        inference: Inference = ...,
+        inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[float]: ...
     @overload
@@ -56,7 +62,7 @@ class Dataset:
         estimand: Estimand[Curve] | Estimand[FloatArray],
         *,
         name: str = ...,
-        inference: Inference = ...,
+        inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[FloatArray]: ...
     def estimate(
@@ -64,15 +70,15 @@ class Dataset:
         estimand: Estimand[object],
         *,
         name: str = "estimate",
-        inference: Inference = Bootstrap(),
+        inference: Inference | None = Bootstrap(),
         rng: Seed = None,
-    ) -> Result[float] | Result[FloatArray]:
+    ) -> "AnyResult | Results":
         """Estimate any number or curve with inference, whether or not it is a two-arm effect.
 
         Parameters
         ----------
         estimand : Estimand
-            It gives a float, a `Curve` or an array.
+            It gives a float, a `Curve` or an array. A `stack` of them gives `Results`.
         name : str
             What the result is called.
         inference, rng
@@ -91,19 +97,14 @@ class Dataset:
                 f"estimate takes an Estimand; got {type(estimand).__name__}. Apply a functional to "
                 "one, as in km2s.kaplan_meier() >> Mean(), or wrap a function in Estimand.of."
             )
+        members = estimand.members if isinstance(estimand, Stack) else {name: estimand}
+        requests = [
+            Request(member >> Output.after(member), str(key), str(key), quantity=str(key))
+            for key, member in members.items()
+        ]
+        joint = isinstance(estimand, Stack)
         with quietly():
-            done = run(
-                [estimand >> Reported.after(estimand)], self.sample, self._origin, inference, rng
-            )
-            return done.result(0, name=name, title=name, quantity=name)
-
-    def _without(self, rows: BoolArray, fact: str, caveat: Caveat) -> "Dataset":
-        kept = self.kept
-        kept[np.flatnonzero(kept)[rows]] = False
-        origin = evolve(
-            self._origin,
-            kept=kept,
-            caveats=(*self._origin.caveats, caveat),
-            facts={**self._origin.facts, fact: int(rows.sum())},
+            results = run(requests, self.sample, self._origin, inference, rng, joint=joint)
+        return (
+            Results(dict(zip(members, results, strict=True)), name, "term") if joint else results[0]
         )
-        return Dataset(self.sample.take(~rows), self.levels, origin, self._names)

@@ -6,14 +6,23 @@ from numbers import Real
 from typing import Literal
 
 from km2s import setups
-from km2s.core import Censoring, DataError, FloatArray, KaplanMeier, Nuisance, silenced, split
-from km2s.core.caveats import Caveat
+from km2s.core import (
+    Censoring,
+    DataError,
+    FloatArray,
+    KaplanMeier,
+    Nuisance,
+    Parts,
+    silenced,
+    split,
+)
+from km2s.core.engine import Caveat
+from km2s.frames import Frame, Spec
 from km2s.nuisance import Logit
 from km2s.study._dataset import Dataset
-from km2s.study._frames import Frame, Spec
-from km2s.study._preparing import prepare
-from km2s.study._running import quietly
+from km2s.study._prepare import prepare
 from km2s.study._study import Study
+from km2s.study._warnings import quietly
 
 
 def unconfounded(
@@ -205,13 +214,13 @@ def changes_in_changes(
 
 def _extras(*pieces: object) -> list[str]:
     """The columns that pieces ask for, in their attribute ``extras``."""
-    return [name for piece in pieces for name in getattr(piece, "extras", ())]
+    return [name for piece in pieces for name in Parts.of(piece).extras]
 
 
 def _trimmed(
     dataset: Dataset, setup: setups.Setup, trim: float | tuple[float, float] | None
 ) -> Dataset:
-    if trim is None or setup.weighting is None:
+    if trim is None or setup.weighting is None or setup.weighting.score is None:
         return dataset
     limits = (trim, 1 - trim) if isinstance(trim, float | int) else trim
     pair = isinstance(limits, tuple | list) and len(limits) == 2
@@ -230,4 +239,5 @@ def _trimmed(
     )
     if not outside.any():
         message = f"No row has a score outside {span}, so none was trimmed."
-    return dataset._without(outside, "trimmed", Caveat(message))
+    origin = dataset._origin.without(outside, "trimmed", Caveat(message))
+    return Dataset(dataset.sample.take(~outside), dataset.levels, origin)

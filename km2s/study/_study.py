@@ -1,42 +1,22 @@
 """A study: a data set joined to an identification strategy."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, overload
+from typing import overload
 
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import (
-    Curve,
-    DataError,
-    Distribution,
-    Estimand,
-    FloatArray,
-    PluginError,
-    PostMap,
-    name_of,
-    silenced,
-)
-from km2s.core.caveats import collecting, report
-from km2s.core.program import flatten
-from km2s.core.trace import Trace
+from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap, silenced
+from km2s.core.engine import flatten, measure_of
+from km2s.diagnostics import Diagnostics, diagnose
 from km2s.functionals import Difference, Quantile
-from km2s.inference import Analytic, Bootstrap
-from km2s.inference._inversion import Inverted, JointCDF
-from km2s.inference._uncertainty import Gaussian, Replicates
+from km2s.inference import Bootstrap, Inference, Inverted, JointCDF
+from km2s.results import AnyResult, Printout, Result, header
 from km2s.setups import Setup
-from km2s.study._advice import advise
 from km2s.study._dataset import Dataset
-from km2s.study._describing import describe
-from km2s.study._diagnostics import Diagnostics, diagnose
-from km2s.study._report import Report
-from km2s.study._reported import Reported
-from km2s.study._result import AnyResult, Result
-from km2s.study._running import Inference, Run, Seed, quietly, run
-
-Functional: TypeAlias = PostMap[Distribution, float | Curve | FloatArray]
-# A post-map of (treated, control), each a float or a Curve according to the functional.
-Contrast: TypeAlias = PostMap[tuple[Any, Any], object]
+from km2s.study._effects import Contrast, Functional, effect_of
+from km2s.study._run import Request, Seed, run
+from km2s.study._warnings import quietly
 
 
 @frozen(eq=False, repr=False)
@@ -75,12 +55,10 @@ class Study:
             )
 
     def __repr__(self) -> str:
-        program = flatten([self.setup.treated, self.setup.control])
-        about = [
-            ("Setup", self.setup.name),
-            *describe(self.data.sample, self.data._origin, program),
-        ]
-        return Report("Study", about, [], [c.message for c in self.data._origin.caveats]).text()
+        measure = measure_of(flatten([self.setup.treated, self.setup.control]))
+        origin = self.data._origin
+        about = [("Setup", self.setup.name), *header(self.data.sample, origin, measure)]
+        return Printout("Study", about, [], [caveat.message for caveat in origin.caveats]).text()
 
     @overload
     def effect(
@@ -88,7 +66,7 @@ class Study:
         functional: PostMap[Distribution, float],
         *,
         contrast: Contrast = ...,
-        inference: Inference = ...,
+        inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[float]: ...
     @overload
@@ -97,7 +75,25 @@ class Study:
         functional: PostMap[Distribution, Curve | FloatArray],
         *,
         contrast: Contrast = ...,
-        inference: Inference = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Result[FloatArray]: ...
+    @overload
+    def effect(
+        self,
+        functional: PostMap[Distribution, Distribution],
+        *,
+        contrast: PostMap[tuple[Distribution, Distribution], float],
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Result[float]: ...
+    @overload
+    def effect(
+        self,
+        functional: PostMap[Distribution, Distribution],
+        *,
+        contrast: PostMap[tuple[Distribution, Distribution], Curve | FloatArray],
+        inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[FloatArray]: ...
     def effect(
@@ -105,7 +101,7 @@ class Study:
         functional: Functional,
         *,
         contrast: Contrast = Difference(),
-        inference: Inference = Bootstrap(),
+        inference: Inference | None = Bootstrap(),
         rng: Seed = None,
     ) -> AnyResult:
         """Apply a functional to each arm's distribution, and contrast the two.
@@ -115,8 +111,9 @@ class Study:
         functional : post-map
             From a `Distribution` to a number or a curve: ``Quantile([0.25, 0.5])``, or your own.
         contrast : post-map
-            `Difference`, `Ratio`, or a function of the pair (treated, control).
-        inference : Bootstrap, Analytic or None
+            `Difference`, `Ratio`, or a function of the pair (treated, control). After a functional
+            that gives a distribution, such as `Restrict`, it takes the two, as `MannWhitney` does.
+        inference : Bootstrap, Analytic, your own, or None
             None gives the estimate alone.
         rng : int or numpy.random.Generator, optional
             Pass a seed for results that can be repeated.
@@ -128,32 +125,19 @@ class Study:
         functionals: Sequence[Functional],
         *,
         contrast: Contrast = Difference(),
-        inference: Inference = Bootstrap(),
+        inference: Inference | None = Bootstrap(),
         rng: Seed = None,
     ) -> list[AnyResult]:
         """Several effects from one set of replicates. Each is what `effect` gives for this seed."""
         if not isinstance(functionals, Sequence) or not functionals:
             raise DataError("effects takes a list of functionals. For one, use effect.")
-        outputs = [
-            part for functional in functionals for part in self._outputs(functional, contrast)
-        ]
-        with quietly():
-            done = self._run(outputs, inference, rng)
-            results = []
-            for i, functional in enumerate(functionals):
-                with collecting() as advice:
-                    if inference is not None:
-                        advise(self.data.sample, done.trace, 3 * i + 2, _kinds(functional))
-                report(advice)
-                advised = evolve(done, caveats=(*done.caveats, *advice))
-                results.append(self._result(advised, 3 * i, functional, contrast))
-            return results
+        return self._run([effect_of(self.setup, f, contrast) for f in functionals], inference, rng)
 
     def inverted_quantiles(
         self,
         levels: Sequence[float] | FloatArray | None = None,
         *,
-        inference: Bootstrap | Analytic = Bootstrap(),
+        inference: Inference = Bootstrap(),
         rng: Seed = None,
     ) -> Result[FloatArray]:
         """Quantile effects with a band that holds on tied durations, such as whole weeks.
@@ -173,67 +157,35 @@ class Study:
             raise DataError("An inverted band needs km2s.Bootstrap() or km2s.Analytic().")
         quantile = Quantile(None if levels is None else np.atleast_1d(levels))
         arms = self.setup.treated.pair(self.setup.control)
+        request = effect_of(self.setup, quantile, Difference())
         with quietly():
-            done = self._run(self._outputs(quantile, Difference()), None, None)
+            (effect,) = self._run([request], None, None)
             with silenced():
                 cdfs = JointCDF.of(*arms(self.data.sample))
-            joint = self._run([arms >> cdfs], inference, rng)
-            (sampled,), curves = joint.uncertainty, done.trace.outputs
-            assert isinstance(sampled, Replicates | Gaussian)
-            bands = [
-                Inverted(curve.values, sampled, cdfs.times, cdfs.floors, curve.index, arm)
-                for curve, arm in zip(curves, (0, 1, None), strict=True)
-            ]
-            about = (*joint.about, ("Band", "by inverting a joint band for the two CDFs"))
-            done = evolve(done, uncertainty=bands, about=about, caveats=joint.caveats)
-            return self._result(done, 0, quantile, Difference())
+            (joint,) = self._run([evolve(request, estimand=arms >> cdfs, arms=())], inference, rng)
+
+        def banded(part: AnyResult, arm: int | None) -> AnyResult:
+            sampled = joint._sampling("a band")
+            assert part.index is not None
+            return evolve(
+                part,
+                uncertainty=Inverted(
+                    part._values, sampled, cdfs.times, cdfs.floors, part.index, arm
+                ),
+                about=(*joint._about, ("Band", "by inverting a joint band for the two CDFs")),
+                notes=tuple(dict.fromkeys(part.notes + joint.notes)),
+            )
+
+        both = banded(effect.treated, 0), banded(effect.control, 1)
+        return evolve(banded(effect, None), arms=both)
 
     def diagnose(self) -> Diagnostics:
         """What these data can tell you: follow-up, overlap, balance, and the setup's own checks."""
         with quietly():
-            return diagnose(self.data, self.setup)
+            return diagnose(self.data.sample, self.data._origin, self.setup)
 
-    def _outputs(self, functional: Functional, contrast: Contrast) -> list[Estimand[float | Curve]]:
-        check = Reported(name_of(functional))
-        treated, control = (
-            arm >> functional >> check for arm in (self.setup.treated, self.setup.control)
-        )
-        return [treated, control, treated.pair(control) >> contrast >> Reported(name_of(contrast))]
-
-    def _run(self, outputs: list[Estimand[float | Curve]], inference: Inference, rng: Seed) -> Run:
-        done = run(outputs, self.data.sample, self.data._origin, inference, rng)
-        values = Trace(self.setup.facts.values(), self.data.sample).outputs
-        facts = dict(zip(self.setup.facts, values, strict=True))
-        lines = [(name.capitalize(), f"{value:.4g}") for name, value in facts.items()]
-        about = (("Setup", self.setup.name), *lines, *done.about)
-        return evolve(done, about=about, facts={**done.facts, **facts})
-
-    def _result(
-        self, done: Run, first: int, functional: Functional, contrast: Contrast
-    ) -> AnyResult:
-        label = name_of(functional)
-        treated, control = (
-            done.result(first + i, name=arm, title=f"{label}, {arm} arm", quantity=label, arm=True)
-            for i, arm in enumerate(("treated", "control"))
-        )
-        acronym = self.setup.acronyms.get(_kinds(functional)[-1])
-        if isinstance(contrast, Difference):
-            quantity, order = f"difference in {label}", "treated minus control"
-        else:
-            acronym, quantity, order = None, f"{name_of(contrast)} of {label}", "treated to control"
-        title = (
-            f"{acronym}: {quantity}, {order}"
-            if acronym
-            else f"{quantity[0].upper()}{quantity[1:]}, {order}"
-        )
-        effect = done.result(first + 2, name=acronym or quantity, title=title, quantity=quantity)
-        curve = done.trace.outputs[first]
-        if effect._axis == "index" and np.shape(effect.estimate) == np.shape(curve):
-            # A contrast that returns a plain array is taken to be point by point.
-            effect = evolve(effect, index=curve.index, axis=curve.axis, style=curve.style)
-        return evolve(effect, arms=(treated, control), null=getattr(contrast, "null", 0.0))
-
-
-def _kinds(functional: Functional) -> list[str]:
-    """The ``kind`` of each piece of a functional, in order."""
-    return ["", *(getattr(step.piece, "kind", "") for step in flatten([functional]).steps)]
+    def _run(
+        self, requests: Sequence[Request], inference: Inference | None, rng: Seed
+    ) -> list[AnyResult]:
+        with quietly():
+            return run(requests, self.data.sample, self.data._origin, inference, rng)

@@ -15,9 +15,11 @@ from km2s.core import (
     Nuisance,
     PostMap,
     Sample,
+    Stack,
+    gather,
     kaplan_meier,
 )
-from km2s.core.protocols import NoDerivative
+from km2s.core.engine import NoDerivative
 from km2s.testing import _laws, _strategies
 
 Law: TypeAlias = Literal[
@@ -51,7 +53,7 @@ def check_estimand(
     Parameters
     ----------
     estimand : Estimand or function of a Sample
-        It gives a number, an array, a `Curve` or a `Distribution`.
+        It gives a number, an array, a `Curve` or a `Distribution`, or is a `stack`.
     reference : function of a Sample, optional
         The textbook formula for uncensored data.
     samples : strategy, optional
@@ -72,6 +74,8 @@ def check_estimand(
     >>> check_estimand(lambda sample: sample.mean(sample.time), examples=5)
     ['row_order', 'repeated_rows', 'replicates', 'weight_scale']
     """
+    if isinstance(estimand, Stack):
+        estimand = gather(*estimand.members.values()) >> _laws.EndToEnd()
     return _run(_all_laws(Estimand.of(estimand), reference, samples, examples), only, skip)
 
 

@@ -18,12 +18,12 @@ from km2s.core import (
     Nuisance,
     PluginError,
     PostMap,
+    Pullback,
     Sample,
     silenced,
     split,
 )
-from km2s.core.integrals import Masses
-from km2s.core.trace import Trace
+from km2s.core.engine import Masses, Trace
 
 T = TypeVar("T")
 Samples = st.SearchStrategy[Sample]
@@ -131,6 +131,18 @@ def derivative(
             )
 
     _hold(law, inputs, examples)
+
+
+class EndToEnd:
+    """Several numbers or curves → one array."""
+
+    def __call__(self, values: tuple[object, ...], /) -> FloatArray:
+        return np.hstack([_numbers(value) for value in values])
+
+    def pullback(self, values: tuple[object, ...], /) -> Pullback:
+        shapes = [_numbers(value).shape for value in values]
+        edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+        return lambda gradient: tuple(map(np.reshape, np.split(gradient, edges), shapes))
 
 
 class NotApplicable(PluginError):

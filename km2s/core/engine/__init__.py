@@ -1,0 +1,23 @@
+"""The machinery that runs a wiring. A plugin's author needs none of it, and none is public.
+
+These names are its interface to the packages that run estimands.
+"""
+
+from km2s.core.caveats import Caveat, collecting, report
+from km2s.core.engine.calls import NoDerivative
+from km2s.core.engine.integrals import Masses, Measure, measure_of
+from km2s.core.engine.program import Program, flatten
+from km2s.core.engine.trace import Trace
+
+__all__ = [
+    "Caveat",
+    "Masses",
+    "Measure",
+    "NoDerivative",
+    "Program",
+    "Trace",
+    "collecting",
+    "flatten",
+    "measure_of",
+    "report",
+]

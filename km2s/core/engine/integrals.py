@@ -1,0 +1,228 @@
+"""The pieces that `two_step` wires together: rows, a measure, and their integral."""
+
+import math
+from typing import Generic, TypeVar
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.caveats import warn
+from km2s.core.cells import Cell, split
+from km2s.core.distribution import Distribution
+from km2s.core.engine.calls import call, mirror, per_row, pullback_of
+from km2s.core.engine.program import Program, fingerprint
+from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
+from km2s.core.parts import name_of
+from km2s.core.protocols import Censoring, Integrand, Pullback
+from km2s.core.sample import Sample
+from km2s.core.tails import UNPLACED_TOLERATED
+
+H = TypeVar("H")
+
+
+@frozen(eq=False)
+class Measure:
+    """Each row's mass, and the cells within which it was found.
+
+    A correction of the user's own may leave mass `on_censored` rows, and none may be lost.
+    """
+
+    sample: Sample
+    cells: tuple[Cell, ...]
+    mass: FloatArray
+    on_censored: bool
+
+
+@frozen
+class Masses:
+    """Sample → Measure, by a censoring correction."""
+
+    censoring: Censoring = field(eq=fingerprint)
+    by: tuple[str, ...]
+
+    def __call__(self, sample: Sample, /) -> Measure:
+        cells = split(sample, self.by)
+        mass = per_row(self.censoring(sample, cells), sample, self.censoring)
+        if sample.is_observed and (empty := [c.name for c in cells if not c.events.size]):
+            others = f" (nor in {len(empty) - 1} other cells)" if len(empty) > 1 else ""
+            warn(
+                f"No spell ends in the cell {empty[0]}{others}: with no event, its CDF is "
+                "estimated as 0, with no uncertainty. Check the coding of the event.",
+                IdentificationWarning,
+            )
+        return Measure(sample, cells, mass, bool(np.vdot(mass, sample.once(_censored))))
+
+    def pullback(self, sample: Sample, /) -> Pullback:
+        back = pullback_of(self.censoring, sample, split(sample, self.by))
+        return lambda gradient: mirror(back(gradient), sample, self.censoring)
+
+
+def measure_of(program: Program) -> Masses | None:
+    """The censoring correction and the cells that a program uses: the finest, if several."""
+    measures = [step.piece for step in program.steps if isinstance(step.piece, Masses)]
+    return max(measures, key=lambda measure: len(measure.by), default=None)
+
+
+@frozen
+class Rows(Generic[H]):
+    """(sample, h) → φ on every row."""
+
+    integrand: Integrand[H] = field(eq=fingerprint)
+
+    def __call__(self, given: tuple[Sample, H], /) -> FloatArray:
+        sample, h = given
+        values = call(self.integrand, *given) if sample.is_observed else self.integrand(sample, h)
+        return per_row(values, sample, self.integrand)
+
+    def pullback(self, given: tuple[Sample, H], /) -> Pullback:
+        sample, h = given
+        other = sample.replicate(np.linspace(1.0, 2.0, len(sample)))
+        if not np.array_equal(self(given), self((other, h)), equal_nan=True):
+            raise PluginError(
+                f"The integrand {name_of(self.integrand)} reads the case weights, so its "
+                "derivative would be wrong. Move that part into the nuisance."
+            )
+        if h is None:
+            return lambda gradient: None
+        back = pullback_of(self.integrand, sample, h)
+        return lambda gradient: (None, mirror(back(gradient), h, self.integrand))
+
+
+@frozen
+class Average:
+    """(rows, sample) → the weighted mean, with no regard to censoring."""
+
+    def __call__(self, given: tuple[FloatArray, Sample], /) -> float:
+        values, sample = given
+        return _total(values, sample.weight) / sample.total
+
+    def pullback(self, given: tuple[FloatArray, Sample], /) -> Pullback:
+        values, sample = given
+        mean = self(given)
+
+        def back(gradient: float) -> tuple[FloatArray, FloatArray]:
+            share = gradient / sample.total
+            return share * sample.weight, share * (values - mean)
+
+        return back
+
+
+@frozen
+class Integral(Generic[H]):
+    """(rows, measure, h) → Σ φ·mass."""
+
+    integrand: Integrand[H] = field(eq=fingerprint)
+
+    def __call__(self, given: tuple[FloatArray, Measure, H], /) -> float:
+        values, measure, h = given
+        if measure.sample.is_observed:
+            self._warn_if_truncated(measure, h)
+        return _total(values, measure.mass)
+
+    def pullback(self, given: tuple[FloatArray, Measure, H], /) -> Pullback:
+        values, measure, _ = given
+        finite = _counted(values, measure.mass)
+        return lambda gradient: (gradient * measure.mass, gradient * finite, None)
+
+    def _warn_if_truncated(self, measure: Measure, h: H) -> None:
+        """The paper's Condition 2: φ must vanish where censoring hides the spells."""
+        sample = measure.sample
+        short = [cell for cell in measure.cells if cell.tail.unplaced > UNPLACED_TOLERATED]
+        span = float(np.ptp(sample.time)) or 1.0
+        for step in (1e-6, 1.0, 1e3) if short else ():
+            time = sample.time.copy()
+            for cell in short:
+                time[cell.rows] = cell.tail.horizon + step * span
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.integrand(evolve(sample, time=time), h))
+            if hidden := [cell for cell in short if values[cell.rows].any()]:
+                warn(
+                    f"{hidden[0].tail}, and {name_of(self.integrand)} is not zero there, so this "
+                    "is a truncated moment. Make the integrand vanish past the horizon.",
+                    IdentificationWarning,
+                )
+                return
+
+
+@frozen
+class Accumulate:
+    """(rows, measure) → the Distribution whose CDF at z is Σ 1{time ≤ z}·a·mass."""
+
+    def __call__(self, given: tuple[FloatArray, Measure], /) -> Distribution:
+        values, measure = given
+        atoms = _atoms(values, measure)
+        mass = (_counted(values, measure.mass) * measure.mass).take(atoms.rows)
+        if atoms.starts is not None:
+            mass = np.add.reduceat(mass, atoms.starts)
+        return atoms.empty.with_mass(mass)
+
+    def pullback(self, given: tuple[FloatArray, Measure], /) -> Pullback:
+        values, measure = given
+        atoms = _atoms(values, measure)
+        # Rows that give no atom point one past the last, where the gradient is set to zero.
+        atom = np.full(len(values), len(atoms.empty.support))
+        atom[atoms.rows] = atoms.empty.support.searchsorted(measure.sample.time[atoms.rows])
+        finite = _counted(values, measure.mass)
+
+        def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+            by_row = np.append(gradient, 0.0).take(atom)
+            return by_row * measure.mass, by_row * finite
+
+        return back
+
+
+@frozen(eq=False)
+class _Atoms:
+    """The rows that give a distribution its atoms, in order, and where each run of ties starts."""
+
+    rows: IntArray
+    starts: IntArray | None
+    empty: Distribution
+
+
+def _atoms(values: FloatArray, measure: Measure) -> _Atoms:
+    """A distribution draws on the cells in which its integrand is not zero throughout."""
+    order, starts = measure.sample.once(_layout, measure.cells)
+    drawn = np.logical_or.reduceat((values != 0).take(order), starts)
+    return measure.sample.once(_sort_atoms, measure.cells, drawn.tobytes(), measure.on_censored)
+
+
+def _censored(sample: Sample) -> FloatArray:
+    return 1 - sample.event
+
+
+def _layout(_: Sample, cells: tuple[Cell, ...]) -> tuple[IntArray, IntArray]:
+    order = np.concatenate([np.sort(cell.rows) for cell in cells])
+    return order, np.cumsum([0] + [len(cell.rows) for cell in cells[:-1]])
+
+
+def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row: bool) -> _Atoms:
+    used = [cell for cell, flag in zip(cells, drawn, strict=True) if flag]
+    parts = [cell.rows if every_row else cell.rows[cell.events] for cell in used]
+    rows = np.concatenate([np.empty(0, dtype=np.intp), *parts])
+    rows = rows[sample.time[rows].argsort(kind="stable")]
+    time = sample.time[rows]
+    starts = np.flatnonzero(np.diff(time, prepend=-np.inf))
+    tails = tuple(cell.tail for cell in used)
+    horizon = min((tail.horizon for tail in tails), default=math.inf)
+    empty = Distribution(time[starts], np.zeros(len(starts)), horizon, tails=tails)
+    return _Atoms(rows, None if len(starts) == len(rows) else starts, empty)
+
+
+def _total(values: FloatArray, mass: FloatArray) -> float:
+    total = float(np.vdot(values, mass))
+    return total if math.isfinite(total) else float(_counted(values, mass).dot(mass))
+
+
+def _counted(values: FloatArray, mass: FloatArray) -> FloatArray:
+    """The values, where a row with no mass counts for nothing even if its value is not finite."""
+    if math.isfinite(np.vdot(values, mass)):
+        return values
+    values = np.where(np.isfinite(values) | (mass != 0), values, 0.0)
+    if bad := np.count_nonzero(~(np.isfinite(values) & np.isfinite(mass))):
+        raise IdentificationError(
+            f"The integrand or the mass is NaN or infinite on {bad} rows that count. "
+            "Look for a division by zero, such as a propensity score of 0 or 1."
+        )
+    return values

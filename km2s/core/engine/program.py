@@ -1,0 +1,141 @@
+"""How pieces are wired together, and the flat list of steps that a wiring comes down to."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+from attrs import frozen
+
+from km2s.core.errors import IdentificationError
+
+# The typed surface is in `postmap` and `estimand`. One list of steps holds pieces of all types.
+Piece: TypeAlias = Callable[[Any], Any]
+
+
+@frozen(eq=False)
+class Chain:
+    """One piece after another. With no pieces it is the identity."""
+
+    pieces: tuple["Wiring", ...]
+
+
+@frozen(eq=False)
+class Fork:
+    """Several pieces applied to one input, giving a tuple."""
+
+    pieces: tuple["Wiring", ...]
+
+
+@frozen(eq=False)
+class Scope:
+    """`inner` applied to the sample that `entry` makes, as if that were the observed one."""
+
+    entry: "Wiring"
+    inner: "Wiring"
+
+
+Wiring: TypeAlias = Piece | Chain | Fork | Scope
+
+
+class Compound:
+    """A piece that is nothing but other pieces, wired together."""
+
+    __slots__ = ()
+    wiring: Chain | Fork | Scope
+
+
+@frozen
+class Step:
+    """Apply `piece` to the value in one slot or, with no piece, make a tuple of several.
+
+    `scope` is the slot of the sample that the step works on.
+    """
+
+    piece: Piece | None
+    inputs: tuple[int, ...]
+    scope: int
+
+
+@frozen
+class Program:
+    """Steps in order. Slot 0 holds the input, and step i fills slot i + 1."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    def __call__(self, source: object) -> list[Any]:
+        """The outputs."""
+        values: list[Any] = []
+        for error in self.fill(source, values).values():
+            raise error
+        return [values[slot] for slot in self.outputs]
+
+    def fill(self, source: object, values: list[Any]) -> dict[int, IdentificationError]:
+        """Fill every slot that this input identifies, and say of the others why it does not.
+
+        Runs that share a list of `values` replace its slots one at a time, so that memory passes
+        from one to the next. Freed all at once it would go back to the system, and on a million
+        rows fetching it again costs a quarter of the time.
+        """
+        values += [None] * (len(self.steps) + 1 - len(values))
+        values[0] = source
+        failed: dict[int, IdentificationError] = {}
+        for slot, step in enumerate(self.steps, start=1):
+            if failed and (causes := [failed[part] for part in step.inputs if part in failed]):
+                failed[slot] = causes[0]
+            elif step.piece is None:
+                values[slot] = tuple([values[part] for part in step.inputs])
+            else:
+                try:
+                    values[slot] = step.piece(values[step.inputs[0]])
+                except IdentificationError as error:
+                    failed[slot] = error
+        return failed
+
+    def ancestors(self, slot: int) -> list[int]:
+        """The slots that this one is computed from, itself included, in order."""
+        needed = {slot}
+        for later in range(slot, 0, -1):
+            if later in needed:
+                needed.update(self.steps[later - 1].inputs)
+        return sorted(needed)
+
+
+def flatten(outputs: Iterable[Wiring]) -> Program:
+    """The steps that compute the outputs. Equal pieces on the same input make one step."""
+    steps: list[Step] = []
+    slots: dict[Hashable, int] = {}
+
+    def add(piece: Piece | None, inputs: Sequence[int], scope: int) -> int:
+        key = (fingerprint(piece), *inputs)
+        if key not in slots:
+            steps.append(Step(piece, tuple(inputs), scope))
+            slots[key] = len(steps)
+        return slots[key]
+
+    def emit(wiring: Wiring, slot: int, scope: int) -> int:
+        if isinstance(wiring, Compound):
+            if (wiring.wiring, slot) not in slots:
+                slots[wiring.wiring, slot] = emit(wiring.wiring, slot, scope)
+            return slots[wiring.wiring, slot]
+        if isinstance(wiring, Fork):
+            return add(None, [emit(piece, slot, scope) for piece in wiring.pieces], scope)
+        if isinstance(wiring, Chain):
+            for piece in wiring.pieces:
+                slot = emit(piece, slot, scope)
+            return slot
+        if isinstance(wiring, Scope):
+            sample = emit(wiring.entry, slot, scope)
+            return emit(wiring.inner, sample, sample)
+        return add(wiring, [slot], scope)
+
+    ends = tuple([emit(output, 0, 0) for output in outputs])
+    return Program(tuple(steps), ends)
+
+
+def fingerprint(piece: object) -> Hashable:
+    """What makes two pieces the same: class and value if hashable, else being one object."""
+    try:
+        hash(piece)
+    except TypeError:
+        return id(piece)
+    return type(piece), piece

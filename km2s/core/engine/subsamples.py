@@ -1,0 +1,109 @@
+"""Pieces from sample to sample."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.engine.calls import per_row
+from km2s.core.engine.program import fingerprint
+from km2s.core.errors import DataError, IdentificationError
+from km2s.core.protocols import Pullback
+from km2s.core.sample import Sample
+
+
+@frozen
+class Subset:
+    """Sample → its rows at one level of a role, as an observed sample of their own."""
+
+    role: str
+    level: Hashable
+
+    def __call__(self, sample: Sample, /) -> Sample:
+        rows, part = sample.once(_subset, self)
+        if sample.is_observed:
+            return part
+        if not (weight := sample.weight.take(rows)).any():
+            raise IdentificationError(f"No row has {self.name(sample)}.")
+        return part.replicate(weight / part.weight)
+
+    def pullback(self, sample: Sample, /) -> Pullback:
+        rows = sample.once(_subset, self)[0]
+        return lambda gradient: _scatter(gradient, rows, len(sample))
+
+    def name(self, sample: Sample) -> str:
+        """How messages name these rows."""
+        return sample.label(self.role, sample.code(self.role, self.level))
+
+
+def _subset(sample: Sample, subset: Subset) -> tuple[IntArray, Sample]:
+    rows = np.flatnonzero(sample[subset.role] == sample.code(subset.role, subset.level))
+    if not rows.size:
+        raise IdentificationError(f"No row has {subset.name(sample)}.")
+    return rows, sample.take(rows)
+
+
+@frozen
+class Reweight:
+    """(sample, factors) → the sample with each case weight multiplied by its factor.
+
+    Rows whose factor is zero leave it, so that they set no horizon. `source`, which gives the
+    factors, keeps apart the reweightings of one sample, so that each is settled by itself.
+    """
+
+    source: object = field(eq=fingerprint)
+    label = "the estimand of weights"
+
+    def __call__(self, given: tuple[Sample, FloatArray], /) -> Sample:
+        sample, factors = given[0], per_row(given[1], given[0], self)
+        weight = sample.weight * factors
+        if wrong := np.count_nonzero(~((weight >= 0) & (weight < np.inf))):
+            raise (DataError if sample.is_observed else IdentificationError)(
+                f"{wrong:,} weights are negative, NaN or infinite, so they cannot reweight the "
+                "sample. Signed weights belong in an integrand of two_step."
+            )
+        if not weight.any():
+            raise IdentificationError("Every row has the weight zero.")
+        whole = evolve(sample.observed, weight=np.where(weight > 0, weight, 1.0))
+        return whole if weight.all() else whole.take(weight > 0)
+
+    def settle(self, inputs: Sequence[tuple[Sample, FloatArray]], /) -> "_Reweighted":
+        """Make the observed sample once, so that its replicates share its order and horizons."""
+        (given,) = inputs
+        observed = self(given)
+        whole = len(observed) == len(given[0])
+        return _Reweighted(observed, slice(None) if whole else np.flatnonzero(given[1]))
+
+
+@frozen(eq=False)
+class _Reweighted:
+    observed: Sample
+    rows: IntArray | slice
+
+    def __call__(self, given: tuple[Sample, FloatArray], /) -> Sample:
+        sample, factors = given
+        if sample.is_observed:
+            return self.observed
+        weight = sample.weight * factors
+        inside = weight[self.rows]
+        arrived = len(inside) < len(weight) and np.count_nonzero(weight) > np.count_nonzero(inside)
+        if arrived or not (np.minimum.reduce(inside) >= 0 and 0 < inside.sum() < np.inf):
+            return Reweight(None)(given)
+        return self.observed.replicate(inside / self.observed.weight)
+
+    def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
+        sample, factors = given
+
+        def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+            if not isinstance(self.rows, slice):
+                gradient = _scatter(gradient, self.rows, len(sample))
+            return gradient * factors, gradient * sample.weight
+
+        return back
+
+
+def _scatter(values: FloatArray, rows: IntArray, size: int) -> FloatArray:
+    spread = np.zeros(size)
+    spread[rows] = values
+    return spread

@@ -1,0 +1,147 @@
+"""Running a wiring: forwards for values, backwards for derivatives."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from attrs import evolve
+
+from km2s.core.arrays import FloatArray, guarded
+from km2s.core.caveats import Caveat, collecting, report
+from km2s.core.engine.calls import call, mirror, pullback_of, require_type
+from km2s.core.engine.program import Program, Wiring, fingerprint, flatten
+from km2s.core.engine.subsamples import Subset
+from km2s.core.errors import IdentificationError
+from km2s.core.parts import Parts
+from km2s.core.protocols import Gradient, Pullback
+
+
+class Trace:
+    """Some outputs computed from one input, with all that was needed on the way.
+
+    Attributes
+    ----------
+    outputs : list
+        The value of each output.
+    values : dict
+        The value in each slot.
+    program : Program
+        The same steps with every choice settled, to be run again on replicates.
+    """
+
+    def __init__(self, outputs: Iterable[Wiring], source: object) -> None:
+        self.program: Program = flatten(outputs)
+        self.values: dict[int, Any] = {0: source}  # Of whatever types the pieces return.
+        self._caveats: dict[int, list[Caveat]] = {}
+        self._pullbacks: dict[int, Pullback] = {}
+        steps = enumerate(self.program.steps, start=1)
+        unsettled = {slot for slot, step in steps if Parts.of(step.piece).settle is not None}
+        self._advance(unsettled)
+        while unsettled:
+            unsettled.difference_update(self._settle(sorted(unsettled)))
+            self._advance(unsettled)
+        self.outputs = [self.values[slot] for slot in self.program.outputs]
+        report(caveat for caveats in self._caveats.values() for caveat in caveats)
+
+    def behind(self, output: int) -> list[int]:
+        """The slots that an output rests on, in order."""
+        return self.program.ancestors(self.program.outputs[output])
+
+    def caveats(self, output: int) -> list[Caveat]:
+        """The caveats of the pieces that an output rests on."""
+        return [caveat for slot in self.behind(output) for caveat in self._caveats.get(slot, ())]
+
+    def pull(
+        self,
+        output: int,
+        gradient: Gradient,
+        known: Mapping[int, tuple[int, FloatArray]] | None = None,
+    ) -> Gradient:
+        """The chain rule: from a gradient in one output to the gradient in the input.
+
+        `known` has, for other outputs, one point and its gradient. The way back stops at those.
+        """
+        shortcuts = {self.program.outputs[i]: point for i, point in (known or {}).items()}
+        pending = {self.program.outputs[output]: gradient}
+        while pending and (slot := max(pending)):
+            if (here := pending.pop(slot)) is None:
+                continue
+            step = self.program.steps[slot - 1]
+            if slot in shortcuts and set(np.flatnonzero(here)) <= {shortcuts[slot][0]}:
+                passed = [(0, np.sum(here) * shortcuts[slot][1] if np.any(here) else None)]
+            elif step.piece is None:
+                passed = list(zip(step.inputs, here, strict=True))
+            else:
+                value = self.values[step.inputs[0]]
+                if slot not in self._pullbacks:
+                    self._pullbacks[slot] = pullback_of(step.piece, value)
+                passed = [(step.inputs[0], mirror(self._pullbacks[slot](here), value, step.piece))]
+            for target, part in passed:
+                pending[target] = _add(pending.get(target), part)
+        return pending.get(0)
+
+    @contextmanager
+    def speaking_for(self, *slots: int) -> Iterator[None]:
+        """Keep the caveats raised inside as these slots'. In a subgroup they name it."""
+        where, scope = "", self.program.steps[slots[0] - 1].scope
+        while scope:
+            entry = self.program.steps[scope - 1]
+            if isinstance(entry.piece, Subset):
+                where = f"Where {entry.piece.name(self.values[entry.inputs[0]])}: {where}"
+            scope = entry.scope
+        try:
+            with collecting() as caveats:
+                yield
+        except IdentificationError as error:
+            if where:
+                raise IdentificationError(f"{where}{error}") from error
+            raise
+        for slot in slots:
+            named = (evolve(caveat, message=where + caveat.message) for caveat in caveats)
+            self._caveats.setdefault(slot, []).extend(named)
+
+    def _advance(self, unsettled: set[int]) -> None:
+        """Run every step that has its inputs and waits for no choice."""
+        for slot, step in enumerate(self.program.steps, start=1):
+            if slot in self.values or slot in unsettled:
+                continue
+            if all(source in self.values for source in step.inputs):
+                inputs = tuple(self.values[source] for source in step.inputs)
+                with self.speaking_for(slot):
+                    value = inputs if step.piece is None else call(step.piece, *inputs)
+                self.values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
+
+    def _settle(self, waiting: list[int]) -> list[int]:
+        """Let one piece choose, for preference one that can see all its inputs by now."""
+        steps = list(self.program.steps)
+        uses: dict[object, list[int]] = {}
+        for slot in waiting:
+            step = steps[slot - 1]
+            uses.setdefault((fingerprint(step.piece), step.scope), []).append(slot)
+
+        def ready(slot: int) -> bool:
+            return steps[slot - 1].inputs[0] in self.values
+
+        complete = (slots for slots in uses.values() if all(map(ready, slots)))
+        slots = list(filter(ready, next(complete, next(iter(uses.values())))))
+        piece = steps[slots[0] - 1].piece
+        settle = Parts.of(piece).settle
+        assert settle is not None
+        inputs = [self.values[steps[slot - 1].inputs[0]] for slot in slots]
+        for value in inputs:
+            require_type(piece, value)
+        with self.speaking_for(*slots):
+            chosen = settle(inputs)
+        for slot in slots:
+            steps[slot - 1] = evolve(steps[slot - 1], piece=chosen)
+        self.program = evolve(self.program, steps=tuple(steps))
+        return slots
+
+
+def _add(left: Gradient, right: Gradient) -> Gradient:
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, tuple):
+        return tuple(map(_add, left, right))
+    return left + right

@@ -1,0 +1,171 @@
+"""The two-step Kaplan-Meier estimator: fit a nuisance, then integrate."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, TypeVar, overload
+
+import numpy as np
+from attrs import field, frozen
+
+from km2s.core.arrays import FloatArray, read_only
+from km2s.core.curve import Curve
+from km2s.core.distribution import Distribution
+from km2s.core.engine.calls import require_meeting
+from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, Rows
+from km2s.core.errors import IdentificationError
+from km2s.core.estimand import SAMPLE, Estimand, gather
+from km2s.core.measure import KaplanMeier
+from km2s.core.protocols import Censoring, Integrand, Nuisance, Pullback
+from km2s.core.sample import Sample
+
+H = TypeVar("H")
+
+
+@frozen
+class Cumulative(Generic[H]):
+    """The family of integrands 1{Y ≤ z}·a(row, h). Its integral is a `Distribution`.
+
+    All z are served by one cumulative sum. The horizon is the least over the cells in which
+    `integrand`, the a, is not zero throughout.
+    """
+
+    integrand: Integrand[H]
+
+
+@frozen(eq=False)
+class Indexed(Generic[H]):
+    """Any family of integrands, ``family(z)`` for each z in `index`. Its integral is a `Curve`."""
+
+    family: Callable[[float], Integrand[H]]
+    index: FloatArray = field(converter=read_only)
+    axis: str = field(default="z", kw_only=True)
+
+
+def no_nuisance(_: Sample, /) -> None:
+    """The first step of an integrand that needs none."""
+
+
+@overload
+def two_step(
+    integrand: Cumulative[H],
+    nuisance: Nuisance[H],
+    *,
+    cells: Sequence[str],
+    censoring: Censoring = ...,
+) -> Estimand[Distribution]: ...
+@overload
+def two_step(
+    integrand: Indexed[H],
+    nuisance: Nuisance[H],
+    *,
+    cells: Sequence[str],
+    censoring: Censoring = ...,
+) -> Estimand[Curve]: ...
+@overload
+def two_step(
+    integrand: Integrand[H],
+    nuisance: Nuisance[H],
+    *,
+    cells: Sequence[str],
+    censoring: Censoring = ...,
+) -> Estimand[float]: ...
+def two_step(
+    integrand: Cumulative[H] | Indexed[H] | Integrand[H],
+    nuisance: Nuisance[H],
+    *,
+    cells: Sequence[str],
+    censoring: Censoring = KaplanMeier(),
+) -> Estimand[Distribution | Curve | float]:
+    """The two-step Kaplan-Meier estimator of E[φ(Y, X, T; h)], the paper's section 3.
+
+        Σᵢ massᵢ · φ(rowᵢ, ĥ)
+
+    With no censoring it is the sample mean of φ.
+
+    Parameters
+    ----------
+    integrand : Integrand, Indexed or Cumulative
+        One φ gives a number, and a family of them a `Curve` or a `Distribution`.
+    nuisance : Nuisance
+        The first step, fitted again in every replicate. Pass `no_nuisance` if there is none.
+    cells : sequence of str
+        The roles within whose cells censoring is independent. The sample's strata split them.
+    censoring : Censoring
+        Gives each row its mass.
+
+    Examples
+    --------
+    >>> mean = two_step(lambda sample, _: sample.time, no_nuisance, cells=[])
+    >>> mean(Sample([1, 2, 2, 3], [1, 1, 0, 1]))
+    2.25
+    """
+    if isinstance(integrand, Indexed):
+        members = (integrand.family(float(z)) for z in integrand.index)
+        points = (two_step(phi, nuisance, cells=cells, censoring=censoring) for phi in members)
+        return gather(*points) >> _Stack(Curve(*[integrand.index] * 2, axis=integrand.axis))
+    require_meeting(censoring, id)
+    measure = Masses(censoring, (cells,) if isinstance(cells, str) else tuple(cells))
+    if isinstance(integrand, Cumulative):
+        return gather(_rows(integrand.integrand, nuisance), measure) >> Accumulate()
+    return gather(_rows(integrand, nuisance), measure, nuisance) >> Integral(integrand)
+
+
+def sample_mean(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[float]:
+    """The weighted mean of φ over all rows, censored or not: for a φ that does not read the time.
+
+    Examples
+    --------
+    >>> sample_mean(lambda sample, _: sample.event, no_nuisance)(Sample([1, 2], [1, 0]))
+    0.5
+    """
+    return gather(_rows(integrand, nuisance), SAMPLE) >> Average()
+
+
+def kaplan_meier(
+    where: Mapping[str, int] | None = None, *, censoring: Censoring = KaplanMeier()
+) -> Estimand[Distribution]:
+    """The distribution of the duration in the cell `where`, such as ``{"treatment": 1}``.
+
+    Examples
+    --------
+    >>> f = kaplan_meier()(Sample([1, 2, 2], [1, 1, 0]))
+    >>> f.mass.round(3), f.horizon
+    (array([0.333, 0.333]), 2.0)
+    """
+    where = dict(where or {})
+    inside = _Inside(tuple(where.items()))
+    part = two_step(Cumulative(inside), no_nuisance, cells=list(where), censoring=censoring)
+    return part / sample_mean(inside, no_nuisance)
+
+
+def _rows(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[FloatArray]:
+    require_meeting(nuisance, integrand)
+    return gather(SAMPLE, nuisance) >> Rows(integrand)
+
+
+@frozen
+class _Inside:
+    where: tuple[tuple[str, int], ...]
+
+    def __call__(self, sample: Sample, _: None, /) -> FloatArray:
+        return sample.once(_indicator, self.where)
+
+
+def _indicator(sample: Sample, where: tuple[tuple[str, int], ...]) -> FloatArray:
+    inside = np.ones(len(sample))
+    for role, code in where:
+        inside *= sample[role] == code
+    if not inside.any():
+        name = ", ".join(sample.label(role, code) for role, code in where)
+        raise IdentificationError(f"The cell {name} has no rows. Check how its columns are coded.")
+    return inside
+
+
+@frozen(eq=False)
+class _Stack:
+    template: Curve
+
+    def __call__(self, points: tuple[float, ...], /) -> Curve:
+        return self.template.with_values(np.array(points))
+
+    def pullback(self, _: tuple[float, ...], /) -> Pullback:
+        return lambda gradient: tuple(float(g) if g else None for g in gradient)

@@ -1,0 +1,63 @@
+"""The optional parts of a piece: declared here, and read nowhere else."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from attrs import fields_dict, frozen
+
+from km2s.core.protocols import Pullback
+
+Classes: TypeAlias = type | tuple[type, ...]
+
+
+@frozen(kw_only=True)
+class Parts:
+    """What a piece may declare, as attributes or methods of these names. It needs none of them.
+
+    Attributes
+    ----------
+    label : str
+        What titles and messages call it.
+    takes, gives : type or tuple of types
+        The classes that it accepts and returns, which are then checked without a type checker.
+    kind : str
+        "mean", "distribution" or "quantile", by which a setup picks its acronym for the effect.
+    null : float
+        A contrast's value when there is no effect.
+    extras : sequence of str
+        Columns that the front doors are to read from the frame for it.
+    pullback : callable
+        Its derivative: see `Differentiable`.
+    settle : callable
+        Makes a choice from the observed sample: see `Adaptive`.
+
+    Examples
+    --------
+    >>> from km2s.functionals import Ratio
+    >>> Parts.of(Ratio()).null
+    1.0
+    """
+
+    label: str | None = None
+    takes: Classes = object
+    gives: Classes = object
+    kind: str = ""
+    null: float = 0.0
+    extras: Sequence[str] = ()
+    pullback: Callable[..., Pullback] | None = None
+    # `Any` below is the piece's own input, of whatever type that is.
+    settle: Callable[[Sequence[Any]], Callable[[Any], object]] | None = None
+
+    @staticmethod
+    def of(piece: object) -> "Parts":
+        """What this piece declares, with the defaults for the rest."""
+        declared: dict[str, Any] = {name: getattr(piece, name, None) for name in NAMES}
+        return Parts(**{name: part for name, part in declared.items() if part is not None})
+
+
+NAMES = tuple(fields_dict(Parts))
+
+
+def name_of(piece: object) -> str:
+    """What messages and titles call a piece: its ``label``, its name, or its class."""
+    return str(Parts.of(piece).label or getattr(piece, "__name__", type(piece).__name__))

@@ -1,0 +1,82 @@
+"""Overlap and balance, under the setup's own weights."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from km2s.core import FloatArray, Sample, note
+from km2s.results import Table
+from km2s.setups import Weighting
+
+_SCORE_BINS = 40
+_IMBALANCE = 0.1
+
+
+def weighting(
+    sample: Sample, how: Weighting, names: Mapping[str, tuple[str | None, tuple[str, ...]]]
+) -> dict[str, Table]:
+    """Overlap, the histogram of scores behind it, and balance."""
+    role, inverse = sample[how.role], how.weights(sample)
+    labels, rows = [sample.label(how.role, code) for code in (1, 0)], [role == 1, role == 0]
+    weights = [(sample.weight * inverse)[arm] for arm in rows]
+    ranges: Table = {}
+    tables: dict[str, Table] = {}
+    if how.score is not None:
+        score, edges = how.score(sample), np.linspace(0, 1, _SCORE_BINS + 1)
+        ranges = {f.__name__: [f(score[arm]) for arm in rows] for f in (np.min, np.median, np.max)}
+        tables["scores"] = {
+            "arm": [label for label in labels for _ in edges[1:]],
+            "low": edges[:-1].tolist() * 2,
+            "high": edges[1:].tolist() * 2,
+            "rows": [int(n) for arm in rows for n in np.histogram(score[arm], edges)[0]],
+        }
+    overlap: Table = {
+        "arm": labels,
+        "rows": [len(w) for w in weights],
+        **ranges,
+        "effective_size": [w.sum() ** 2 / w.dot(w) for w in weights],
+        "largest_weight": [w.max() / w.mean() for w in weights],
+        "top_5_share": [np.sort(w)[-5:].sum() / w.sum() for w in weights],
+    }
+    tables = {"overlap": overlap, **tables}
+    found = [
+        (name, *_differences(x, role, sample.weight, inverse))
+        for name, x in _columns(sample, names)
+    ]
+    if found:
+        found.sort(key=lambda row: -abs(row[1]))
+        tables["balance"] = dict(
+            zip(("covariate", "before", "after"), zip(*found, strict=True), strict=True)
+        )
+    if left := [name for name, _, after in found if abs(after) > _IMBALANCE]:
+        note(
+            f"After weighting, {len(left)} standardised differences exceed 0.1: "
+            f"{', '.join(left[:5])}."
+        )
+    return tables
+
+
+def _columns(
+    sample: Sample, names: Mapping[str, tuple[str | None, tuple[str, ...]]]
+) -> Iterator[tuple[str, FloatArray]]:
+    for variable, (reference, columns) in names.items():
+        block = sample.design([variable])
+        if reference is not None and len(columns) > 1:
+            yield reference, 1 - block.sum(axis=1)
+        yield from zip(columns, block.T, strict=True)
+
+
+def _differences(
+    x: FloatArray, role: FloatArray, weight: FloatArray, inverse: FloatArray
+) -> tuple[float, float]:
+    """The gap in means before and after weighting, over the pooled deviation before."""
+    if np.ptp(x) == 0:
+        return 0.0, 0.0
+    both = [weight * role, weight * (1 - role)]
+    means = [np.average(x, weights=w) for w in both]
+    variances = [
+        np.average((x - mean) ** 2, weights=w) for mean, w in zip(means, both, strict=True)
+    ]
+    after = [np.average(x, weights=w * inverse) for w in both]
+    scale = np.sqrt(np.mean(variances)) or np.nan
+    return float((means[0] - means[1]) / scale), float((after[0] - after[1]) / scale)

@@ -1,0 +1,135 @@
+"""Diagnostics: what the data can tell, before any effect is asked for."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import DataError, IdentificationError, Sample, note, split
+from km2s.core.engine import collecting, flatten, measure_of
+from km2s.diagnostics._balance import weighting
+from km2s.diagnostics._censoring import censoring
+from km2s.diagnostics._figures import PLOTS
+from km2s.diagnostics._follow_up import arms, at_risk, at_risk_in_brief, follow_up
+from km2s.frames import Frame, Origin
+from km2s.results import Printout, Table, header, to_frame
+from km2s.setups import Setup
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROWS_PRINTED = 20
+_LEGENDS = {
+    "cells": "unplaced: the mass past the horizon. top_quantile: the highest level identified.",
+    "arms": "The range in which each arm's distribution, and so any effect, is identified.",
+    "overlap": "Propensity scores by arm. largest_weight is in units of the arm's mean weight.",
+    "balance": "Standardised differences before and after weighting. Below 0.1 is the usual aim.",
+    "first_stage": "The standard error takes the instrument's score as known.",
+    "censoring": "Does the hazard of censoring depend on covariates, within cells? This checks one "
+    "sufficient condition. Nothing can test that censoring is independent of the outcome itself.",
+}
+
+
+@frozen(eq=False, repr=False)
+class Diagnostics:
+    """The outcome of `Study.diagnose`. Print it, or take its tables one by one.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        What was found, and what to try.
+    """
+
+    notes: tuple[str, ...]
+    _tables: Mapping[str, Table]
+    _about: tuple[tuple[str, str], ...]
+    _frame: str
+    _time: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The tables that this study has.
+
+        Always "cells" and "at_risk", and where they apply "arms", "overlap", "scores", "balance",
+        "censoring", "first_stage", "support" and "ties".
+        """
+        return tuple(self._tables)
+
+    def to_frame(self, name: str = "cells") -> Frame:
+        """One table, in the kind of frame that came in."""
+        return to_frame(self._table(name), self._frame)
+
+    def plot(self, name: str = "at_risk", ax: "Axes | None" = None) -> "Axes":
+        """Draw one table, and return the axes. All but "arms" and "ties" have a plot."""
+        self._table(name)
+        if name not in PLOTS or (name == "overlap" and "scores" not in self._tables):
+            raise DataError(
+                f"{name!r} has no plot. These do: {[n for n in PLOTS if n in self.names]}."
+            )
+        return PLOTS[name](ax, self._tables, self._time)
+
+    def __repr__(self) -> str:
+        return self._printout().text()
+
+    def _repr_html_(self) -> str:
+        return self._printout().html()
+
+    def _table(self, name: str) -> Table:
+        if name not in self._tables:
+            near = difflib.get_close_matches(str(name), self.names, n=1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise DataError(f"This study has no table {name!r}, only {list(self.names)}.{hint}")
+        return self._tables[name]
+
+    def _printout(self) -> Printout:
+        sections = []
+        for name, table in self._tables.items():
+            if name == "scores":
+                continue
+            table = at_risk_in_brief(table) if name == "at_risk" else table
+            count, legend = len(next(iter(table.values()))), _LEGENDS.get(name, "")
+            if count > _ROWS_PRINTED:
+                legend += f" {_ROWS_PRINTED} of {count} rows shown, and to_frame({name!r}) has all."
+            shown = {
+                key: np.asarray(values)[:_ROWS_PRINTED].tolist() for key, values in table.items()
+            }
+            sections.append((name, shown, legend.strip()))
+        return Printout("Diagnostics", self._about, sections, self.notes)
+
+
+def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
+    """Make every table that can be made. One that cannot leaves a note, and the rest go on."""
+    measure = measure_of(flatten([setup.treated, setup.control]))
+    by = () if measure is None else measure.by
+    cells = split(sample, by)
+    tables = {"cells": follow_up(sample, cells), "at_risk": at_risk(sample, cells)}
+    with collecting() as caveats:
+        with _noting_failure():
+            tables["arms"] = arms(*setup.treated.pair(setup.control)(sample))
+        with _noting_failure():
+            if setup.weighting is not None:
+                tables |= weighting(sample, setup.weighting, origin.columns)
+        for name, estimand in setup.tables.items():
+            with _noting_failure():
+                tables[name] = estimand(sample)
+        if measure is not None:
+            tables |= censoring(sample, by, measure.censoring)
+    notes = dict.fromkeys(
+        caveat.message for caveat in (*origin.caveats, *caveats) if not caveat.advice
+    )
+    about = (
+        ("Setup", setup.name),
+        *(line for line in header(sample, origin, measure) if line[0]),
+    )
+    return Diagnostics(tuple(notes), tables, about, origin.frame, origin.time)
+
+
+@contextmanager
+def _noting_failure() -> Iterator[None]:
+    try:
+        yield
+    except IdentificationError as error:
+        note(f"No effect can be estimated. {error}")

@@ -1,0 +1,209 @@
+"""From a column to what its role needs: numbers, 0 and 1, codes, or dummies."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from km2s.core import DataError, FloatArray, IntArray, note, warn
+from km2s.frames._columns import Column, Level
+
+MAX_LEVELS = 1_000
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_MEANT_AS_NUMBER = re.compile(r"[(<>+−-]?[$€£¥]? ?[.,]?\d[\d.,'’_ ]*([eE][+-]?\d+)?[%$€£)]?")
+_TRUTH = {"no": 0, "false": 0, "yes": 1, "true": 1}
+_ORDERED_WORDS = (
+    ["pre", "post"],
+    ["before", "after"],
+    ["control", "treated"],
+    ["control", "treatment"],
+)
+_MEANS_ONE = {"dead", "died", "death", "event", "ended", "treated", "treatment"}
+_NOT_AVAILABLE = {"na", "n/a", "#n/a", "null", ".", "?"}
+
+
+def numbers(column: Column) -> FloatArray:
+    """The column as floats. Text must be plain numbers throughout."""
+    if column.kind == "dates":
+        raise DataError(
+            f"Column {column.name!r} holds dates. Subtract the start to get a duration, as in "
+            f'df["{column.name}"] - df["start"].'
+        )
+    if column.kind == "days":
+        note(f"Column {column.name!r} holds timedeltas, which are read as days.")
+    if column.levels is None:
+        return column.values.astype(np.float64)
+    levels, codes = column.distinct()
+    values = np.array([_number(level) for level in levels])
+    if (wrong := ~np.isfinite(values)).any():
+        raise _not_numbers(column, levels, codes, np.flatnonzero(wrong))
+    found: FloatArray = values[codes]
+    return found
+
+
+def durations(column: Column) -> FloatArray:
+    """As `numbers`, but a decimal stored in single precision is read as that decimal.
+
+    Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
+    """
+    if column.values.dtype == bool:
+        raise DataError(f"Column {column.name!r}, given for time, holds True and False.")
+    values = numbers(column)
+    if column.values.dtype == np.float32:
+        resolution = 16 * float(np.spacing(np.abs(column.values).max()))
+        for decimals in range(7):
+            rounded = values.round(decimals)
+            if 10.0**-decimals > resolution and (rounded.astype(np.float32) == column.values).all():
+                return rounded
+    return values
+
+
+def binary(
+    column: Column, role: str, *, any_order: bool = False
+) -> tuple[FloatArray, tuple[Level, ...]]:
+    """The column as 0 and 1, and the value behind each. `any_order` takes any ordered pair."""
+    plain = column.levels is None and column.kind == "plain"
+    if plain and ((column.values == 0) | (column.values == 1)).all():
+        return column.values.astype(np.float64), (0, 1)
+    levels, codes = column.distinct()
+    truth = [_TRUTH.get(str(level).casefold(), _number(level)) for level in levels]
+    if not set(truth) <= {0, 1} and any_order:
+        truth = _in_order(column, levels, truth)
+    if not set(truth) <= {0, 1}:
+        counts = np.bincount(codes)
+        listed = ", ".join(
+            f"{_quote(v)} ({n:,} rows)" for v, n in zip(levels[:6], counts, strict=False)
+        )
+        raise DataError(
+            f"Column {column.name!r}, given for {role}, has {len(levels)} values: {listed}"
+            f"{', ...' * (len(levels) > 6)}. {_how_to_recode(column.name, role, levels, any_order)}"
+        )
+    found = {int(code): level for code, level in zip(truth, levels, strict=True)}
+    return np.array(truth, dtype=np.float64)[codes], (found.get(0, 0), found.get(1, 1))
+
+
+def _how_to_recode(name: str, role: str, levels: Sequence[Level], any_order: bool) -> str:
+    if any_order:  # Any example could be the wrong way round, and flip the sign of the effect.
+        one = "the later period" if role == "period" else "the treated group"
+        return f'It must hold two values in a natural order. Pass {role}=df["{name}"] == <{one}>.'
+    one = _quote(next((v for v in levels if str(v).casefold() in _MEANS_ONE), levels[-1]))
+    meaning = "the spell ended" if role == "event" else "1"
+    return (
+        f"It must hold 0/1, true/false or yes/no. Say which value means {meaning}, as in "
+        f'{role}=df["{name}"] == {one}. That makes a missing value 0, so drop such rows first.'
+    )
+
+
+def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntArray, list[Level]]:
+    """Codes 0, 1, 2, ... and their levels, in order. Labels that differ only in case are one."""
+    levels, codes = column.distinct()
+    if column.levels is None:
+        return codes, levels
+    spellings: dict[str, list[int]] = {}
+    for i, level in enumerate(levels):
+        key = unicodedata.normalize("NFKC", text_of(level)).casefold().replace(" ", "")
+        spellings.setdefault(key, []).append(i)
+    groups = list(spellings.values())
+    if merged := [[levels[i] for i in group] for group in groups if len(group) > 1]:
+        tell(
+            f"Column {column.name!r}: {len(merged):,} sets of labels that differ only in case or "
+            f"spaces are merged, such as {merged[:3]}. If they are distinct, number them."
+        )
+    if not column.ordered:
+        groups.sort(key=lambda group: _sort_key(levels[group[0]]))
+    recode = np.empty(len(levels), dtype=np.intp)
+    for code, group in enumerate(groups):
+        recode[group] = code
+    return recode[codes], [levels[group[0]] for group in groups]
+
+
+def is_numeric(column: Column) -> bool:
+    """Whether a covariate is a number and not a category. Text that is mostly numbers is."""
+    if column.categorical or column.levels is None or column.kind != "plain":
+        return not column.categorical
+    levels, codes = column.distinct()
+    meant = np.array(
+        [not isinstance(v, str) or bool(_MEANT_AS_NUMBER.fullmatch(v)) for v in levels]
+    )
+    # Such as "12 kg" or dates as text: too many to be labels that happen to hold digits.
+    measured = (
+        len(levels) > 30 and np.mean([bool(re.match(r"\W*\d", str(v))) for v in levels]) > 0.5
+    )
+    return bool(meant.mean() > 0.5 or meant[codes].mean() > 0.5 or measured)
+
+
+def covariate_levels(column: Column) -> tuple[IntArray, list[Level]]:
+    """The codes and levels of a category that is to be adjusted for."""
+    codes, levels = categories(column)
+    if len(levels) > min(MAX_LEVELS, max(30, len(codes) // 2)):
+        raise DataError(
+            f"Column {column.name!r} has {len(levels):,} categories in {len(codes):,} rows, such "
+            f"as {levels[:3]}. If it is a number, convert it; if an identifier, leave it out or "
+            f"pass it as cluster=. The limit is {MAX_LEVELS:,} categories, and one for every two "
+            "rows."
+        )
+    if suspect := [level for level in levels if str(level).casefold() in _NOT_AVAILABLE]:
+        count = np.isin(codes, [levels.index(level) for level in suspect]).sum()
+        warn(
+            f"Column {column.name!r} has {suspect} in {count:,} rows, which is taken as a category "
+            "of its own. If it means that the value is missing, make it null."
+        )
+    return codes, levels
+
+
+def _number(level: Level) -> float:
+    if isinstance(level, str):
+        text = level.replace("−", "-")
+        return float(text) if _NUMBER.fullmatch(text) else np.nan
+    return np.nan if isinstance(level, datetime.date) else float(level)
+
+
+def _in_order(column: Column, levels: Sequence[Level], values: Sequence[float]) -> list[float]:
+    """0 for the earlier of two values and 1 for the later, or NaN where there is no such order."""
+    words = [str(level).casefold() for level in levels]
+    pair = next((pair for pair in _ORDERED_WORDS if set(words) == set(pair)), None)
+    if pair is not None:
+        values = [pair.index(word) for word in words]
+    elif all(re.match(r"\d{4}-\d\d(-\d\d|$)|\d{4}-?q\d$", word) for word in words):
+        values = [sorted(words).index(word) for word in words]
+    elif column.ordered:
+        values = range(len(levels))
+    distinct = sorted(set(values))
+    if len(distinct) != 2 or np.isnan(distinct).any():
+        return [np.nan] * len(levels)
+    return [distinct.index(value) for value in values]
+
+
+def _not_numbers(
+    column: Column, levels: Sequence[Level], codes: IntArray, wrong: IntArray
+) -> DataError:
+    examples = [levels[i] for i in wrong[:4]]
+    if all(
+        re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}", str(example)) for example in examples
+    ) and 2 * len(wrong) > len(levels):
+        remedy = "If they are dates, parse them and subtract the start to get a duration."
+    else:
+        remedy = (
+            "Read the file with its own decimal mark, thousands separator and markers for missing "
+            "values. If the column is a category, give it a categorical type."
+        )
+    return DataError(
+        f"Column {column.name!r} should hold numbers, but {np.isin(codes, wrong).sum():,} of its "
+        f"{len(codes):,} values are not plain numbers: {', '.join(map(repr, examples))}. {remedy}"
+    )
+
+
+def _sort_key(level: Level) -> tuple[bool, float, str]:
+    number = _number(level)
+    return bool(np.isnan(number)), 0.0 if np.isnan(number) else number, str(level).casefold()
+
+
+def text_of(level: Level) -> str:
+    return str(level).removesuffix(".0" if isinstance(level, float) else " 00:00:00")
+
+
+def _quote(level: Level) -> str:
+    return f'"{level}"' if isinstance(level, str) else text_of(level)

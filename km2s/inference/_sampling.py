@@ -1,0 +1,86 @@
+"""Running a method of inference, and giving each output its share of what it found."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from km2s.core import FloatArray, IdentificationWarning, IntArray, PluginError, name_of, warn
+from km2s.core.engine import Trace
+from km2s.inference._protocol import Draws, Inference, Normal, points, statistic_of
+from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
+
+
+def sampled(
+    inference: Inference,
+    trace: Trace,
+    groups: Sequence[range],
+    rng: np.random.Generator,
+    joint: bool,
+) -> list[Uncertainty]:
+    """The uncertainty of each output. With `joint`, the groups' last outputs can be compared."""
+    statistic = statistic_of(trace, groups)
+    found, estimate = inference(statistic, rng), statistic.estimate
+    edges = np.cumsum([points(value).size for value in trace.outputs])
+    places = np.split(np.arange(len(estimate)), edges[:-1])
+    if isinstance(found, Draws) and found.values.shape[1:] == estimate.shape:
+        draws = found.values.astype(np.float64, copy=not found.values.flags.writeable)
+        draws[np.isinf(draws)] = np.nan
+        failed = [_failed(found, number, trace, group) for number, group in enumerate(groups)]
+        return [
+            Replicates(estimate[places[i]], draws[:, _span(places[i])], count)
+            for group, count in zip(groups, failed, strict=True)
+            for i in group
+        ]
+    if isinstance(found, Normal) and (
+        callable(found.covariance) or found.covariance.shape == estimate.shape * 2
+    ):
+        members = [group[-1] for group in groups] if joint else []
+        return _gaussians(found, estimate, places, members, int(rng.integers(2**63)))
+    raise PluginError(
+        f"{name_of(inference)} must return Draws of shape (B, {len(estimate)}), or a Normal with a "
+        f"covariance of shape {estimate.shape * 2}."
+    )
+
+
+def _gaussians(
+    found: Normal, estimate: FloatArray, places: list[IntArray], members: list[int], seed: int
+) -> list[Uncertainty]:
+    def block(positions: IntArray) -> FloatArray:
+        if not callable(found.covariance):
+            return found.covariance[np.ix_(positions, positions)]
+        return found.covariance(positions) if positions.size else np.empty((0, 0))
+
+    together = np.concatenate([np.empty(0, dtype=np.intp), *(places[i] for i in members)])
+    shared = np.nan_to_num(block(together))
+    return [
+        Gaussian(
+            estimate[own],
+            block(own),
+            None if found.influence is None else found.influence[_span(own)],
+            found.simulations,
+            seed,
+            shared if i in members else None,
+            1.0 * np.equal.outer(own, together) if i in members else None,
+        )
+        for i, own in enumerate(places)
+    ]
+
+
+def _span(positions: IntArray) -> slice:
+    """The same positions as a slice, so that taking them copies nothing."""
+    return slice(positions[0], positions[-1] + 1) if positions.size else slice(0)
+
+
+def _failed(draws: Draws, number: int, trace: Trace, group: range) -> int:
+    """How many replicates of a group failed. Its outputs are told why."""
+    causes = {cause: n for (own, cause), n in draws.failures.items() if own == number}
+    if count := sum(causes.values()):
+        with trace.speaking_for(*(trace.program.outputs[i] for i in group)):
+            warn(
+                f"{count} of {len(draws.values)} replicates failed. They count against every "
+                "limit, which is infinite if they are too many for the level, and the standard "
+                "error is of the others. The commonest cause: "
+                + min(causes, key=lambda cause: (-causes[cause], cause)),
+                IdentificationWarning,
+            )
+    return count

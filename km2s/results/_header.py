@@ -1,0 +1,40 @@
+"""What a result says about the sample behind it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from km2s.core import Sample, name_of, split
+from km2s.core.engine import Masses
+from km2s.frames import Origin
+
+_CELLS_SHOWN = 8
+
+
+def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple[str, str]]:
+    """The lines about the sample that head a result."""
+    counts = f"{len(sample):,} rows, {int(sample.event.sum()):,} events; time: {origin.time}"
+    counts += "".join(f"; {role}: {name}" for role, name in origin.design.items())
+    if "cluster" in sample.roles:
+        counts += f"; {len(np.unique(sample['cluster'])):,} clusters"
+    lines = [("Sample", counts)]
+    if measure is not None:
+        cells = split(sample, measure.by)
+        for cell in cells[:_CELLS_SHOWN]:
+            end = f", horizon {cell.tail.horizon:g}" if np.isfinite(cell.tail.horizon) else ""
+            lines.append(
+                ("", f"{cell.name}: {len(cell.rows):,} rows, {len(cell.events):,} events{end}")
+            )
+        if len(cells) > _CELLS_SHOWN:
+            lines.append(("", f"and {len(cells) - _CELLS_SHOWN:,} more cells"))
+        lines.append(("Censoring", name_of(measure.censoring)))
+    if sample.covariates:
+        names = list(sample.covariates)
+        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+        lines.append(("Covariates", ", ".join(names[:10]) + more))
+    return lines
+
+
+def common_lines(headers: Sequence[Sequence[tuple[str, str]]]) -> tuple[tuple[str, str], ...]:
+    """The lines that several results share."""
+    return tuple(line for line in headers[0] if all(line in other for other in headers))

@@ -1,0 +1,115 @@
+"""One layout for everything that is printed, as text or as HTML."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import TypeAlias
+
+from attrs import frozen
+
+Table: TypeAlias = Mapping[str, Sequence[object]]
+
+_WIDTH = 100
+_ROWS_PRINTED = 25
+_ONE_SCALE = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+
+
+@frozen
+class Printout:
+    """A title, lines of the form (key, text), tables as (heading, table, legend), and notes."""
+
+    title: str
+    about: Sequence[tuple[str, str]]
+    tables: Sequence[tuple[str, Table, str]]
+    notes: Sequence[str]
+
+    @staticmethod
+    def of(
+        title: str, about: Sequence[tuple[str, str]], table: Table, notes: Sequence[str], band: str
+    ) -> "Printout":
+        """That of a table of estimates, thinned if it is long. `band` says which kind it has."""
+        count = len(table["estimate"])
+        shown = min(count, _ROWS_PRINTED)
+        rows = [round(i * (count - 1) / max(shown - 1, 1)) for i in range(shown)]
+        legend = ["conf: 95% pointwise interval"] * ("conf_low" in table)
+        legend += [f"band: 95% {band} band"] * ("band_low" in table)
+        legend += [f"{shown} of {count} points shown, and to_frame() has all"] * (count > shown)
+        thinned = {name: [values[i] for i in rows] for name, values in table.items()}
+        return Printout(title, about, [("", thinned, "; ".join(legend))], notes)
+
+    def text(self) -> str:
+        indent = max((len(key) for key, _ in self.about), default=0) + 2
+        lines = [self.title, *(key.ljust(indent) + text for key, text in self.about)]
+        for heading, table, legend in self.tables:
+            columns = []
+            for name, values in table.items():
+                cells = [name, *_format(table, name)]
+                justify = str.ljust if len(values) and isinstance(values[0], str) else str.rjust
+                columns.append([justify(cell, max(map(len, cells))) for cell in cells])
+            rows = ("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+            lines += ["", *filter(None, (heading, *rows, _wrap(legend, "")))]
+        if self.notes:
+            lines += ["", "Notes", *(_wrap(note, "- ") for note in self.notes)]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        left = ' style="text-align:left"'
+        about = "".join(
+            f"<tr>{_tag('th', key, left)}{_tag('td', text, left)}</tr>" for key, text in self.about
+        )
+        parts = [f"<p>{_tag('strong', self.title)}</p><table>{about}</table>"]
+        for heading, table, legend in self.tables:
+            head = "".join(_tag("th", name) for name in table)
+            rows = zip(*(_format(table, name) for name in table), strict=True)
+            body = "".join(f"<tr>{''.join(_tag('td', cell) for cell in row)}</tr>" for row in rows)
+            parts.append(f"<p>{_tag('strong', heading)}</p>" if heading else "")
+            parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
+            parts.append(_tag("p", legend) if legend else "")
+        if self.notes:
+            parts.append(f"<ul>{''.join(_tag('li', note) for note in self.notes)}</ul>")
+        # The classes keep a notebook from reading "$5 to $10" as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _tag(name: str, text: str, attributes: str = "") -> str:
+    return f"<{name}{attributes}>{escape(text)}</{name}>"
+
+
+def _wrap(text: str, lead: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
+    )
+
+
+def _format(table: Table, name: str) -> list[str]:
+    """A column's cells. Numbers share their decimals, unless those would hide a small one."""
+    values = table[name]
+    peers = (
+        [v for peer in _ONE_SCALE for v in table.get(peer, ())] if name in _ONE_SCALE else values
+    )
+    numbers = [value for value in peers if isinstance(value, float) and math.isfinite(value)]
+    top = max(map(abs, numbers), default=0.0)
+    most = max(0, 3 - math.floor(math.log10(top))) if top else 0
+    errors = [v for v in table.get("std_error", ()) if isinstance(v, float) and 0 < v < math.inf]
+    if errors and name in _ONE_SCALE:  # Two digits of the smallest error, within reason.
+        most = min(most + 2, max(most, 1 - math.floor(math.log10(min(errors)))))
+    decimals = next(
+        d for d in range(most + 1) if d == most or all(round(v, d) == v for v in numbers)
+    )
+
+    def cell(value: object) -> str:
+        if not isinstance(value, float):
+            return f"{value:,}" if isinstance(value, int) else str(value)
+        if math.isnan(value):
+            return "NaN"
+        if name == "p_value":
+            return f"{value:.2g}" if value > 1e-16 else "<1e-16"
+        hidden = value and not round(value, decimals) and abs(value) > 1e-12 * top
+        return (
+            f"{value:.2g}"
+            if hidden or decimals > 8
+            else f"{round(value, decimals) + 0.0:.{decimals}f}"
+        )
+
+    return [cell(value) for value in values]

@@ -1,0 +1,287 @@
+"""Results: an estimate with its uncertainty, as numbers, a table or a figure."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
+
+import numpy as np
+from attrs import evolve, frozen
+
+from km2s.core import BoolArray, DataError, FloatArray, Km2sError, warn
+from km2s.frames import Frame
+from km2s.inference import (
+    Gaussian,
+    Hypothesis,
+    Inverted,
+    Limits,
+    Replicates,
+    TestResult,
+    Uncertainty,
+    band,
+    difference,
+    sup_test,
+)
+from km2s.results._figures import Series, draw_curves, draw_points
+from km2s.results._header import common_lines
+from km2s.results._printout import Printout
+from km2s.results._tidy import to_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+V = TypeVar("V", float, FloatArray)
+
+# Whether an output is a number or a curve is known only once it has been evaluated. The
+# overloads of Study.effect and Dataset.estimate tell the caller which.
+AnyResult: TypeAlias = "Result[Any]"
+
+
+@frozen(eq=False, repr=False, kw_only=True)
+class Result(Generic[V]):
+    """An estimate with its uncertainty: floats for a number, arrays of shape (k,) for a curve.
+
+    A result holds numbers and text only. It pickles whatever made it, and a pickle opens in
+    every later release.
+
+    Attributes
+    ----------
+    name : str
+        The estimand's short name, such as "QTE".
+    index : array or None
+        The times, levels or shares of a curve.
+    notes : tuple of str
+        Every caveat, as printed.
+    facts : mapping
+        "rows", "events" and "dropped", and where they apply "trimmed" and "complier share".
+    """
+
+    name: str
+    index: FloatArray | None
+    notes: tuple[str, ...]
+    facts: Mapping[str, float]
+    _title: str
+    _quantity: str
+    _values: FloatArray
+    _axis: str
+    _style: str
+    _time: str
+    _uncertainty: Uncertainty | Inverted | None
+    _about: tuple[tuple[str, str], ...]
+    _frame: str
+    _kept: BoolArray
+    _null: float | None = None
+    _arms: "tuple[Result[V], Result[V]] | None" = None
+    _run: str | None = None
+
+    @property
+    def estimate(self) -> V:
+        """The estimate. It is NaN where the data do not identify it."""
+        return self._shaped(self._values)
+
+    @property
+    def se(self) -> V:
+        """The standard error."""
+        return self._shaped(self._sampling("a standard error").se)
+
+    @property
+    def treated(self) -> "Result[V]":
+        """The treated arm, a result in its own right."""
+        return self._both()[0]
+
+    @property
+    def control(self) -> "Result[V]":
+        """The control arm or the counterfactual, a result in its own right."""
+        return self._both()[1]
+
+    @property
+    def replicates(self) -> FloatArray:
+        """The bootstrap draws, shape (B,) or (B, k). NaN marks one that failed or is undefined."""
+        draws = self._bootstrap().draws
+        return (draws[:, 0] if self.index is None else draws).copy()
+
+    @property
+    def failed(self) -> int:
+        """How many bootstrap replicates failed altogether."""
+        return self._bootstrap().failed
+
+    @property
+    def influence(self) -> FloatArray:
+        """The derivative of the estimate in each row's case weight, shape (n,) or (n, k).
+
+        Rows are those of the data frame, with 0 for any that were dropped. Multiply by the total
+        weight, which is n by default, for the influence function as textbooks scale it.
+        """
+        if not isinstance(self._uncertainty, Gaussian) or self._uncertainty.influence is None:
+            raise Km2sError("Influence values need inference=km2s.Analytic().")
+        values = np.zeros((len(self._kept), len(self._values)))
+        values[self._kept] = self._uncertainty.influence.T
+        return values[:, 0] if self.index is None else values
+
+    def interval(self, level: float = 0.95) -> tuple[V, V]:
+        """Lower and upper limits that hold at each point by itself.
+
+        They are percentiles under `Bootstrap`, and normal under `Analytic`. A limit is infinite
+        where too many replicates failed or were undefined for this level.
+        """
+        lower, upper = self._interval(level)
+        self._warn_if_beyond_replicates(level)
+        return self._shaped(lower), self._shaped(upper)
+
+    def band(self, level: float = 0.95, *, studentize: bool = True) -> tuple[V, V]:
+        """Lower and upper limits that hold at all identified points of the index at once.
+
+        The band follows the standard error, or with ``studentize=False`` has constant width, as
+        in the paper. For a single number it is the interval.
+        """
+        lower, upper = self._band(level, studentize)
+        self._warn_if_beyond_replicates(level)
+        return self._shaped(lower), self._shaped(upper)
+
+    def test(self, hypothesis: Hypothesis, *, null: float | None = None) -> TestResult:
+        """Test a hypothesis about all identified points at once, by a studentised sup statistic.
+
+        Parameters
+        ----------
+        hypothesis : {"zero", "constant", "nonnegative", "nonpositive"}
+            The null hypothesis. A small p-value speaks against it.
+        null : float, optional
+            What stands for zero. By default no effect: 0 for a difference, and 1 for a ratio.
+        """
+        null = (self._null or 0.0) if null is None else null
+        return sup_test(self._sampling("a test"), hypothesis, null, self._quantity)
+
+    def to_frame(self, level: float = 0.95) -> Frame:
+        """A tidy table, one row a point, in the kind of frame that came in.
+
+        The columns are ``term``, the index (such as ``time`` or ``quantile``), ``estimate``,
+        ``std_error``, ``conf_low``, ``conf_high``, ``band_low``, ``band_high``, ``treated`` and
+        ``control``, less those that do not apply.
+        """
+        return to_frame(
+            {"term": np.array([self.name] * len(self._values)), **self._columns(level)}, self._frame
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, arms: bool = False) -> "Axes":
+        """Draw the estimate with its interval and band, and return the axes.
+
+        With ``arms=True`` draw the treated and the control arm instead of their contrast. Nothing
+        is drawn where nothing is identified, and an infinite limit runs off the axes.
+        """
+        shown = self._both() if arms else (self,)
+        series = [result._series(_checked(level)) for result in shown]
+        title = f"{shown[0]._quantity} in each arm" if arms else self._title
+        null = None if arms else self._null
+        first = shown[0]
+        if first.index is None:
+            return draw_points(ax, series, title, first._quantity, level, null)
+        names = {
+            "time": self._time,
+            "horizon": f"horizon, {self._time}",
+            "quantile": "quantile level",
+        }
+        labels = (title, names.get(first._axis, first._axis), first._quantity)
+        return draw_curves(ax, first.index, series, labels, first._style, level, null)
+
+    def __sub__(self, other: "Result[V]") -> "Result[V]":
+        """The difference between two members of one `Results`, with its uncertainty."""
+        if not isinstance(other, Result) or self._run is None or self._run != other._run:
+            raise Km2sError(
+                "Only members of one km2s.Results can be subtracted, since only they share their "
+                "replicates or influence values. Estimate both at once, with km2s.stack."
+            )
+        if not np.array_equal(np.asarray(self.index), np.asarray(other.index)):
+            raise DataError("To be subtracted, results must be numbers, or curves on one index.")
+        name = f"{self.name} minus {f'({other.name})' if ' minus ' in other.name else other.name}"
+        same = self._quantity == other._quantity
+        return evolve(
+            self,
+            name=name,
+            title=f"{self._quantity}: {name}" if same else name,
+            quantity=f"{self._quantity}, {name}" if same else name,
+            values=self._values - other._values,
+            uncertainty=self._uncertainty and difference(self._sampling(""), other._sampling("")),
+            notes=tuple(dict.fromkeys(self.notes + other.notes)),
+            about=common_lines([self._about, other._about]),
+            facts={key: v for key, v in self.facts.items() if other.facts.get(key) == v},
+            null=0.0,
+            arms=None,
+        )
+
+    def __repr__(self) -> str:
+        return self._printout().text()
+
+    def _repr_html_(self) -> str:
+        return self._printout().html()
+
+    def _shaped(self, values: FloatArray) -> V:
+        return cast(V, float(values[0]) if self.index is None else values.copy())  # See AnyResult.
+
+    def _both(self) -> "tuple[Result[V], Result[V]]":
+        if self._arms is None:
+            raise Km2sError("This result is not a contrast of two arms, so it has none.")
+        return self._arms
+
+    def _sampling(self, what: str) -> Uncertainty:
+        if isinstance(self._uncertainty, Inverted):
+            raise Km2sError(
+                f"An inverted band gives no {what.removeprefix('a ')}. Use band(), or for a test "
+                "study.effect(CDF()): equal CDFs are equal quantiles."
+            )
+        if self._uncertainty is None:
+            raise Km2sError(f"For {what}, pass inference=km2s.Bootstrap() or km2s.Analytic().")
+        return self._uncertainty
+
+    def _bootstrap(self) -> Replicates:
+        if not isinstance(self._uncertainty, Replicates):
+            raise Km2sError("Replicates come from effect(..., inference=km2s.Bootstrap()).")
+        return self._uncertainty
+
+    def _warn_if_beyond_replicates(self, level: float) -> None:
+        """Too few for 95% is in the notes already."""
+        needed = round(2 / (1 - level)) - 1
+        if (
+            isinstance(self._uncertainty, Replicates)
+            and level > 0.95
+            and len(self._uncertainty.draws) < needed
+        ):
+            warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
+
+    def _interval(self, level: float) -> Limits:
+        return self._sampling("a pointwise interval").interval(_checked(level))
+
+    def _band(self, level: float, studentize: bool = True) -> Limits:
+        if isinstance(self._uncertainty, Inverted):
+            return self._uncertainty.band(_checked(level), studentize)
+        return band(self._sampling("a band"), _checked(level), studentize)
+
+    def _series(self, level: float) -> Series:
+        inverted, sampled = isinstance(self._uncertainty, Inverted), self._uncertainty is not None
+        return Series(
+            self.name,
+            self._values,
+            self._interval(level) if sampled and not inverted else None,
+            self._band(level) if inverted or (sampled and self.index is not None) else None,
+        )
+
+    def _columns(self, level: float) -> dict[str, FloatArray]:
+        series = self._series(_checked(level))
+        columns = {} if self.index is None else {self._axis: self.index}
+        columns["estimate"] = self._values
+        if series.interval is not None:
+            columns["std_error"] = self._sampling("a standard error").se
+            columns["conf_low"], columns["conf_high"] = series.interval
+        if series.band is not None:
+            columns["band_low"], columns["band_high"] = series.band
+        if self._arms is not None and self._arms[0]._axis == self._axis:
+            columns["treated"], columns["control"] = (arm._values for arm in self._arms)
+        return columns
+
+    def _printout(self) -> Printout:
+        columns = {name: values.tolist() for name, values in self._columns(0.95).items()}
+        return Printout.of(self._title, self._about, columns, self.notes, "uniform")
+
+
+def _checked(level: float) -> float:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise DataError(f"level lies strictly between 0 and 1, as 0.95 for 95%; got {level!r}.")
+    return level

@@ -1,0 +1,164 @@
+"""Several results from one set of replicates or influence values."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from attrs import evolve, frozen
+
+from km2s.core import DataError, FloatArray
+from km2s.frames import Frame
+from km2s.inference import Hypothesis, TestResult, joined, sup_test
+from km2s.results._figures import draw_curves, draw_points
+from km2s.results._header import common_lines
+from km2s.results._printout import Printout
+from km2s.results._result import AnyResult
+from km2s.results._tidy import to_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@frozen(eq=False, repr=False)
+class Results(Mapping[Hashable, AnyResult]):
+    """Labelled results that share their replicates or influence values.
+
+    It reads as a dict of `Result`, and any two members subtract: ``results["a"] - results["b"]``.
+    Arrays have a row for each member if all are numbers, or curves on one index. Otherwise they run
+    end to end, as the rows of `to_frame` do. It pickles as a `Result` does.
+    """
+
+    _members: Mapping[Hashable, AnyResult]
+    _title: str
+    _key: str
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # As a Result, and unlike a Mapping.
+
+    def __getitem__(self, label: Hashable) -> AnyResult:
+        if label not in self._members:
+            raise KeyError(f"There is no result {label!r}, only {list(self._members)}.")
+        return self._members[label]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    @property
+    def estimate(self) -> FloatArray:
+        """Every member's estimate."""
+        return self._shaped(self._whole().estimate)
+
+    @property
+    def se(self) -> FloatArray:
+        """Every member's standard error."""
+        return self._shaped(self._whole().se)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Every member's caveats."""
+        return tuple(dict.fromkeys(note for member in self.values() for note in member.notes))
+
+    def interval(self, level: float = 0.95) -> tuple[FloatArray, FloatArray]:
+        """Lower and upper limits that hold at each point of each member by itself."""
+        lower, upper = self._whole().interval(level)
+        return self._shaped(lower), self._shaped(upper)
+
+    def band(
+        self, level: float = 0.95, *, studentize: bool = True
+    ) -> tuple[FloatArray, FloatArray]:
+        """Lower and upper limits that hold for all identified points of all members at once."""
+        lower, upper = self._whole().band(level, studentize=studentize)
+        return self._shaped(lower), self._shaped(upper)
+
+    def test(
+        self, hypothesis: Hypothesis | Literal["equal"], *, null: float | None = None
+    ) -> TestResult:
+        """Test that the members are "equal" at every point, or what `Result.test` does, of all.
+
+        "equal" takes the largest studentised distance of a member from their weighted mean.
+        """
+        whole = self._whole()
+        if hypothesis != "equal":
+            return whole.test(hypothesis, null=null)
+        if not self._aligned():
+            raise DataError("To be compared, results must be numbers, or curves on one index.")
+        points = len(whole._values) // len(self)
+        peers = np.tile(np.arange(points), len(self))
+        found = sup_test(whole._sampling("a test"), "constant", 0.0, "", peers)
+        return evolve(found, hypothesis=f"{', '.join(map(str, self))} are equal")
+
+    def to_frame(self, level: float = 0.95) -> Frame:
+        """One tidy table, led by the members' labels. Its band is the joint one."""
+        return to_frame(self._columns(level), self._first._frame)
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """A forest plot of numbers, or the curves together, with the joint band."""
+        if not self._aligned():
+            raise DataError("These results are not on one index. Plot each by itself.")
+        first, joint = self._first, self._whole()._series(level).band
+        series = [
+            evolve(
+                member._series(level),
+                name=str(label),
+                band=joint and (self._rows(joint[0])[i], self._rows(joint[1])[i]),
+            )
+            for i, (label, member) in enumerate(self.items())
+        ]
+        if first.index is None:
+            return draw_points(ax, series, self._title, first._quantity, level, first._null)
+        labels = (self._title, first._time, first._quantity)
+        return draw_curves(ax, first.index, series, labels, first._style, level, first._null)
+
+    def __repr__(self) -> str:
+        return self._printout().text()
+
+    def _repr_html_(self) -> str:
+        return self._printout().html()
+
+    @property
+    def _first(self) -> AnyResult:
+        return next(iter(self.values()))
+
+    def _aligned(self) -> bool:
+        index = np.asarray(self._first.index)
+        return all(np.array_equal(np.asarray(member.index), index) for member in self.values())
+
+    def _rows(self, values: FloatArray) -> FloatArray:
+        return values.reshape(len(self), -1)
+
+    def _shaped(self, values: FloatArray) -> FloatArray:
+        return self._rows(values) if self._aligned() and self._first.index is not None else values
+
+    def _whole(self) -> AnyResult:
+        """All the members end to end, as one curve."""
+        members = list(self.values())
+        values = np.concatenate([member._values for member in members])
+        sampled = self._first._uncertainty is not None
+        return evolve(
+            self._first,
+            values=values,
+            index=np.arange(float(len(values))),
+            uncertainty=joined([member._sampling("") for member in members]) if sampled else None,
+            quantity="every result",
+            arms=None,
+        )
+
+    def _columns(self, level: float) -> dict[str, list[object]]:
+        tables = [member._columns(level) for member in self.values()]
+        whole = self._whole()._columns(level)
+        sizes = [len(table["estimate"]) for table in tables]
+        axes = [member._axis for member in self.values() if member.index is not None]
+        columns: dict[str, list[object]] = {
+            self._key: [label for label, n in zip(self, sizes, strict=True) for _ in range(n)]
+        }
+        for name in dict.fromkeys([*axes, *list(whole)[1:], *tables[0]]):
+            parts = (t.get(name, np.full(n, np.nan)) for t, n in zip(tables, sizes, strict=True))
+            values = whole[name] if name.startswith("band") else np.concatenate(list(parts))
+            columns[name] = values.tolist()
+        return columns
+
+    def _printout(self) -> Printout:
+        about = common_lines([member._about for member in self.values()])
+        return Printout.of(self._title, about, self._columns(0.95), self.notes, "joint")

@@ -1,0 +1,24 @@
+"""Tables as the kind of frame that came in."""
+
+import importlib
+from collections.abc import Mapping
+
+import narwhals as nw
+import numpy as np
+from numpy.typing import ArrayLike
+
+from km2s.core import Km2sError
+from km2s.frames import Frame
+from km2s.results._printout import Table
+
+
+def to_frame(table: Table | Mapping[str, ArrayLike], kind: str) -> Frame:
+    """The table as the kind of frame that came in. A dict gives a dict of arrays."""
+    columns = {name: np.array(values) for name, values in table.items()}
+    if kind == "dict":
+        return columns
+    try:
+        backend = importlib.import_module({"modin": "modin.pandas"}.get(kind, kind))
+    except ImportError as error:
+        raise Km2sError(f"This result came from {kind}. Run: pip install {kind}") from error
+    return nw.from_dict(columns, backend=backend).to_native()

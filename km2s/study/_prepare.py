@@ -1,0 +1,71 @@
+"""The front door for a setup or an estimand of one's own."""
+
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+from km2s.frames import Frame, Spec, read_sample
+from km2s.study._dataset import Dataset
+
+
+def prepare(
+    data: Frame,
+    *,
+    time: Spec,
+    event: Spec,
+    binary: Mapping[str, Spec] | None = None,
+    categorical: Mapping[str, Spec] | None = None,
+    covariates: str | Iterable[str] | None = None,
+    extras: Iterable[str] = (),
+    weights: Spec | None = None,
+    cluster: Spec | None = None,
+    strata: Spec | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+) -> Dataset:
+    """Read a data frame for a setup or an estimand of your own, as the built-in setups do.
+
+    Parameters
+    ----------
+    data : pandas, polars or Arrow table, or dict of columns
+        It is never changed, and columns that are not in use never matter.
+    time, event : str or array
+        The observed time, and whether the spell ended (1) or was censored (0).
+    binary : mapping, optional
+        Roles with the values 0 and 1, such as ``{"treatment": "program"}``. The roles "group"
+        and "period" also take any two values in a natural order.
+    categorical : mapping, optional
+        Roles with several levels. They are coded 0, 1, 2, ... in the order of `Dataset.levels`.
+    covariates : sequence of str, or str, optional
+        Names of columns, or a formula such as ``"age + I(age**2) + C(region)"``. Text and
+        categories become dummies. A formula is run as code, and a name in a list never is.
+    extras : sequence of str
+        Further columns that a piece will ask for, with ``sample.design(names)``.
+    weights : str or array, optional
+        Sampling weights, whose scale does not matter. They are not counts of repeated rows.
+    cluster : str or array, optional
+        Rows of one cluster may be dependent, and clusters are what is resampled.
+    strata : str, list of str, or array, optional
+        Discrete covariates within which, as well as within cells, censoring is independent.
+    missing : {"raise", "drop"}
+        What to do with rows that lack a value in a column in use. Dropped rows are counted.
+
+    Examples
+    --------
+    >>> frame = {"weeks": [3, 8, 5], "found": ["yes", "no", "yes"], "dose": ["b", "a", "b"]}
+    >>> data = prepare(frame, time="weeks", event="found", categorical={"arm": "dose"})
+    >>> data.sample["arm"], data.levels["arm"]
+    (array([1., 0., 1.]), ('a', 'b'))
+    """
+    sample, origin = read_sample(
+        data,
+        time=time,
+        event=event,
+        binary=binary,
+        categorical=categorical,
+        covariates=covariates,
+        extras=extras,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        missing=missing,
+    )
+    return Dataset(sample, {role: sample.levels[role] for role in categorical or ()}, origin)

@@ -1,0 +1,176 @@
+"""From requests to results: evaluate, run the inference, and gather what must be said."""
+
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from km2s.core import Curve, DataError, Distribution, Estimand, Sample, name_of
+from km2s.core.engine import Caveat, Masses, Trace, collecting, report
+from km2s.frames import Origin
+from km2s.inference import (
+    Inference,
+    Replicates,
+    Uncertainty,
+    advise_on_clusters,
+    gaps_in,
+    sampled,
+)
+from km2s.results import AnyResult, Result, header
+
+Seed: TypeAlias = (
+    int
+    | np.integer
+    | Sequence[int]
+    | np.random.SeedSequence
+    | np.random.BitGenerator
+    | np.random.Generator
+    | None
+)
+
+
+@frozen(eq=False)
+class Request:
+    """A result that is wanted: its estimand, what to call it, and its arms if it is a contrast.
+
+    `about` are lines to head it, and `facts` are numbers to report with it.
+    """
+
+    estimand: Estimand[object]
+    name: str
+    title: str
+    quantity: str
+    null: float | None = None
+    arms: "tuple[Request, ...]" = ()
+    about: tuple[tuple[str, str], ...] = ()
+    facts: Mapping[str, Estimand[float]] = field(factory=dict)
+
+
+def run(
+    requests: Sequence[Request],
+    sample: Sample,
+    origin: Origin,
+    inference: Inference | None,
+    rng: Seed,
+    *,
+    joint: bool = False,
+) -> list[AnyResult]:
+    """A result for each request, all from one set of replicates or influence values.
+
+    With `joint` they keep what it takes to set them against one another.
+    """
+    generator = _generator(inference, rng)
+    outputs = [part for request in requests for part in (*request.arms, request)]
+    edges = np.cumsum([0, *(len(request.arms) + 1 for request in requests)]).tolist()
+    groups = list(map(range, edges, edges[1:]))
+    with collecting():  # Each result reports the caveats that it rests on.
+        trace = Trace([output.estimand for output in outputs], sample)
+    with collecting() as caveats:
+        found = None if inference is None else sampled(inference, trace, groups, generator, joint)
+    done = _Run(
+        trace, origin, inference, found, tuple(caveats), uuid.uuid4().hex if joint else None
+    )
+    return [done.result(request, group) for request, group in zip(requests, groups, strict=True)]
+
+
+def _generator(inference: object, rng: Seed) -> np.random.Generator:
+    if inference is not None and (isinstance(inference, type) or not callable(inference)):
+        raise DataError(
+            f"inference is km2s.Bootstrap(), km2s.Analytic(), your own or None; got {inference!r}."
+        )
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"rng is a seed, such as 0, or a numpy Generator; got {rng!r}.") from error
+
+
+@frozen(eq=False)
+class _Run:
+    trace: Trace
+    origin: Origin
+    inference: Inference | None
+    uncertainty: Sequence[Uncertainty] | None
+    caveats: tuple[Caveat, ...]
+    token: str | None
+
+    def result(self, request: Request, group: range) -> AnyResult:
+        """The result of a request, whose outputs are its arms and then itself."""
+        sample, measure = self._measured(group[-1])
+        with collecting() as caveats:
+            values = Trace(request.facts.values(), self.trace.values[0]).outputs
+            if self.inference is not None:
+                advise_on_clusters(sample, measure)
+        facts = dict(zip(request.facts, values, strict=True))
+        about = (
+            *request.about,
+            *((name.capitalize(), f"{value:.4g}") for name, value in facts.items()),
+            *header(sample, self.origin, measure),
+            ("Inference", self._method(group[-1])),
+        )
+        facts = {
+            "rows": len(sample),
+            "events": int(sample.event.sum()),
+            **self.origin.facts,
+            **facts,
+        }
+        *arms, effect = (
+            self._output(part, output, caveats, about, facts, loud=part is request)
+            for part, output in zip((*request.arms, request), group, strict=True)
+            if not isinstance(self.trace.outputs[output], Distribution)
+        )
+        if arms and effect._axis == "index" and effect._values.shape == arms[0]._values.shape:
+            # A contrast that returns a plain array is taken to be point by point.
+            effect = evolve(effect, index=arms[0].index, axis=arms[0]._axis, style=arms[0]._style)
+        return evolve(effect, arms=(arms[0], arms[1]) if arms else None, run=self.token)
+
+    def _measured(self, output: int) -> tuple[Sample, Masses | None]:
+        """The sample that an output is about, and its finest correction for censoring."""
+        steps = [self.trace.program.steps[slot - 1] for slot in self.trace.behind(output)[1:]]
+        measures = [(step.piece, step.scope) for step in steps if isinstance(step.piece, Masses)]
+        scopes = {scope for _, scope in measures}
+        finest = max((piece for piece, _ in measures), key=lambda m: len(m.by), default=None)
+        return self.trace.values[scopes.pop() if len(scopes) == 1 else 0], finest
+
+    def _method(self, output: int) -> str:
+        if self.uncertainty is None:
+            return "none"
+        found = self.uncertainty[output]
+        failed = f", {found.failed:,} failed" if isinstance(found, Replicates) else ""
+        return name_of(self.inference) + failed
+
+    def _output(
+        self,
+        request: Request,
+        output: int,
+        more: Sequence[Caveat],
+        about: tuple[tuple[str, str], ...],
+        facts: Mapping[str, float],
+        loud: bool,
+    ) -> AnyResult:
+        """One output as a result. An arm only notes its caveats, since its effect warns of them."""
+        value = self.trace.outputs[output]
+        uncertainty = None if self.uncertainty is None else self.uncertainty[output]
+        caveats = [*self.origin.caveats, *self.trace.caveats(output), *self.caveats, *more]
+        caveats = [evolve(c, advice=False) for c in caveats if uncertainty or not c.advice]
+        caveats += gaps_in(value, uncertainty, explained=any(c.category for c in caveats))
+        report(caveats if loud else [])
+        curve = value if isinstance(value, Curve) else None
+        return Result(
+            name=request.name,
+            title=request.title,
+            quantity=request.quantity,
+            values=np.array(value, ndmin=1),
+            index=None if curve is None else curve.index,
+            axis="" if curve is None else curve.axis,
+            style="line" if curve is None else curve.style,
+            time=self.origin.time,
+            uncertainty=uncertainty,
+            about=about,
+            notes=tuple(dict.fromkeys(caveat.message for caveat in caveats)),
+            facts=facts,
+            frame=self.origin.frame,
+            kept=self.origin.kept,
+            null=request.null,
+        )
