@@ -1,13 +1,14 @@
 """Coverage of intervals and bands, and size and power of tests. Run with `make simulate`.
 
-Figures are percentages of runs. Those outside their target are in bold.
+Figures are percentages of runs.
 """
 
 import functools
 import warnings
 
+import cohorts
 import numpy as np
-from runs import ROLES, arguments, header, repeat, row, study_of
+from runs import ROLES, arguments, covers, header, percent, repeat, row, study_of
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -41,20 +42,8 @@ def censor(y, seed, whole=False):
     return {"time": np.minimum(y, limit), "event": y <= limit}
 
 
-def covers(limits, truth):
-    """Whether the limits hold the truth wherever they are given, and whether any is not finite."""
-    lower, upper = limits
-    return not np.any((truth < lower) | (truth > upper)), not np.isfinite(limits).all()
-
-
-def percent(shares, low=0.0, high=100.0):
-    return [
-        f"{s:.1f}" if low <= round(s, 1) <= high else f"**{s:.1f}**" for s in 100 * np.ravel(shares)
-    ]
-
-
-def band_run(seed, setup, design, n):
-    simulation = draw(setup, seed, n, design)
+def band_run(seed, setup, design):
+    simulation = draw(setup, seed, N, design)
     study = study_of(simulation.data, setup)
     functionals = [RestrictedMean(1.5), CDF(GRIDS[setup]), Quantile(LEVELS), Mean()]
     truths = [simulation.truth(functional) for functional in functionals]
@@ -69,7 +58,7 @@ def band_run(seed, setup, design, n):
     ]
 
 
-def bands(options, n=N):
+def bands(options):
     header(
         "Design",
         "Inference",
@@ -80,19 +69,15 @@ def bands(options, n=N):
         "QTE band not all finite",
     )
     cases = [("unconfounded", d) for d in (1, 2, 3, 4)] + [(s, None) for s in list(ROLES)[1:]]
-    for setup, design in cases if n == N else cases[3:]:
-        shares = np.mean(repeat(band_run, options, setup, design, n), axis=0)
+    for setup, design in cases:
+        shares = np.mean(repeat(band_run, options, setup, design), axis=0)
         for name, share in zip(("bootstrap", "analytic"), shares, strict=True):
             row(
                 f"paper {design}" if design else setup,
                 name,
-                *percent(share[:, 0], 92.5, 97.5),
+                *percent(share[:, 0]),
                 *percent(share[2, 1]),
             )
-
-
-def larger(options):
-    bands(options, 4 * N)
 
 
 def mean_run(seed, setup):
@@ -170,7 +155,7 @@ def weekly(options):
     for setup in ROLES:
         shares = np.mean(repeat(weekly_run, options, setup), axis=0)
         for name, share in zip(("bootstrap", "analytic"), shares, strict=True):
-            row(setup, name, *percent(share[0], 94), *percent(share[1]))
+            row(setup, name, *percent(share[0]), *percent(share[1]))
 
 
 def weakened(seed, setup, strength, n=N):
@@ -203,36 +188,10 @@ def tests(options):
     ]
     header("Rejections at 5%", "Effect", "Inference", *claims, "QTE constant")
     for setup in ROLES:
-        for name, strength, high in (("none", 0.0, 7.5), ("half", 0.5, 100.0)):
+        for name, strength in (("none", 0.0), ("half", 0.5)):
             shares = np.mean(repeat(test_run, options, setup, strength), axis=0)
             for inference, share in zip(("bootstrap", "analytic"), shares, strict=True):
-                row(setup, name, inference, *percent(share, high=high))
-
-
-def tail_run(seed, setup, n, default):
-    """Under the null: whether "DTE ≥ 0" is rejected, and whether the sup lies in an outer tenth."""
-    result = weakened(seed, setup, 0.0, n).effect(
-        CDF(None if default else GRIDS[setup]), inference=INFERENCES[1], rng=seed
-    )
-    place = np.nanargmin(result.estimate / np.where(result.se > 0, result.se, np.nan)) / (
-        len(result.index) - 1
-    )
-    rejected = result.test("nonnegative").pvalue <= 0.05
-    return rejected, rejected and place <= 0.1, rejected and place >= 0.9
-
-
-def tails(options):
-    header(
-        "DTE ≥ 0, analytic, no effect",
-        "n",
-        "Rejected",
-        "At the first tenth of the grid",
-        "At the last tenth",
-    )
-    for setup, default in (("unconfounded", False), ("instrumental", True)):
-        for n in (N, 4 * N):
-            shares = np.mean(repeat(tail_run, options, setup, n, default), axis=0)
-            row(setup + ", default grid" * default, f"{n:,}", *percent(shares, high=7.5))
+                row(setup, name, inference, *percent(share))
 
 
 def cluster_run(seed):
@@ -263,7 +222,7 @@ def clusters(options):
     for name, share in zip(
         ("bootstrap", "analytic"), np.mean(repeat(cluster_run, options), axis=0), strict=True
     ):
-        row(name, *percent(share[0], 92.5, 97.5), *percent(share[1]))
+        row(name, *percent(share[0]), *percent(share[1]))
 
 
 def remedy_run(seed, discrete, choice):
@@ -288,13 +247,12 @@ def remedies(options):
         for name in list(choices)[: 2 + discrete]:
             found = np.array(repeat(remedy_run, options, discrete, choices[name]))
             estimate, *shares = np.nanmean(found, axis=0)
-            target = (92.5, 97.5) if choices[name] else ()
             row(
                 "±1" if discrete else "normal",
                 name,
                 f"{truth:.3f}",
                 f"{estimate:.3f}",
-                *percent(shares, *target),
+                *percent(shares),
                 *percent(np.isnan(found[:, 0]).mean()),
             )
 
@@ -314,15 +272,13 @@ def check(options):
         share = np.mean(repeat(check_run, options, design))
         row(
             f"paper {design}" if design else "dependent censoring",
-            *percent(share, *((2.5, 7.5) if design else (90,))),
+            *percent(share),
         )
 
 
 if __name__ == "__main__":
-    sections = {
-        f.__name__: f
-        for f in (bands, means, larger, errors, weekly, tests, tails, clusters, remedies, check)
-    }
+    own = (bands, means, errors, weekly, tests, clusters, remedies, check)
+    sections = {f.__name__: f for f in (*own, *cohorts.SECTIONS)}
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:
         sections[section](chosen)

@@ -4,7 +4,7 @@ Start from `unconfounded`, `instrumental` or `changes_in_changes`, and take func
 `km2s.functionals`. `km2s.core` has the whole algebra, of which the names most used are here too.
 """
 
-from km2s import functionals, nuisance, setups, simulate
+from km2s import estimators, functionals, nuisance, setups, simulate
 from km2s.core import (
     Cumulative,
     Curve,
@@ -66,6 +66,7 @@ __all__ = [
     "Setup",
     "Study",
     "changes_in_changes",
+    "estimators",
     "first_step",
     "functional",
     "functionals",

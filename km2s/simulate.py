@@ -15,7 +15,15 @@ from scipy import special
 
 from km2s.core import DataError, Distribution, FloatArray, PostMap
 
-__all__ = ["Simulation", "changes_in_changes", "dependent_censoring", "instrumental", "paper"]
+__all__ = [
+    "Simulation",
+    "changes_in_changes",
+    "dependent_censoring",
+    "fixed_end",
+    "instrumental",
+    "paper",
+    "proportional_hazards",
+]
 
 _Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 _ATOMS = 200_000
@@ -148,8 +156,48 @@ def dependent_censoring(n: int, *, discrete: bool = False, rng: _Seed = None) ->
     t = _coin(generator, special.expit(x / 2))
     y = generator.exponential(np.exp(0.8 * x + 0.5 * t))
     data = _censor(generator, y, 0.5 * np.exp(-0.8 * x), treatment=t, x=x)
-    untreated = _exponential_mixture(discrete)
+    untreated = _exponential_mixture(0.8, discrete)
     return Simulation(data, _atoms(untreated * math.exp(0.5)), _atoms(untreated))
+
+
+def fixed_end(n: int, *, rng: _Seed = None) -> Simulation:
+    """A cohort that is followed to a fixed date, for `km2s.unconfounded`. There is no effect.
+
+    X, the time of entry, is uniform on (0, 8), and P(T = 1 | X) = logistic(X / 2 − 2). Y is
+    exponential with mean 4, and is censored at 10 − X.
+
+    Examples
+    --------
+    >>> from km2s.functionals import Survival
+    >>> print(fixed_end(1000, rng=0).truth(Survival(7)))
+    0.0
+    """
+    generator = _generator(n, 0.0, rng)
+    x = generator.uniform(0, 8, n)
+    t, y = _coin(generator, special.expit(x / 2 - 2)), generator.exponential(4, n)
+    data = {"time": np.minimum(y, 10 - x), "event": 1.0 * (y <= 10 - x), "treatment": t, "x": x}
+    return Simulation(data, *[_atoms(-4 * np.log1p(-_LEVELS))] * 2)
+
+
+def proportional_hazards(n: int, *, rng: _Seed = None) -> Simulation:
+    """Covariates ``x1``, ``x2`` and ``x3`` drive treatment, duration and censoring alike.
+
+    They are standard normal, and P(T = 1 | X) = logistic(0.8X₁ − 0.5X₂). The hazard of the event is
+    exp(0.7X₁ + 0.4X₂ + 0.9X₃ − 0.4T), and that of censoring is exp(0.6X₁ + 0.5X₃) / 2.
+
+    Examples
+    --------
+    >>> from km2s.functionals import CDF
+    >>> print(proportional_hazards(1000, rng=0).truth(CDF(2)).round(4))
+    -0.0841
+    """
+    generator = _generator(n, 0.0, rng)
+    x1, x2, x3 = generator.standard_normal((3, n))
+    t = _coin(generator, special.expit(0.8 * x1 - 0.5 * x2))
+    y = generator.exponential(np.exp(0.4 * t - 0.7 * x1 - 0.4 * x2 - 0.9 * x3))
+    data = _censor(generator, y, np.exp(0.6 * x1 + 0.5 * x3) / 2, treatment=t, x1=x1, x2=x2, x3=x3)
+    untreated = _exponential_mixture(math.hypot(0.7, 0.4, 0.9))
+    return Simulation(data, _atoms(untreated * math.exp(0.4)), _atoms(untreated))
 
 
 def _generator(n: int, censored: float, rng: _Seed) -> np.random.Generator:
@@ -214,10 +262,11 @@ def _paper_rate(design: int, censored: float) -> float:
 
 
 @functools.cache
-def _exponential_mixture(discrete: bool) -> FloatArray:
+def _exponential_mixture(spread: float, discrete: bool = False) -> FloatArray:
+    """The quantiles of an exponential time whose log mean is spread × X."""
     x, weights = (np.array([-1.0, 1.0]), np.full(2, 0.5)) if discrete else _normal_nodes()
-    grid = np.geomspace(1e-8, 1e3, 20_000)
-    return np.interp(_LEVELS, -np.expm1(-np.outer(grid, np.exp(-0.8 * x))) @ weights, grid)
+    grid = np.geomspace(1e-8, 1e3, 20_000) ** max(1.0, spread)
+    return np.interp(_LEVELS, -np.expm1(-np.outer(grid, np.exp(-spread * x))) @ weights, grid)
 
 
 def _atoms(values: FloatArray) -> Distribution:

@@ -14,6 +14,7 @@ import attrs
 MODULES = [
     "",
     ".core",
+    ".estimators",
     ".functionals",
     ".inference",
     ".nuisance",

@@ -42,10 +42,11 @@ class Cell:
     tail: Tail
 
 
-def split(sample: Sample, by: Sequence[str]) -> tuple[Cell, ...]:
+def split(sample: Sample, by: Sequence[str], *, strata: bool = True) -> tuple[Cell, ...]:
     """The cells that the roles `by` and the sample's strata make. Empty ones are left out.
 
-    Rows are sorted once, and every replicate gets the same cells.
+    Rows are sorted once, and every replicate gets the same cells. ``strata=False`` pools the
+    strata.
 
     Examples
     --------
@@ -54,11 +55,12 @@ def split(sample: Sample, by: Sequence[str]) -> tuple[Cell, ...]:
     >>> cell.rows.tolist(), cell.tail.horizon
     ([0, 2, 1], 2.0)
     """
-    return sample.once(_split, (by,) if isinstance(by, str) else tuple(by))
+    roles = (by,) if isinstance(by, str) else tuple(by)
+    stratified = strata and "stratum" in sample.roles and "stratum" not in roles
+    return sample.once(_split, (*roles, "stratum") if stratified else roles)
 
 
-def _split(sample: Sample, by: tuple[str, ...]) -> tuple[Cell, ...]:
-    roles = (*by, "stratum") if "stratum" in sample.roles and "stratum" not in by else by
+def _split(sample: Sample, roles: tuple[str, ...]) -> tuple[Cell, ...]:
     key = np.zeros(len(sample))
     for role in roles:
         key = key * (sample[role].max() + 1) + sample[role]

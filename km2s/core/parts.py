@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 
 from attrs import fields_dict, frozen
 
-from km2s.core.protocols import Pullback
+from km2s.core.protocols import Nuisance, Pullback
+from km2s.core.sample import Sample
 
 Classes: TypeAlias = type | tuple[type, ...]
 
@@ -30,6 +31,12 @@ class Parts:
         Its derivative: see `Differentiable`.
     settle : callable
         Makes a choice from the observed sample: see `Adaptive`.
+    rival : callable
+        For a piece whose output rests on an assumption that the data can speak against. Given the
+        observed sample, it returns None, or the reason for doubt and an estimand that does without
+        the assumption. A result warns if that moves it by more than its standard error.
+    first_step : callable
+        An estimator's way of fitting a setup's scores, such as in folds.
 
     Examples
     --------
@@ -47,6 +54,8 @@ class Parts:
     pullback: Callable[..., Pullback] | None = None
     # `Any` below is the piece's own input, of whatever type that is.
     settle: Callable[[Sequence[Any]], Callable[[Any], object]] | None = None
+    rival: Callable[[Sample], tuple[str, Nuisance[object]] | None] | None = None
+    first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
 
     @staticmethod
     def of(piece: object) -> "Parts":

@@ -1,10 +1,21 @@
 """Whether censoring depends on the covariates, and what to do if it does."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from km2s.core import Censoring, KaplanMeier, Parts, Sample, name_of, note
+from km2s.core import (
+    Censoring,
+    IdentificationError,
+    KaplanMeier,
+    Parts,
+    Sample,
+    name_of,
+    note,
+    silenced,
+    split,
+)
 from km2s.nuisance import CoxCensoring
 from km2s.results import Table
 
@@ -19,21 +30,21 @@ def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[
     if not names:
         note("There are no covariates, so whether censoring depends on any was not checked.")
         return {}
-    joint = CoxCensoring(names).test(sample, cells=by)
+    joint, *each = CoxCensoring(names).test(sample, cells=by)
     if not joint[1]:
         note(
             "Censoring comes only at the end of follow-up, or the covariates are constant within "
             "cells, so it cannot depend on them."
         )
         return {}
-    single = {name: CoxCensoring([name]).test(sample, cells=by) for name in names}
+    single = dict(zip(names, each, strict=True))
     ranked = sorted((name for name in names if single[name][1]), key=lambda name: single[name][2])
     if joint[2] < 0.05:
         suspects = [name for name in ranked if single[name][2] < 0.05 / len(ranked)] or ranked[:1]
         size = f"= {joint[2]:.2g}" if joint[2] > 1e-16 else "< 1e-16"
         note(
             f"Censoring depends on the covariates (p {size}). "
-            f"{_remedy(sample, suspects, correction)}"
+            f"{_remedy(sample, by, suspects, correction)}"
         )
     rows = [("all covariates", *joint), *((name, *single[name]) for name in ranked)]
     return {
@@ -43,15 +54,44 @@ def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[
     }
 
 
-def _remedy(sample: Sample, suspects: list[str], correction: Censoring) -> str:
+def _remedy(sample: Sample, by: Sequence[str], suspects: list[str], correction: Censoring) -> str:
+    """What to try. A model is named only if it can be fitted to these data."""
+    if fixing := [name for name in suspects if _fixes_the_end(sample, name)]:
+        return (
+            f"{fixing[0]!r} fixes the end of follow-up, as the date of entry does, so no model of "
+            "censoring can stand in for those who are never followed that long. Use "
+            f"estimator=DoublyRobust(), which models their durations, or WeightedKaplanMeier() if "
+            f"{fixing[0]!r} does not affect the duration. Safest is a horizon that all can reach."
+        )
     if not isinstance(correction, KaplanMeier):
         left = [name for name in suspects if name not in Parts.of(correction).extras]
         if not left:
             return f"The correction in use ({name_of(correction)}) allows for the clearest of them."
         return f"Check that the correction in use ({name_of(correction)}) allows for {left}."
-    levels = len(np.unique(sample.design(suspects[:4]), axis=0))
-    cox = f"censoring=CoxCensoring({suspects})"
-    remedy = (
-        f"strata={suspects}, or {cox}" if len(suspects) <= 3 and levels <= _DISCRETE_LEVELS else cox
+    further = []
+    if len(suspects) <= 3 and len(np.unique(sample.design(suspects), axis=0)) <= _DISCRETE_LEVELS:
+        further.append(f"strata={suspects}")
+    with suppress(IdentificationError), silenced():
+        CoxCensoring(suspects)(sample, split(sample, by))
+        further.append(f"censoring=CoxCensoring({suspects})")
+    return (
+        "That biases the two-step estimator if they affect the duration or the treatment. Try "
+        f"{', or '.join(further)}{', best with ' * bool(further)}estimator=DoublyRobust()."
     )
-    return f"That biases Kaplan-Meier weights if they also affect the duration. Try {remedy}."
+
+
+def _fixes_the_end(sample: Sample, name: str) -> bool:
+    """Whether most censored rows are followed at least as long as all that lie beyond them."""
+    slack = 0.02 * np.median(np.abs(sample.time[sample.event == 0]))
+    for x in (sign * column for column in sample.design([name]).T for sign in (1, -1)):
+        levels, level = np.unique(x, return_inverse=True)
+        longest = np.full(len(levels) + 1, -np.inf)
+        np.maximum.at(longest, level, sample.time)
+        beyond = np.maximum.accumulate(longest[::-1])[::-1][level + 1]
+        early = (
+            (sample.event == 0) & (sample.time < sample.time.max() - slack) & np.isfinite(beyond)
+        )
+        last = early & (sample.time >= beyond - slack)
+        if len(levels) > 2 and last.sum() >= max(10, early.sum() / 2):
+            return True
+    return False

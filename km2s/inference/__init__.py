@@ -13,9 +13,11 @@ from km2s.inference._inversion import JointCDF as JointCDF
 from km2s.inference._joint import blank as blank
 from km2s.inference._joint import difference as difference
 from km2s.inference._joint import joined as joined
+from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._reliability import advise_on_clusters as advise_on_clusters
 from km2s.inference._reliability import gaps_in as gaps_in
+from km2s.inference._rivals import Rivals as Rivals
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._uncertainty import Gaussian as Gaussian
 from km2s.inference._uncertainty import Limits as Limits
@@ -33,5 +35,6 @@ __all__ = [
     "Statistic",
     "TestResult",
     "influence",
+    "progress_bar",
     "standard_error",
 ]

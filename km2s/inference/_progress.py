@@ -8,7 +8,7 @@ DELAY = 2.0
 
 
 @contextmanager
-def progress_bar(total: int, unit: str, wanted: bool) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int, unit: str, wanted: bool = True) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar, seen only after two seconds and only by a person."""
     terminal = getattr(sys.stderr, "isatty", lambda: False)()
     notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab", "marimo"))

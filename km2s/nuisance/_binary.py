@@ -8,9 +8,12 @@ from attrs import frozen
 from scipy import special
 
 from km2s.core import FloatArray, IdentificationError, Pullback, Sample
-from km2s.nuisance._fitting import invert, maximise, orthonormal
+from km2s.nuisance._fitting import PRECISION, invert, maximise, orthonormal
 
-_PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
+NO_CONVERGENCE = (
+    "The propensity model did not converge. Its covariates may nearly determine what it predicts: "
+    "remove some, or merge rare categories."
+)
 
 
 class Link(Protocol):
@@ -129,7 +132,7 @@ class Fit:
             if not size < 0.6 * last:
                 break
             point, first = point + step, first if turn else size
-            if size < 1e-13 or (turn and size * size / last < _PRECISION * first):
+            if size < 1e-13 or (turn and size * size / last < PRECISION * first):
                 return point
             eta, last = point.dot(self.basis), size
             residual = self.link.residual(eta, self.outcome)
@@ -179,7 +182,7 @@ def _newton(
             _gram(basis, weight * link.curvature(eta, residual)),
         )
 
-    return maximise(objective, start, "The propensity model")
+    return maximise(objective, start, NO_CONVERGENCE)
 
 
 def _linear(sample: Sample, link: Link) -> Fit:

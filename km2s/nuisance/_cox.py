@@ -1,198 +1,221 @@
-"""Inverse probability of censoring weights from a Cox model."""
+"""Cox's model: proportional hazards, with common coefficients and a baseline for each cell."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core import (
-    Cell,
-    FloatArray,
-    IdentificationError,
-    IdentificationWarning,
-    OverlapWarning,
-    Pullback,
-    Sample,
-    note,
-    split,
-    tail_sums,
-    warn,
-)
-from km2s.nuisance._dependence import censoring_test
-from km2s.nuisance._fitting import invert, maximise, orthonormal
-from km2s.nuisance._risk import Risk, RiskSets, running
-from km2s.nuisance._scores import column_names
+from km2s.core import Cell, FloatArray, IntArray, Nuisance, Pullback, Sample, tail_sums
+from km2s.nuisance._fitting import invert, maximise, orthonormal, refine
+from km2s.nuisance._hazards import Ending, Hazards, Schedule
+from km2s.nuisance._risk import Counts, Risk, RiskSets, index, running
+from km2s.nuisance._scores import optional_names
 
-_EXTREME_WEIGHT = 10.0
-_EXTREME_SHARE = 0.05
-_HEAVY_TIES = 0.2
+# On the variance of the log hazard ratio. It moves an ordinary coefficient in its fifth digit.
+_RIDGE = 1e-5
+_CERTAIN = 1e100  # The hazard of an ending that takes all who are left.
+_FAILURES = (
+    "The Cox model of the outcome did not converge. Give it fewer covariates.",
+    "The Cox model of censoring did not converge. A covariate may fix the end of follow-up, as the "
+    "date of entry does: leave it out of this model, and use estimator=DoublyRobust(). Otherwise "
+    "merge rare categories.",
+)
 
 
 @frozen
-class CoxCensoring:
-    """A censoring correction that lets the hazard of censoring depend on covariates.
+class Cox:
+    """A proportional hazards model of the outcome, fitted in each cell, for `DoublyRobust`.
 
-        massᵢ = δᵢ · (wᵢ / Σw) / G(Yᵢ− | xᵢ),    G(t | x) = exp(−exp(x'β)·Λ(t))
-
-    β is common to the cells and maximises Breslow's partial likelihood, and each cell has its
-    own baseline Λ. That rises by −log(1 − c) / r at each censoring time, c being the share of the
-    risk set that is censored and r its mean of exp(x'β). So with no covariates these are the
-    Kaplan-Meier weights, ties included. Time is O(n log n) and memory O(n).
-
-    It assumes that censoring is independent of the outcome given the cell and these covariates,
-    that its hazards are proportional, and that every kind of row can be followed long enough.
-    The largest weight is printed, and an extreme one gives an `OverlapWarning`.
+    The coefficients maximise Breslow's partial likelihood, under a faint ridge that keeps those of
+    rare categories finite. The baseline is as for `CoxCensoring`, so with no covariates this is
+    the Kaplan-Meier curve.
 
     Parameters
     ----------
-    covariates : sequence of str
-        Columns of the data frame. They need not be in the propensity score.
+    covariates : sequence of str, optional
+        Columns of the data frame. By default the covariates of the study.
 
     Examples
     --------
-    >>> sample = Sample([1, 2, 2, 3], [1, 1, 0, 1])
-    >>> CoxCensoring([])(sample, split(sample, []))
-    array([0.25, 0.25, 0.  , 0.5 ])
+    >>> Cox(["age"]).label
+    'Cox model on age'
     """
 
-    covariates: tuple[str, ...] = field(converter=column_names)
+    covariates: tuple[str, ...] | None = field(default=None, converter=optional_names)
 
     @property
     def label(self) -> str:
+        if self.covariates is None:
+            return "Cox model"
         return f"Cox model on {', '.join(self.covariates) or 'no covariates'}"
 
     @property
     def extras(self) -> tuple[str, ...]:
         """The columns to read from the data frame."""
-        return self.covariates
+        return self.covariates or ()
 
-    def coefficients(self, sample: Sample, *, cells: Sequence[str]) -> FloatArray:
-        """β, in the order of ``sample.design(covariates)``, with a baseline for each cell."""
-        model = sample.once(_observed, self.covariates, split(sample, cells))
-        return model.to_columns @ model.refit(sample)[0]
+    def hazards(self, ending: Ending, schedule: Schedule, /) -> Nuisance[Hazards]:
+        """See `SurvivalModel`."""
+        return Fitting(self.covariates, ending, schedule)
 
-    def test(self, sample: Sample, *, cells: Sequence[str]) -> tuple[float, int, float]:
-        """The score test that these covariates leave censoring alone: χ², its df, and p."""
-        return censoring_test(sample, cells, self.covariates)
 
-    def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
-        risks = sample.once(_observed, self.covariates, cells).risks(sample)[0]
-        boost = np.zeros(len(sample))
-        for risk in risks:
-            boost[risk.sets.cell.rows] = _boost(risk)
-        if sample.is_observed:
-            _report(risks, boost)
-        mass: FloatArray = boost * sample.weight / sample.total
-        return mass
+@frozen
+class Fitting:
+    """Sample → the hazards of a Cox model."""
 
-    def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
-        risks, information = sample.once(_observed, self.covariates, cells).risks(sample)
-        inverse, total = invert(information), sample.total
+    covariates: tuple[str, ...] | None
+    ending: Ending
+    schedule: Schedule
 
-        def back(gradient: FloatArray) -> FloatArray:
-            parts = [_cell_pullback(risk, gradient[risk.sets.cell.rows]) for risk in risks]
-            direction = inverse @ sum(in_beta for _, in_beta, _ in parts)
-            result = np.empty(len(sample))
-            for risk, (in_weights, _, _) in zip(risks, parts, strict=True):
-                result[risk.sets.cell.rows] = in_weights + risk.residuals(direction)
-            result -= sum(integral for _, _, integral in parts)
-            result /= total
-            return result
+    def __call__(self, sample: Sample, /) -> Hazards:
+        fit, runs = self._fit(sample)
+        baselines = []
+        for risk, passed in zip(fit.risks, runs, strict=True):
+            baseline = running(risk.jumps, passed)
+            if self.ending != "censoring" and risk.counts.last is not None:
+                baseline[passed > risk.counts.last] = _CERTAIN
+            baselines.append(baseline[:, None])
+        return Hazards(tuple(baselines), fit.ratio, fit.own())
+
+    def pullback(self, sample: Sample, /) -> Pullback:
+        fit, runs = self._fit(sample)
+
+        def back(gradient: tuple[tuple[FloatArray, ...] | None, FloatArray, FloatArray]) -> object:
+            in_jumps = [
+                tail_sums(np.bincount(passed, g[:, 0], len(risk.risk) + 1).astype(np.float64))[1:]
+                for risk, passed, g in zip(fit.risks, runs, gradient[0] or (), strict=False)
+            ]
+            return fit.pullback(gradient[2], gradient[1], in_jumps)
 
         return back
 
+    def _fit(self, sample: Sample) -> tuple["Fit", list[IntArray]]:
+        wanted = sample.once(self.schedule)
+        model = sample.once(Model.of, self.covariates, tuple(c for c, _ in wanted), self.ending)
+        runs = [
+            sets.times.searchsorted(times, side="left" if self.ending == "censoring" else "right")
+            for sets, (_, times) in zip(model.sets, wanted, strict=True)
+        ]
+        return model.fit(sample), runs
 
-@frozen(eq=False)
-class _Model:
+
+@frozen(eq=False, slots=False)
+class Model:
+    """What the observed sample and its replicates share."""
+
+    observed: Sample
+    failure: str
     sets: list[RiskSets]
+    basis: FloatArray
     to_columns: FloatArray
-    solution: tuple[FloatArray, FloatArray]
+    ridge: FloatArray
 
-    def refit(self, sample: Sample) -> tuple[FloatArray, FloatArray]:
-        return self.solution if sample.is_observed else _solve(self.sets, sample, self.solution[0])
+    @staticmethod
+    def of(
+        sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...], ending: Ending
+    ) -> "Model":
+        basis, to_columns = basis_within(sample, names, cells if ending == "censoring" else ())
+        ridge = np.zeros((len(basis), len(basis)))
+        if ending != "censoring" and len(basis):
+            share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total
+            ridge += _RIDGE * share * np.cov(basis, aweights=sample.weight, ddof=0)
+        sets = [RiskSets.of(sample, cell, ending, basis) for cell in cells]
+        return Model(sample, _FAILURES[ending == "censoring"], sets, basis, to_columns, ridge)
 
-    def risks(self, sample: Sample) -> tuple[list[Risk], FloatArray]:
-        coefficients, information = self.refit(sample)
+    def fit(self, sample: Sample) -> "Fit":
+        """Under this sample's case weights. A replicate starts from the observed fit."""
+        if sample.is_observed:
+            return self._observed
+        counts, start = self._counts(sample), self._observed
+
+        def gradient(point: FloatArray) -> FloatArray:
+            return sum((cell.at(point).gradient() for cell in counts), -self.ridge @ point)
+
+        point = refine(gradient, start.coefficients, start.inverse) if len(self.basis) else None
+        return self._solve(sample, counts, start.coefficients, point)
+
+    @cached_property
+    def _observed(self) -> "Fit":
+        start = np.zeros(len(self.basis))
+        return self._solve(self.observed, self._counts(self.observed), start, None)
+
+    def _counts(self, sample: Sample) -> list[Counts]:
         weight = sample.weight / sample.total
-        return [sets.at(weight, coefficients) for sets in self.sets], information
+        return [sets.weighted(weight) for sets in self.sets]
+
+    def _solve(
+        self, sample: Sample, counts: list[Counts], start: FloatArray, found: FloatArray | None
+    ) -> "Fit":
+        def at(point: FloatArray) -> Fit:
+            return Fit(self, sample, point, [cell.at(point) for cell in counts])
+
+        if found is None and len(start):
+            found = maximise(lambda point: at(point).likelihood(), start, self.failure)[0]
+        return at(start if found is None else found)
 
 
-def _observed(sample: Sample, names: tuple[str, ...], cells: tuple[Cell, ...]) -> _Model:
-    design = sample.design(names)
-    for cell in cells:  # The baselines absorb whatever is constant within cells.
-        design[cell.rows] -= design[cell.rows[0]]
-    basis, to_columns = orthonormal(design)
-    sets = [RiskSets.of(sample, cell, basis) for cell in cells]
-    return _Model(sets, to_columns, _solve(sets, sample, np.zeros(len(basis))))
+@frozen(eq=False, slots=False)
+class Fit:
+    """The model at some coefficients."""
 
+    model: Model
+    sample: Sample
+    coefficients: FloatArray
+    risks: list[Risk]
 
-def _solve(
-    sets: list[RiskSets], sample: Sample, start: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    weight = sample.weight / sample.total
-
-    def objective(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+    def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
+        """The penalised log likelihood, its gradient and the information."""
+        ridge, pull = self.model.ridge, self.model.ridge @ self.coefficients
+        parts = [(-pull.dot(self.coefficients) / 2, -pull, ridge)]
         values, gradients, informations = zip(
-            *(cell.at(weight, point).likelihood() for cell in sets), strict=True
+            *parts, *(risk.likelihood() for risk in self.risks), strict=True
         )
         return sum(values), np.sum(gradients, axis=0), np.sum(informations, axis=0)
 
-    return maximise(objective, start, "The Cox model of censoring")
+    @cached_property
+    def inverse(self) -> FloatArray:
+        return invert(self.likelihood()[2])
+
+    @cached_property
+    def ratio(self) -> FloatArray:
+        """The hazard ratio of every row of the sample."""
+        return np.exp(index(self.coefficients, self.model.basis))
+
+    def own(self) -> FloatArray:
+        """Each row's cumulative hazard just before its own time."""
+        own = np.zeros(len(self.sample))
+        for risk in self.risks:
+            own[risk.sets.cell.rows] = risk.ratio * running(risk.jumps, risk.sets.passed)
+        return own
+
+    def pullback(
+        self, in_own: FloatArray | None, in_ratio: FloatArray | None, in_jumps: list[FloatArray]
+    ) -> FloatArray:
+        """Gradients in `own`, `ratio` and each baseline's jumps, as one in the case weights."""
+        result, basis = np.zeros(len(self.sample)), self.model.basis
+        in_beta = np.zeros(len(basis)) if in_ratio is None else basis @ (in_ratio * self.ratio)
+        for i, risk in enumerate(self.risks):
+            sets, ahead = risk.sets, in_jumps[i] if in_jumps else np.zeros(len(risk.risk))
+            if in_own is not None:
+                exposed = in_own.take(sets.cell.rows) * risk.ratio
+                ahead = ahead + np.append(tail_sums(exposed), 0.0)[sets.ends]
+                in_beta += sets.x @ (exposed * running(risk.jumps, sets.passed))
+            if ahead.any():
+                result[sets.cell.rows], through_baseline = risk.pullback(ahead)
+                in_beta += through_baseline
+        for risk in self.risks if in_beta.any() else ():
+            result[risk.sets.cell.rows] += risk.residuals(self.inverse @ in_beta)
+        result -= self.sample.mean(result)
+        result /= self.sample.total
+        return result
 
 
-def _jumps(risk: Risk) -> FloatArray:
-    jumps: FloatArray = np.log1p(risk.lost / risk.after) * risk.left / risk.risk
-    return jumps
-
-
-def _boost(risk: Risk) -> FloatArray:
-    """1 / G(Y−) on the cell's events, and 0 on its other rows."""
-    counts = (1 - risk.sets.censored) * (risk.weight > 0)
-    exponent = counts * risk.ratio * running(_jumps(risk), risk.sets.passed)
-    if exponent.max() > 50:
-        raise IdentificationError(
-            f"The Cox model gives a spell in the cell {risk.sets.cell.name} next to no chance of "
-            "being seen to end. Look for outliers in its covariates, or use strata=."
-        )
-    boost: FloatArray = counts * np.exp(exponent)
-    return boost
-
-
-def _cell_pullback(risk: Risk, gradient: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-    """Σ gradient·weight·boost over a cell: its derivatives in the weights and in β, and itself."""
-    sets, jumps = risk.sets, _jumps(risk)
-    direct = gradient * _boost(risk)
-    exposed = direct * risk.weight * risk.ratio
-    ahead = np.append(tail_sums(exposed), 0.0)[sets.ends] * (risk.lost > 0)
-    in_weights = (
-        direct
-        + running(ahead * (1 + np.log1p(risk.lost / risk.after)) / risk.risk, sets.begun)
-        - running(ahead * jumps / risk.risk, sets.begun) * risk.ratio
-        - running(ahead * risk.left / (risk.risk * risk.after), sets.passed)
-    )
-    in_beta = sets.x @ (exposed * running(jumps, sets.passed)) - risk.centre @ (ahead * jumps)
-    return in_weights, in_beta, float(direct.dot(risk.weight))
-
-
-def _report(risks: list[Risk], boost: FloatArray) -> None:
-    note(f"The largest inverse probability of censoring weight is {boost.max():.3g}.")
-    for risk in risks:
-        own = boost[risk.sets.cell.rows]
-        share = own * risk.weight / risk.weight.sum()
-        if (extreme := (own > _EXTREME_WEIGHT) & (share > _EXTREME_SHARE)).any():
-            warn(
-                f"Extreme censoring weights in the cell {risk.sets.cell.name}: {extreme.sum()} "
-                f"rows with weights up to {own[extreme].max():.3g} hold {share[extreme].sum():.0%} "
-                f"of its mass. Results that reach their times are unstable: restrict to a shorter "
-                "horizon, or use fewer covariates in CoxCensoring.",
-                OverlapWarning,
-            )
-    lost = sum(risk.lost.sum() for risk in risks)
-    tied = sum((r.lost**2 / r.left).dot(r.sets.ends - r.sets.starts > 1) for r in risks)
-    if len(risks[0].sets.x) and tied > _HEAVY_TIES * lost:
-        warn(
-            f"A typical censoring time removes {tied / lost:.0%} of its risk set at once. With "
-            "ties so heavy, Breslow's likelihood understates how much the covariates matter, and "
-            "CoxCensoring corrects only in part. Use strata= instead.",
-            IdentificationWarning,
-        )
+def basis_within(
+    sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...]
+) -> tuple[FloatArray, FloatArray]:
+    """The covariates made orthonormal, less what is constant in cells, which baselines absorb."""
+    design = sample.design(names)
+    for column in design.T:
+        for cell in cells:
+            column[cell.rows] -= column[cell.rows[0]]
+    return orthonormal(design)

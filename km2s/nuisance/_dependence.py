@@ -1,19 +1,17 @@
 """A check that the hazard of censoring does not depend on covariates."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import special
 
 from km2s.core import Cell, FloatArray, Sample, split
-from km2s.nuisance._fitting import orthonormal
+from km2s.nuisance._cox import basis_within
 from km2s.nuisance._risk import RiskSets
 
 
-def censoring_test(
-    sample: Sample, by: Sequence[str], names: Sequence[str]
-) -> tuple[float, int, float]:
-    """The score (log-rank) test of β = 0 in a Cox model of censoring: χ², its df, and p.
+def censoring_tests(
+    sample: Sample, by: tuple[str, ...], names: tuple[str, ...]
+) -> list[tuple[float, int, float]]:
+    """Score (log-rank) tests of β = 0 in a Cox model of censoring, for all variables and for each.
 
     Each cell of `by` has coefficients of its own, so that opposite dependence in two arms does
     not cancel, and each stratum a baseline.
@@ -24,11 +22,9 @@ def censoring_test(
     """
     groups: dict[tuple[int, ...], list[Cell]] = {}
     cells = split(sample, by)
-    design = sample.design(names)
     for cell in cells:
         groups.setdefault(cell.codes[: len(by)], []).append(cell)
-        design[cell.rows] -= design[cell.rows[0]]
-    basis = orthonormal(design)[0]
+    basis = basis_within(sample, names, cells)[0]
     k, weight = len(basis), sample.weight / sample.weight.mean()
     clusters = sample.roles["cluster"].astype(np.intp) if "cluster" in sample.roles else None
     size = len(groups) * k
@@ -37,11 +33,11 @@ def censoring_test(
     for g, group in enumerate(groups.values()):
         own = slice(g * k, (g + 1) * k)
         for cell in group:
-            risk = RiskSets.of(sample, cell, basis).at(weight, np.zeros(k))
+            risk = RiskSets.of(sample, cell, "censoring", basis).weighted(weight).at(np.zeros(k))
             _, gradient, curvature = risk.likelihood()
             score[own] += gradient
             information[own, own] += curvature
-            residuals = risk.weight * risk.residuals(np.eye(k))
+            residuals = risk.counts.weight * risk.residuals(np.eye(k))
             if clusters is None:
                 sandwich[own, own] += residuals @ residuals.T
             else:
@@ -49,7 +45,12 @@ def censoring_test(
     variance = sandwich + totals @ totals.T
     if clusters is None and np.ptp(sample.weight) == 0:
         variance = (variance + information) / 2
-    return _chi_squared(score, variance)
+    tests = [_chi_squared(score, variance)]
+    for name in names:
+        loadings = basis_within(sample, (name,), cells)[0] @ basis.T / len(sample)
+        each = np.kron(np.eye(len(groups)), loadings)
+        tests.append(_chi_squared(each @ score, each @ variance @ each.T))
+    return tests
 
 
 def _chi_squared(score: FloatArray, variance: FloatArray) -> tuple[float, int, float]:

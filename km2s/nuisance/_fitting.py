@@ -9,6 +9,7 @@ from km2s.core import FloatArray, IdentificationError
 
 _COLLINEAR = 1e-7
 _MAX_STEPS = 200
+PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
 
 Objective = Callable[[FloatArray], tuple[float, FloatArray, FloatArray]]
 """Coefficients → a concave function, its gradient, and minus its Hessian."""
@@ -58,7 +59,9 @@ def invert(information: FloatArray, cutoff: float = 1e-9) -> FloatArray:
     return inverse
 
 
-def maximise(objective: Objective, start: FloatArray, model: str) -> tuple[FloatArray, FloatArray]:
+def maximise(
+    objective: Objective, start: FloatArray, failure: str
+) -> tuple[FloatArray, FloatArray]:
     """The maximiser and the information there, by Newton's method with step halving.
 
     Where the maximum lies at infinity in some direction, as when one category holds treated rows
@@ -84,7 +87,25 @@ def maximise(objective: Objective, start: FloatArray, model: str) -> tuple[Float
             break
         point = point + step
         value, gradient, information = trial
-    raise IdentificationError(
-        f"{model} did not converge. Its covariates may nearly determine what it predicts: "
-        "remove some, or merge rare categories."
-    )
+    raise IdentificationError(failure)
+
+
+def refine(
+    gradient: Callable[[FloatArray], FloatArray], start: FloatArray, inverse: FloatArray
+) -> FloatArray | None:
+    """The maximiser by steps with a fixed inverse information, or None if they do not contract.
+
+    From the observed fit, that serves most replicates without a Hessian.
+    """
+    point, first, last = start, 0.0, np.inf
+    for turn in range(30):
+        slope = gradient(point)
+        step = inverse @ slope
+        size = np.sqrt(abs(step.dot(slope)))
+        if not size < 0.6 * last:
+            break
+        point, first = point + step, first or size
+        if size < 1e-13 or (turn and size * size / last < PRECISION * first):
+            return point
+        last = size
+    return None

@@ -1,14 +1,12 @@
 """Propensity scores from elsewhere: known by design, or from the user's own learner."""
 
-import copy
 from numbers import Real
-from typing import Protocol
 
 import numpy as np
 from attrs import field, frozen
-from numpy.typing import ArrayLike
 
 from km2s.core import DataError, FloatArray, IdentificationError, PluginError, Pullback, Sample
+from km2s.nuisance._learners import Learner, features, require_methods, trained
 
 
 @frozen
@@ -62,24 +60,17 @@ def _known(sample: Sample, score: float | str) -> FloatArray:
     return column[:, 0]
 
 
-class Learner(Protocol):
-    """A classifier in the style of scikit-learn."""
-
-    def fit(self, x: FloatArray, y: ArrayLike, /, sample_weight: FloatArray = ...) -> object: ...
-    def predict_proba(self, x: FloatArray, /) -> ArrayLike: ...
-
-
 @frozen(eq=False)
 class Classifier:
     """A propensity score from any classifier with ``fit`` and ``predict_proba``.
 
-    A copy is fitted for each replicate, and yours is left as it is. Rows are repeated when the
-    case weights are counts, so any estimator or pipeline will do. With sampling weights or
-    exponential draws it must take ``sample_weight``.
+    A fresh clone is fitted each time, on an array of the covariates with categories as dummies,
+    and yours is left as it is. Case weights go in as ``sample_weight``, through pipelines and
+    searches too. For a learner that takes none, rows are repeated where the weights are counts.
 
-    The paper's theory does not cover arbitrary learners. One that overfits or is regularised
-    biases the estimate, and its intervals need not cover. There is no derivative, so use
-    `Bootstrap`, and fix the learner's own seed to make results repeatable.
+    A learner that overfits or is regularised biases the estimate, and intervals need not cover,
+    unless it is cross-fitted by ``DoublyRobust(folds=5)``. Otherwise there is no derivative, so
+    use `Bootstrap`. Fix the learner's own seed to make results repeatable.
 
     Examples
     --------
@@ -93,30 +84,17 @@ class Classifier:
 
     @estimator.validator
     def _check(self, _: object, estimator: object) -> None:
-        if isinstance(estimator, type) or not all(
-            hasattr(estimator, method) for method in ("fit", "predict_proba")
-        ):
-            raise PluginError(
-                f"Classifier needs an instance with fit and predict_proba; got {estimator!r}."
-            )
+        require_methods(estimator, "Classifier", "fit", "predict_proba")
 
     @property
     def label(self) -> str:
         return f"Classifier({type(self.estimator).__name__})"
 
     def __call__(self, sample: Sample, /) -> FloatArray:
-        x = sample.design() if sample.covariates else np.zeros((len(sample), 1))
-        y = sample["treatment"].astype(int)
-        weight = sample.weight / sample.observed.weight.mean()
-        used, counts = weight > 0, np.rint(weight)
-        if np.ptp(y[used]) == 0:
-            raise IdentificationError(f"Every row is {sample.label('treatment', y[used][0])}.")
-        model = copy.deepcopy(self.estimator)
-        if np.allclose(weight, counts, rtol=1e-12, atol=0):
-            rows = np.repeat(np.arange(len(y)), counts.astype(int))
-            model.fit(x[rows], y[rows])
-        else:
-            model.fit(x[used], y[used], sample_weight=weight[used])
+        x, y = features(sample, None), sample["treatment"].astype(int)
+        if np.ptp(used := y[sample.weight > 0]) == 0:
+            raise IdentificationError(f"Every row is {sample.label('treatment', used[0])}.")
+        model = trained(self.estimator, x, y, sample.weight / sample.observed.weight.mean())
         probabilities = np.asarray(model.predict_proba(x), dtype=np.float64)
         if probabilities.shape != (len(y), 2):
             raise PluginError(

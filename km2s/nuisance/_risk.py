@@ -1,22 +1,27 @@
-"""Risk sets of the censoring time within one cell, and Cox's partial likelihood on them."""
+"""Risk sets of one kind of ending within one cell, and Cox's partial likelihood on them."""
+
+from functools import cached_property
 
 import numpy as np
 from attrs import frozen
 
 from km2s.core import Cell, FloatArray, IntArray, Sample, tail_sums
+from km2s.nuisance._hazards import Ending, marks
 
 
 @frozen(eq=False)
 class RiskSets:
-    """One cell's rows in order, and its runs of censorings at one time.
+    """One cell's rows in order, and its runs of rows that end in one way at one time.
 
-    A spell that ends at a time is no longer at risk of being censored at that time.
+    A row that comes earlier at the same time is no longer at risk in the run.
 
     Attributes
     ----------
     x : array, shape (k, m)
         The covariates of the cell's rows.
-    starts, ends : array of int, shape (runs,)
+    marked : array, shape (m,)
+        1 for the rows that end in this way.
+    times, starts, ends : array, shape (runs,)
         Each run is ``starts[j]:ends[j]``.
     begun, passed : array of int, shape (m,)
         For each row, the number of runs that it was at risk in, and that it outlasted.
@@ -24,94 +29,136 @@ class RiskSets:
 
     cell: Cell
     x: FloatArray
-    censored: FloatArray
+    marked: FloatArray
+    times: FloatArray
     starts: IntArray
     ends: IntArray
     begun: IntArray
     passed: IntArray
 
     @classmethod
-    def of(cls, sample: Sample, cell: Cell, basis: FloatArray) -> "RiskSets":
-        time = sample.time[cell.rows[cell.censorings]]
-        starts = cell.censorings[np.diff(time, prepend=-np.inf) > 0]
-        ends = cell.censorings[np.diff(time, append=np.inf) > 0] + 1
-        position = np.arange(len(cell.rows))
-        return cls(
-            cell,
-            basis.take(cell.rows, axis=1),
-            1 - sample.event[cell.rows],
-            starts,
-            ends,
-            starts.searchsorted(position, side="right"),
-            ends.searchsorted(position, side="right"),
+    def of(cls, sample: Sample, cell: Cell, ending: Ending, basis: FloatArray) -> "RiskSets":
+        marked = marks(sample, ending).take(cell.rows)
+        places = np.flatnonzero(marked)
+        time = sample.time[cell.rows[places]]
+        first = np.diff(time, prepend=-np.inf) > 0
+        starts, ends = places[first], places[np.diff(time, append=np.inf) > 0] + 1
+        begun, passed = (
+            np.bincount(at, None, len(marked) + 1)[:-1].cumsum() for at in (starts, ends)
         )
+        x = basis.take(cell.rows, axis=1)
+        return cls(cell, x, marked, time[first], starts, ends, begun, passed)
 
-    def at(self, weights: FloatArray, coefficients: FloatArray) -> "Risk":
-        """The sums over the risk sets, under these case weights and coefficients."""
+    def weighted(self, weights: FloatArray) -> "Counts":
+        """The totals of the runs under these case weights."""
         weight = weights.take(self.cell.rows)
-        eta = coefficients @ self.x
-        eta -= eta[weight > 0].max(initial=-np.inf) if weight.any() else 0.0
-        eta = eta.clip(-300.0, 300.0)
-        ratio = np.exp(eta)
         sums = np.append(tail_sums(weight), 0.0)
-        # A run that censors all who are left, such as the end of follow-up, says nothing about
-        # who is censored first. Counting it would drag the coefficients towards zero.
-        live = sums[self.ends] > 0
-        counted = weight * self.censored * np.append(False, live)[self.begun]
-        risk = np.where(live, tail_sums(weight * ratio)[self.starts], 1.0)
-        return Risk(
-            self,
-            weight,
-            eta,
-            ratio,
-            counted,
-            left=np.where(live, sums[self.starts], 1.0),
-            lost=np.bincount(self.begun, counted, len(live) + 1)[1:].astype(np.float64),
-            after=np.where(live, sums[self.ends], 1.0),
-            risk=risk,
-            centre=tail_sums(self.x * (weight * ratio))[:, self.starts] / risk,
-        )
+        after = sums.take(self.ends)
+        # A run that takes all who are left, such as the end of follow-up, says nothing about who
+        # goes first. Counting it would drag the coefficients towards zero.
+        live = int(np.count_nonzero(after))
+        counted = weight * self.marked
+        counted[self.starts[live] if live < len(after) else len(counted) :] = 0.0
+        lost = np.add.reduceat(counted, self.starts) if live else np.zeros(len(after))
+        left = sums.take(self.starts)
+        last = live if live < len(left) and left[live] else None
+        left[live:] = after[live:] = 1.0
+        return Counts(self, weight, counted, left, lost, after, live, last)
 
 
 @frozen(eq=False)
-class Risk:
-    """Breslow's partial likelihood in one cell.
+class Counts:
+    """By row, the case `weight` and the weight `counted` as ending.
 
-    By row: the case `weight`, the index `eta`, the hazard `ratio`, and the weight `counted` as
-    censored. By run: the weight `left` before it, `lost` in it and left `after` it, the total
-    `risk`, and the risk-weighted `centre` of the covariates.
+    By run, the weight `left` before it, `lost` in it and left `after` it. The first `live` runs
+    leave some behind, and the run `last`, if any, takes the rest.
     """
 
     sets: RiskSets
     weight: FloatArray
-    eta: FloatArray
-    ratio: FloatArray
     counted: FloatArray
     left: FloatArray
     lost: FloatArray
     after: FloatArray
+    live: int
+    last: int | None
+
+    def at(self, coefficients: FloatArray) -> "Risk":
+        """The sums over the risk sets, under these coefficients."""
+        eta = index(coefficients, self.sets.x)
+        ratio = np.exp(eta)
+        risk = tail_sums(self.weight * ratio).take(self.sets.starts)
+        risk[self.live :] = 1.0
+        return Risk(self.sets, self, eta, ratio, risk)
+
+
+@frozen(eq=False, slots=False)
+class Risk:
+    """Breslow's partial likelihood in one cell: each row's hazard `ratio`, each run's `risk`."""
+
+    sets: RiskSets
+    counts: Counts
+    eta: FloatArray
+    ratio: FloatArray
     risk: FloatArray
-    centre: FloatArray
+
+    @cached_property
+    def centre(self) -> FloatArray:
+        """The risk-weighted mean of the covariates in each run."""
+        sums = tail_sums(self.sets.x * (self.counts.weight * self.ratio))
+        centre: FloatArray = sums[:, self.sets.starts] / self.risk
+        return centre
+
+    @cached_property
+    def jumps(self) -> FloatArray:
+        """Of the baseline: −log(1 − share lost) / mean ratio, which makes it Kaplan-Meier's."""
+        counts = self.counts
+        jumps: FloatArray = np.log1p(counts.lost / counts.after) * counts.left / self.risk
+        return jumps
+
+    def exposure(self) -> FloatArray:
+        """The weight of each row that is expected to have ended."""
+        hazard = running(self.counts.lost / self.risk, self.sets.begun)
+        return self.counts.weight * self.ratio * hazard
+
+    def gradient(self) -> FloatArray:
+        """Of the log likelihood."""
+        return self.sets.x @ (self.counts.counted - self.exposure())
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
         """The log likelihood, its gradient and the information."""
-        x = self.sets.x
-        exposure = self.weight * self.ratio * running(self.lost / self.risk, self.sets.begun)
+        x, counted, lost = self.sets.x, self.counts.counted, self.counts.lost
         return (
-            float(self.counted.dot(self.eta) - self.lost.dot(np.log(self.risk))),
-            x @ self.counted - self.centre @ self.lost,
-            (x * exposure) @ x.T - (self.centre * self.lost) @ self.centre.T,
+            float(counted.dot(self.eta) - lost.dot(np.log(self.risk))),
+            x @ counted - self.centre @ lost,
+            (x * self.exposure()) @ x.T - (self.centre * lost) @ self.centre.T,
         )
 
     def residuals(self, direction: FloatArray) -> FloatArray:
         """The derivative of direction·gradient in each row's case weight. Directions may stack."""
         x, centre, begun = direction @ self.sets.x, direction @ self.centre, self.sets.begun
-        hazard = self.lost / self.risk
-        own = self.sets.censored * np.append(0.0, self.lost > 0)[begun]
+        hazard = self.counts.lost / self.risk
+        own = self.sets.marked * np.append(0.0, self.counts.lost > 0)[begun]
         observed = own * (x - _after_zero(centre).take(begun, axis=-1))
         expected = self.ratio * (x * running(hazard, begun) - running(hazard * centre, begun))
         residuals: FloatArray = observed - expected
         return residuals
+
+    def pullback(self, in_jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A gradient in the jumps, as one in the cell's weights and one in the coefficients."""
+        sets, counts, ahead = self.sets, self.counts, in_jumps * (self.counts.lost > 0)
+        in_weights = (
+            running(ahead * (1 + np.log1p(counts.lost / counts.after)) / self.risk, sets.begun)
+            - running(ahead * self.jumps / self.risk, sets.begun) * self.ratio
+            - running(ahead * counts.left / (self.risk * counts.after), sets.passed)
+        )
+        return in_weights, -self.centre @ (ahead * self.jumps)
+
+
+def index(coefficients: FloatArray, x: FloatArray) -> FloatArray:
+    """x'β, kept where its exponential is a number."""
+    eta: FloatArray = coefficients @ x
+    return eta.clip(-300.0, 300.0, out=eta)
 
 
 def running(by_run: FloatArray, count: IntArray) -> FloatArray:

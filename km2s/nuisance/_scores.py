@@ -61,6 +61,11 @@ def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
     return found
 
 
+def optional_names(names: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    """The same, with None for the covariates of the study."""
+    return None if names is None else column_names(names)
+
+
 @frozen
 class _AsTreatment:
     role: str

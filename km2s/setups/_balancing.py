@@ -30,5 +30,22 @@ class Balancing:
         return lambda gradient: (None, gradient * slope)
 
 
+@frozen
+class Gap:
+    """(sample, weights) → each row's share in the target, less its weight in the arm `code`."""
+
+    code: int
+    target: Target
+
+    def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
+        arm, weight = given[0]["treatment"], given[1]
+        gap: FloatArray = (1.0 if self.target == "all" else arm) - weight * (arm == self.code)
+        return gap
+
+    def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
+        slope = -1.0 * (given[0]["treatment"] == self.code)
+        return lambda gradient: (None, gradient * slope)
+
+
 def _is_control(sample: Sample, role: str) -> FloatArray:
     return 1 - sample[role]

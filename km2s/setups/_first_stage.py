@@ -75,7 +75,7 @@ def warn_if_weak(given: tuple[Sample, FloatArray]) -> None:
 
 
 class Usable:
-    """(κ, the check of strength) → κ, unless it is zero."""
+    """(κ, the check of strength) → 1, unless κ is zero."""
 
     def __call__(self, given: tuple[float, None], /) -> float:
         if abs(given[0]) < 1e-9:
@@ -83,7 +83,7 @@ class Usable:
                 "The instrument moves nobody: take-up is the same with and without it, so the "
                 "complier share is zero and there is no effect on compliers to estimate."
             )
-        return given[0]
+        return 1.0
 
     def pullback(self, _: object, /) -> Pullback:
-        return lambda gradient: (gradient, None)
+        return lambda gradient: None

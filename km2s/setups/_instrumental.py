@@ -1,65 +1,126 @@
 """A binary instrument: the paper's section 5.2."""
 
+from collections.abc import Callable
+
+import numpy as np
 from attrs import frozen
 
 from km2s.core import (
     SAMPLE,
     Censoring,
-    Cumulative,
     Distribution,
     Estimand,
     FloatArray,
-    Integrand,
     KaplanMeier,
     Nuisance,
+    Parts,
     Pullback,
     Sample,
+    gather,
     name_of,
     sample_mean,
-    two_step,
 )
-from km2s.nuisance import Logit, scores
+from km2s.estimators import Arm, Estimator, TwoStep
+from km2s.nuisance import Classifier, Logit, scores
+from km2s.setups._balancing import Balancing
 from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
-from km2s.setups._setup import Setup, Weighting
-
-
-@frozen
-class _Weight:
-    """1{T = t}·(Z / e − (1 − Z) / (1 − e))."""
-
-    t: int
-    label = "the compliers' weight"
-
-    def __call__(self, sample: Sample, e: FloatArray, /) -> FloatArray:
-        inside = sample["treatment"] if self.t else 1 - sample["treatment"]
-        return inside / (e - (1 - sample["instrument"]))
-
-    def pullback(self, sample: Sample, e: FloatArray, /) -> Pullback:
-        slope = -(self(sample, e) ** 2)
-        return lambda gradient: gradient * slope
+from km2s.setups._setup import Setup, Weighting, estimated_by, first_step_of
 
 
 def instrumental(
-    *, propensity: Nuisance[FloatArray] = Logit(), censoring: Censoring = KaplanMeier()
+    *,
+    propensity: Nuisance[FloatArray] = Logit(),
+    censoring: Censoring = KaplanMeier(),
+    estimator: Estimator = TwoStep(),
 ) -> Setup:
     """The setup behind `km2s.instrumental`, for the roles "treatment" and "instrument".
 
     Fₜ(y) = Σ massᵢ·1{Yᵢ ≤ y}·aᵢ / κₜ,    a = 1{T = t}·(Z / e − (1 − Z) / (1 − e)),    κₜ = mean a
-    """
-    e = scores(propensity, of="instrument")
-    strength = SAMPLE.pair(e) >> warn_if_weak
 
-    def arm(a: Integrand[FloatArray]) -> Estimand[Distribution]:
-        kappa = sample_mean(a, e).pair(strength) >> Usable()
-        cells = ["treatment", "instrument"]
-        return two_step(Cumulative(a), e, cells=cells, censoring=censoring) / kappa
+    For `DoublyRobust`, the model of the outcome includes one of take-up at each value of the
+    instrument: a logit, or `propensity` if that is a `Classifier`.
+    """
+    score = first_step_of(estimator, propensity)
+    e = scores(score, of="instrument")
+    weight = SAMPLE.pair(e) >> Balancing("instrument", "all")
+    model = propensity if isinstance(propensity, Classifier) else Logit()
+    take_up = [first_step_of(estimator, _TakeUp(model, z)) for z in (0, 1)]
+
+    def arm(t: int) -> Estimand[Distribution]:
+        rows = Arm(
+            cells=("treatment", "instrument"),
+            signs={(t, t): 1.0, (t, 1 - t): -1.0},
+            weight=weight,
+            censoring=censoring,
+            gaps={(t, z): gather(SAMPLE, weight, take_up[z]) >> _Gap(t, z) for z in (0, 1)},
+        )
+        usable = sample_mean(rows, weight).pair(SAMPLE.pair(e) >> warn_if_weak) >> Usable()
+        return usable * estimator(rows)
 
     return Setup(
-        treated=arm(_Weight(1)),
-        control=arm(_Weight(0)),
-        name=f"binary instrument, for the compliers; propensity: {name_of(propensity)}",
+        treated=arm(1),
+        control=arm(0),
+        name=f"binary instrument, for the compliers; propensity: {name_of(score)}"
+        + estimated_by(estimator),
         acronyms={"mean": "LATE", "distribution": "LDTE", "quantile": "LQTE"},
         facts={"complier share": SAMPLE.pair(e) >> complier_share},
-        weighting=Weighting("instrument", e),
+        weighting=Weighting("instrument", e, weights=weight),
         tables={"first_stage": SAMPLE.pair(e) >> first_stage},
     )
+
+
+@frozen
+class _TakeUp:
+    """P(T = 1 | Z = z, X) on every row. Where all at z do alike, it is what they do."""
+
+    model: Nuisance[FloatArray]
+    z: int
+
+    @property
+    def label(self) -> str:
+        return name_of(self.model)
+
+    @property
+    def pullback(self) -> Callable[[Sample], Pullback] | None:
+        derivative = Parts.of(self.model).pullback
+
+        def pullback(sample: Sample) -> Pullback:
+            if derivative is None or len(self._taken(sample)) < 2:
+                return lambda gradient: None
+            inside = 1.0 * (sample["instrument"] == self.z)
+            back = derivative(sample.replicate(inside))
+            return lambda gradient: back(gradient) * inside
+
+        return derivative and pullback
+
+    def __call__(self, sample: Sample, /) -> FloatArray:
+        if len(taken := self._taken(sample)) < 2:
+            return np.full(len(sample), taken.sum())
+        return self.model(sample.replicate(1.0 * (sample["instrument"] == self.z)))
+
+    def _taken(self, sample: Sample) -> FloatArray:
+        return np.unique(
+            sample["treatment"][(sample["instrument"] == self.z) & (sample.weight > 0)]
+        )
+
+
+@frozen
+class _Gap:
+    """(sample, weights, take-up) → P(T = t | Z = z, X)·(1 − 1{Z = z}·weight)."""
+
+    t: int
+    z: int
+
+    def __call__(self, given: tuple[Sample, FloatArray, FloatArray], /) -> FloatArray:
+        sample, weight, q = given
+        gap: FloatArray = (q if self.t else 1 - q) * (1 - (sample["instrument"] == self.z) * weight)
+        return gap
+
+    def pullback(self, given: tuple[Sample, FloatArray, FloatArray], /) -> Pullback:
+        sample, weight, q = given
+        inside = sample["instrument"] == self.z
+        in_weight, in_q = (
+            -(q if self.t else 1 - q) * inside,
+            (2 * self.t - 1) * (1 - inside * weight),
+        )
+        return lambda gradient: (None, gradient * in_weight, gradient * in_q)

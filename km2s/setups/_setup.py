@@ -5,7 +5,17 @@ from typing import TypeAlias
 
 from attrs import field, frozen
 
-from km2s.core import SAMPLE, Distribution, Estimand, FloatArray, PluginError
+from km2s.core import (
+    SAMPLE,
+    Distribution,
+    Estimand,
+    FloatArray,
+    Nuisance,
+    Parts,
+    PluginError,
+    name_of,
+)
+from km2s.estimators import Estimator, TwoStep
 from km2s.setups._balancing import Balancing, Target
 
 Table: TypeAlias = Mapping[str, Sequence[object]]
@@ -84,3 +94,19 @@ class Setup:
                     f"{type(arm).__name__}. Build it with two_step, or wrap a function of the "
                     "sample in Estimand.of."
                 )
+
+
+def first_step_of(estimator: Estimator, nuisance: Nuisance[FloatArray]) -> Nuisance[FloatArray]:
+    """A score, as the estimator wants it fitted."""
+    if isinstance(estimator, type) or not callable(estimator):
+        raise PluginError(
+            "estimator is TwoStep(), WeightedKaplanMeier() or DoublyRobust(), from "
+            f"km2s.estimators, or your own function of an Arm; got {estimator!r}."
+        )
+    wrap = Parts.of(estimator).first_step
+    return nuisance if wrap is None else wrap(nuisance)
+
+
+def estimated_by(estimator: Estimator) -> str:
+    """The end of a setup's name."""
+    return "" if isinstance(estimator, TwoStep) else f"; {name_of(estimator)}"

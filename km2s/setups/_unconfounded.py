@@ -1,50 +1,12 @@
 """Selection on observables: the paper's section 5.1."""
 
-from typing import Literal
+from attrs import evolve
 
-from attrs import frozen
-
-from km2s.core import (
-    Censoring,
-    Cumulative,
-    DataError,
-    Distribution,
-    Estimand,
-    FloatArray,
-    Integrand,
-    KaplanMeier,
-    Nuisance,
-    Pullback,
-    Sample,
-    name_of,
-    sample_mean,
-    two_step,
-)
+from km2s.core import SAMPLE, Censoring, DataError, FloatArray, KaplanMeier, Nuisance, name_of
+from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Logit, scores
-from km2s.setups._setup import Setup, Weighting
-
-
-@frozen
-class _Weight:
-    """1{T = t} / P(T = t | X), and that times p(X) for an effect on the treated."""
-
-    t: int
-    on_treated: bool
-    label = "the inverse propensity weight"
-
-    def __call__(self, sample: Sample, p: FloatArray, /) -> FloatArray:
-        t = sample["treatment"]
-        if self.t:
-            return t if self.on_treated else t / p
-        return (1 - t) * p / (1 - p) if self.on_treated else (1 - t) / (1 - p)
-
-    def pullback(self, sample: Sample, p: FloatArray, /) -> Pullback:
-        if self.t and self.on_treated:
-            return lambda gradient: None
-        t = sample["treatment"]
-        slope = -t / p**2 if self.t else (1 - t) / (1 - p) ** 2
-        return lambda gradient: gradient * slope
-
+from km2s.setups._balancing import Balancing, Gap, Target
+from km2s.setups._setup import Setup, Weighting, estimated_by, first_step_of
 
 _ACRONYMS = {
     "all": {"mean": "ATE", "distribution": "DTE", "quantile": "QTE"},
@@ -55,9 +17,10 @@ _ACRONYMS = {
 def unconfounded(
     *,
     propensity: Nuisance[FloatArray] = Logit(),
-    target: Literal["all", "treated"] = "all",
+    target: Target = "all",
     normalize: bool = True,
     censoring: Censoring = KaplanMeier(),
+    estimator: Estimator = TwoStep(),
 ) -> Setup:
     """The setup behind `km2s.unconfounded`, for a sample with the role "treatment".
 
@@ -67,21 +30,30 @@ def unconfounded(
         raise DataError(f'target must be "all" or "treated"; got {target!r}.')
     if normalize not in (True, False):
         raise DataError(f"normalize must be True or False; got {normalize!r}.")
-    p = scores(propensity, needs_both=target == "all")
-    to_treated, to_control = _Weight(1, target == "treated"), _Weight(0, target == "treated")
-
-    def arm(a: Integrand[FloatArray]) -> Estimand[Distribution]:
-        f = two_step(Cumulative(a), p, cells=["treatment"], censoring=censoring)
-        if normalize:
-            return f / sample_mean(a, p)
-        return f if target == "all" else f / sample_mean(to_treated, p)
-
+    if not normalize:
+        if not isinstance(estimator, TwoStep):
+            raise DataError("normalize=False is the formula of TwoStep, and goes with no other.")
+        estimator = evolve(estimator, normalize=False)
+    score = first_step_of(estimator, propensity)
+    p = scores(score, needs_both=target == "all")
+    weight = SAMPLE.pair(p) >> Balancing("treatment", target)
+    control, treated = (
+        Arm(
+            cells=("treatment",),
+            signs={(t,): 1.0},
+            weight=weight,
+            censoring=censoring,
+            gaps={(t,): SAMPLE.pair(weight) >> Gap(t, target)},
+        )
+        for t in (0, 1)
+    )
     population = "everyone" if target == "all" else "the treated"
     return Setup(
-        treated=arm(to_treated),
-        control=arm(to_control),
-        name=f"unconfounded, for {population}; propensity: {name_of(propensity)}"
-        + ("" if normalize else "; weights not normalised"),
+        treated=estimator(treated),
+        control=estimator(control),
+        name=f"unconfounded, for {population}; propensity: {name_of(score)}"
+        + ("" if normalize else "; weights not normalised")
+        + estimated_by(estimator),
         acronyms=_ACRONYMS[target],
-        weighting=Weighting("treatment", p, on_treated=target == "treated"),
+        weighting=Weighting("treatment", p, on_treated=target == "treated", weights=weight),
     )

@@ -17,6 +17,7 @@ from km2s.core import (
     split,
 )
 from km2s.core.engine import Caveat
+from km2s.estimators import Estimator, TwoStep
 from km2s.frames import Frame, Spec
 from km2s.nuisance import Logit
 from km2s.study._dataset import Dataset
@@ -36,6 +37,7 @@ def unconfounded(
     normalize: bool = True,
     propensity: Nuisance[FloatArray] = Logit(),
     trim: float | tuple[float, float] | None = None,
+    estimator: Estimator = TwoStep(),
     censoring: Censoring = KaplanMeier(),
     strata: Spec | None = None,
     weights: Spec | None = None,
@@ -63,8 +65,10 @@ def unconfounded(
     trim : float or (float, float), optional
         Keep only the rows whose score lies in [trim, 1 − trim], or between the two limits, and
         fit the score again on them. The effect is then for that population, held fixed.
+    estimator : Estimator
+        `TwoStep`, `WeightedKaplanMeier` or `DoublyRobust`, from `km2s.estimators`, or your own.
     censoring : Censoring
-        `KaplanMeier`, `CoxCensoring`, or your own.
+        `KaplanMeier`, `CoxCensoring`, `SurvivalLearner`, or your own.
 
     Examples
     --------
@@ -75,7 +79,11 @@ def unconfounded(
     1.0
     """
     setup = setups.unconfounded(
-        propensity=propensity, target=target, normalize=normalize, censoring=censoring
+        propensity=propensity,
+        target=target,
+        normalize=normalize,
+        censoring=censoring,
+        estimator=estimator,
     )
     dataset = prepare(
         data,
@@ -83,7 +91,7 @@ def unconfounded(
         event=event,
         binary={"treatment": treatment},
         covariates=covariates,
-        extras=_extras(propensity, censoring),
+        extras=_extras(propensity, censoring, estimator),
         strata=strata,
         weights=weights,
         cluster=cluster,
@@ -102,6 +110,7 @@ def instrumental(
     covariates: str | Iterable[str] | None = None,
     propensity: Nuisance[FloatArray] = Logit(),
     trim: float | tuple[float, float] | None = None,
+    estimator: Estimator = TwoStep(),
     censoring: Censoring = KaplanMeier(),
     strata: Spec | None = None,
     weights: Spec | None = None,
@@ -121,7 +130,8 @@ def instrumental(
         1 for those who were offered or encouraged.
     propensity, trim
         As for `unconfounded`, but about the instrument's score.
-    data, time, event, treatment, covariates, censoring, strata, weights, cluster, missing
+    data, time, event, treatment, covariates, estimator, censoring, strata, weights, cluster,
+    missing
         As for `unconfounded`.
 
     Examples
@@ -132,14 +142,14 @@ def instrumental(
     >>> study.setup.facts["complier share"](study.data.sample)
     0.5
     """
-    setup = setups.instrumental(propensity=propensity, censoring=censoring)
+    setup = setups.instrumental(propensity=propensity, censoring=censoring, estimator=estimator)
     dataset = prepare(
         data,
         time=time,
         event=event,
         binary={"treatment": treatment, "instrument": instrument},
         covariates=covariates,
-        extras=_extras(propensity, censoring),
+        extras=_extras(propensity, censoring, estimator),
         strata=strata,
         weights=weights,
         cluster=cluster,

@@ -13,6 +13,7 @@ from km2s.frames import Origin
 from km2s.inference import (
     Inference,
     Replicates,
+    Rivals,
     Uncertainty,
     advise_on_clusters,
     gaps_in,
@@ -67,10 +68,11 @@ def run(
     groups = list(map(range, edges, edges[1:]))
     with collecting():  # Each result reports the caveats that it rests on.
         trace = Trace([output.estimand for output in outputs], sample)
+    rivals = Rivals.of(trace)
     with collecting() as caveats:
         found = None if inference is None else sampled(inference, trace, groups, generator, joint)
     done = _Run(
-        trace, origin, inference, found, tuple(caveats), uuid.uuid4().hex if joint else None
+        trace, rivals, origin, inference, found, tuple(caveats), uuid.uuid4().hex if joint else None
     )
     return [done.result(request, group) for request, group in zip(requests, groups, strict=True)]
 
@@ -89,6 +91,7 @@ def _generator(inference: object, rng: Seed) -> np.random.Generator:
 @frozen(eq=False)
 class _Run:
     trace: Trace
+    rivals: Rivals
     origin: Origin
     inference: Inference | None
     uncertainty: Sequence[Uncertainty] | None
@@ -140,6 +143,14 @@ class _Run:
         failed = f", {found.failed:,} failed" if isinstance(found, Replicates) else ""
         return name_of(self.inference) + failed
 
+    def _moved_arms(self, request: Request, output: int) -> list[Caveat]:
+        """A note, if a doubt moves an arm though not the effect, since the table shows both."""
+        for i, arm in enumerate(request.arms if self.uncertainty else (), output - 2):
+            assert self.uncertainty is not None
+            for caveat in self.rivals.caveats(i, self.uncertainty[i].se):
+                return [Caveat(f"Of the {arm.name} arm by itself: {caveat.message}")]
+        return []
+
     def _output(
         self,
         request: Request,
@@ -155,6 +166,9 @@ class _Run:
         caveats = [*self.origin.caveats, *self.trace.caveats(output), *self.caveats, *more]
         caveats = [evolve(c, advice=False) for c in caveats if uncertainty or not c.advice]
         caveats += gaps_in(value, uncertainty, explained=any(c.category for c in caveats))
+        if loud or uncertainty:
+            moved = self.rivals.caveats(output, uncertainty.se if uncertainty else None)
+            caveats += moved or self._moved_arms(request, output)
         report(caveats if loud else [])
         curve = value if isinstance(value, Curve) else None
         return Result(

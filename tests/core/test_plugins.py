@@ -97,7 +97,7 @@ def test_examples_run_on_public_names_without_escapes_from_the_types(
 
 
 def test_built_ins_import_only_what_a_plugin_can():
-    for package in ("nuisance", "functionals", "setups"):
+    for package in ("nuisance", "functionals", "estimators", "setups"):
         for path in (ROOT / "km2s" / package).glob("*.py"):
             for node in ast.walk(ast.parse(path.read_text())):
                 if (

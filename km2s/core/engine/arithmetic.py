@@ -69,7 +69,10 @@ class Operation:
         left, right = pair
         if isinstance(left, Distribution) and isinstance(right, Distribution):
             support = self(pair).support
-            i, j = support.searchsorted(left.support), support.searchsorted(right.support)
+            i, j = (
+                slice(None) if f.shape == support.shape else support.searchsorted(f.support)
+                for f in pair
+            )
             return lambda g: (g[i], g[j] if self.label == "+" else -g[j])
         if isinstance(left, Distribution):
             if self.label == "*":
@@ -122,9 +125,11 @@ class Operation:
                     )
                 return left.with_mass(left.mass * factor)
             if self.label in ("+", "-") and isinstance(right, Distribution):
+                added = right.mass if self.label == "+" else -right.mass
+                same = np.array_equal(left.support, right.support)
                 return Distribution(
-                    np.concatenate((left.support, right.support)),
-                    np.concatenate((left.mass, right.mass if self.label == "+" else -right.mass)),
+                    left.support if same else np.concatenate((left.support, right.support)),
+                    left.mass + added if same else np.concatenate((left.mass, added)),
                     min(left.horizon, right.horizon),
                     tails=tuple(dict.fromkeys(left.tails + right.tails)),
                 )

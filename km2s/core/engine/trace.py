@@ -1,7 +1,7 @@
 """Running a wiring: forwards for values, backwards for derivatives."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,19 @@ class Trace:
             for target, part in passed:
                 pending[target] = _add(pending.get(target), part)
         return pending.get(0)
+
+    def with_values(self, changed: Mapping[int, object]) -> list[object]:
+        """The outputs if some slots held other values. One that is then not identified is None."""
+        values, stale = {**self.values, **changed}, set(changed)
+        for slot, step in enumerate(self.program.steps, start=1):
+            if slot not in changed and not stale.isdisjoint(step.inputs):
+                stale.add(slot)
+                del values[slot]
+                with suppress(IdentificationError):
+                    if all(source in values for source in step.inputs):
+                        inputs = tuple(values[source] for source in step.inputs)
+                        values[slot] = inputs if step.piece is None else step.piece(*inputs)
+        return [values.get(slot) for slot in self.program.outputs]
 
     @contextmanager
     def speaking_for(self, *slots: int) -> Iterator[None]:

@@ -1,0 +1,41 @@
+"""A second opinion on an arm, for when censoring is seen to depend on the covariates."""
+
+from attrs import frozen
+
+from km2s.core import Distribution, Estimand, KaplanMeier, Pullback, Sample
+from km2s.estimators._arm import Arm
+from km2s.estimators._doubly_robust import DoublyRobust
+from km2s.nuisance import CoxCensoring
+
+_LEVEL = 0.01
+
+
+def doubted(f: Estimand[Distribution], arm: Arm) -> Estimand[Distribution]:
+    """The same estimand, with the doubly robust one as its rival if it ignores that dependence."""
+    return f >> _Doubt(arm) if isinstance(arm.censoring, KaplanMeier) and arm.gaps else f
+
+
+@frozen
+class _Doubt:
+    arm: Arm
+    label = "an arm"
+
+    def __call__(self, f: Distribution, /) -> Distribution:
+        return f
+
+    def pullback(self, _: Distribution, /) -> Pullback:
+        return lambda gradient: gradient
+
+    def rival(self, sample: Sample, /) -> tuple[str, Estimand[Distribution]] | None:
+        if not sample.covariates or sample.event.all():
+            return None
+        joint, *single = CoxCensoring(sample.covariates).test(sample, cells=self.arm.cells)
+        p = min(2 * joint[2], *(2 * len(single) * test[2] for test in single))
+        if not (joint[1] and p < _LEVEL):
+            return None
+        size = f"= {p:.2g}" if p > 1e-16 else "< 1e-16"
+        return (
+            f"Censoring depends on the covariates (p {size}), which this estimator assumes it does "
+            "not: see study.diagnose(). estimator=DoublyRobust() allows for that.",
+            DoublyRobust()(self.arm),
+        )

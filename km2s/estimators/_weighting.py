@@ -1,0 +1,56 @@
+"""The estimators that only weight: outside the product limit, or inside it."""
+
+from attrs import field, frozen
+
+from km2s.core import Cumulative, Distribution, Estimand, no_nuisance, sample_mean, two_step
+from km2s.estimators._arm import Arm
+from km2s.estimators._doubt import doubted
+
+
+@frozen
+class TwoStep:
+    """The paper's estimator, and the default: Σ massᵢ·weightᵢ·1{Yᵢ ≤ y}, over the mean weight.
+
+    The masses take no notice of the weights. With Kaplan-Meier masses it assumes that, within a
+    cell, censoring is independent of the covariates as well as of the duration.
+
+    Parameters
+    ----------
+    normalize : bool
+        False divides by the size of the population instead, as the paper's formula does.
+
+    Examples
+    --------
+    >>> import km2s
+    >>> setup = km2s.setups.unconfounded(estimator=TwoStep())
+    """
+
+    normalize: bool = field(default=True, kw_only=True)
+    label = "two-step Kaplan-Meier"
+
+    def __call__(self, arm: Arm, /) -> Estimand[Distribution]:
+        f = two_step(Cumulative(arm), arm.weight, cells=arm.cells, censoring=arm.censoring)
+        return doubted(
+            f / (sample_mean(arm, arm.weight) if self.normalize else arm.population), arm
+        )
+
+
+@frozen
+class WeightedKaplanMeier:
+    """The adjusted Kaplan-Meier curve of Xie and Liu (2005), as R's survfit gives with weights.
+
+    It is the two-step estimator on the reweighted sample, so under unconfoundedness an arm is a
+    proper survival curve. Censoring may depend on covariates that drive the treatment, but not on
+    any that drive the duration. Its errors allow for the estimated score.
+
+    Examples
+    --------
+    >>> import km2s
+    >>> setup = km2s.setups.unconfounded(estimator=WeightedKaplanMeier())
+    """
+
+    label = "weighted Kaplan-Meier"
+
+    def __call__(self, arm: Arm, /) -> Estimand[Distribution]:
+        f = two_step(Cumulative(arm), no_nuisance, cells=arm.cells, censoring=arm.censoring)
+        return doubted((f / sample_mean(arm, no_nuisance)).reweighted(arm.weight), arm)

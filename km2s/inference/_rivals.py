@@ -1,0 +1,74 @@
+"""Whether an assumption that visibly fails moves a result by more than its error."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import (
+    Curve,
+    FloatArray,
+    IdentificationError,
+    IdentificationWarning,
+    Parts,
+    PluginError,
+    silenced,
+)
+from km2s.core.engine import Caveat, Trace
+from km2s.inference._protocol import points, statistic_of
+
+
+@frozen(eq=False)
+class Rivals:
+    """The outputs of a trace, with each doubted piece replaced by its rival."""
+
+    trace: Trace
+    reasons: dict[int, str]
+    outputs: Sequence[object]
+
+    @classmethod
+    def of(cls, trace: Trace) -> "Rivals":
+        reasons, changed = {}, {}
+        with silenced():
+            for slot, step in enumerate(trace.program.steps, start=1):
+                rival, sample = Parts.of(step.piece).rival, trace.values[step.scope]
+                if rival is not None and (doubt := rival(sample)) is not None:
+                    reasons[slot] = doubt[0]
+                    with suppress(IdentificationError):
+                        changed[slot] = doubt[1](sample)
+            if len(changed) < len(reasons):
+                return cls(trace, reasons, [None] * len(trace.outputs))
+            return cls(trace, reasons, trace.with_values(changed))
+
+    def caveats(self, output: int, se: FloatArray | None) -> list[Caveat]:
+        """A warning with the other figure, where the two are furthest apart."""
+        doubted = [slot for slot in self.trace.behind(output) if slot in self.reasons]
+        if not doubted or not points(self.trace.outputs[output]).size:
+            return []
+        reason, value = self.reasons[doubted[0]], self.trace.outputs[output]
+        if self.outputs[output] is None:
+            return [Caveat(f"{reason} But it gives no figure to compare with on these data.")]
+        ours, theirs = np.atleast_1d(points(value), points(self.outputs[output]))
+        move = np.nan_to_num(np.abs(ours - theirs))
+        se = self._error(output, int(move.argmax())) if se is None else se
+        apart = np.divide(move, se, out=np.zeros_like(move), where=se > 0)
+        if apart[i := int(apart.argmax())] <= 1:
+            return []
+        where = f"At {value.axis} {value.index[i]:.4g} it" if isinstance(value, Curve) else "It"
+        message = (
+            f"{reason} {where} gives {theirs[i]:.3g} in place of {ours[i]:.3g}, which is "
+            f"{apart[i]:.1f} standard errors away."
+        )
+        return [Caveat(message, IdentificationWarning)]
+
+    def _error(self, output: int, point: int) -> FloatArray:
+        """For a result with no inference: the analytic error at one point, if there is one."""
+        shape = np.shape(self.trace.outputs[output])
+        chosen: FloatArray = 1.0 * (np.arange(shape[0] if shape else 1) == point)
+        with suppress(PluginError), silenced():
+            pulled = self.trace.pull(output, chosen if shape else 1.0)
+            if pulled is not None:
+                totals = statistic_of(self.trace, []).totals(pulled)
+                return chosen * float(np.sqrt(len(totals)) * totals.std())
+        return 0 * chosen

@@ -1,0 +1,141 @@
+"""Inverse probability of censoring weights from a Cox model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import field, frozen
+
+from km2s.core import (
+    Cell,
+    FloatArray,
+    IdentificationError,
+    IdentificationWarning,
+    Nuisance,
+    OverlapWarning,
+    Pullback,
+    Sample,
+    note,
+    split,
+    warn,
+)
+from km2s.nuisance._cox import Fit, Fitting, Model
+from km2s.nuisance._dependence import censoring_tests
+from km2s.nuisance._hazards import Ending, Hazards, Schedule
+from km2s.nuisance._risk import Risk
+from km2s.nuisance._scores import column_names
+
+_EXTREME_WEIGHT = 10.0
+_EXTREME_SHARE = 0.05
+_HEAVY_TIES = 0.2
+
+
+@frozen
+class CoxCensoring:
+    """A censoring correction that lets the hazard of censoring depend on covariates.
+
+        massᵢ = δᵢ · (wᵢ / Σw) / G(Yᵢ− | xᵢ),    G(t | x) = exp(−exp(x'β)·Λ(t))
+
+    β is common to the cells and maximises Breslow's partial likelihood, and each cell has its
+    own baseline Λ. That rises by −log(1 − c) / r at each censoring time, c being the share of the
+    risk set that is censored and r its mean of exp(x'β). So with no covariates these are the
+    Kaplan-Meier weights, ties included. Time is O(n log n) and memory O(n).
+
+    It assumes that censoring is independent of the outcome given the cell and these covariates,
+    that its hazards are proportional, and that every kind of row can be followed long enough.
+    The largest weight is printed, and an extreme one gives an `OverlapWarning`.
+
+    Parameters
+    ----------
+    covariates : sequence of str
+        Columns of the data frame. They need not be in the propensity score.
+
+    Examples
+    --------
+    >>> sample = Sample([1, 2, 2, 3], [1, 1, 0, 1])
+    >>> CoxCensoring([])(sample, split(sample, []))
+    array([0.25, 0.25, 0.  , 0.5 ])
+    """
+
+    covariates: tuple[str, ...] = field(converter=column_names)
+
+    @property
+    def label(self) -> str:
+        return f"Cox model on {', '.join(self.covariates) or 'no covariates'}"
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """The columns to read from the data frame."""
+        return self.covariates
+
+    def coefficients(self, sample: Sample, *, cells: Sequence[str]) -> FloatArray:
+        """β, in the order of ``sample.design(covariates)``, with a baseline for each cell."""
+        fit = self._fit(sample, split(sample, cells))
+        return fit.model.to_columns @ fit.coefficients
+
+    def test(self, sample: Sample, *, cells: Sequence[str]) -> list[tuple[float, int, float]]:
+        """Score tests that censoring is free of all these covariates, then of each: χ², df, p."""
+        return sample.once(censoring_tests, tuple(cells), self.covariates)
+
+    def hazards(self, ending: Ending, schedule: Schedule, /) -> Nuisance[Hazards]:
+        """See `SurvivalModel`."""
+        return Fitting(self.covariates, ending, schedule)
+
+    def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
+        fit = self._fit(sample, cells)
+        boost = _boost(fit)
+        if sample.is_observed:
+            _report(fit.risks, boost)
+        mass: FloatArray = boost * sample.weight / sample.total
+        return mass
+
+    def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
+        fit = self._fit(sample, cells)
+        boost = _boost(fit) / sample.total
+
+        def back(gradient: FloatArray) -> FloatArray:
+            direct = gradient * boost
+            return direct - sample.mean(direct) + fit.pullback(direct * sample.weight, None, [])
+
+        return back
+
+    def _fit(self, sample: Sample, cells: tuple[Cell, ...]) -> Fit:
+        return sample.once(Model.of, self.covariates, cells, "censoring").fit(sample)
+
+
+def _boost(fit: Fit) -> FloatArray:
+    """1 / G(Y−) on the events, and 0 on the other rows."""
+    counts = fit.sample.event * (fit.sample.weight > 0)
+    exponent = counts * fit.own()
+    if exponent.max() > 50:
+        raise IdentificationError(
+            "The Cox model gives a spell next to no chance of being seen to end. Look for "
+            "outliers in its covariates, or use strata=."
+        )
+    boost: FloatArray = counts * np.exp(exponent)
+    return boost
+
+
+def _report(risks: list[Risk], boost: FloatArray) -> None:
+    note(f"The largest inverse probability of censoring weight is {boost.max():.3g}.")
+    for risk in risks:
+        own = boost[risk.sets.cell.rows]
+        share = own * risk.counts.weight / risk.counts.weight.sum()
+        if (extreme := (own > _EXTREME_WEIGHT) & (share > _EXTREME_SHARE)).any():
+            warn(
+                f"Extreme censoring weights in the cell {risk.sets.cell.name}: {extreme.sum()} "
+                f"rows with weights up to {own[extreme].max():.3g} hold {share[extreme].sum():.0%} "
+                f"of its mass. Results that reach their times are unstable: restrict to a shorter "
+                "horizon, or use fewer covariates in CoxCensoring.",
+                OverlapWarning,
+            )
+    lost = sum(risk.counts.lost.sum() for risk in risks)
+    tied = sum(
+        (r.counts.lost**2 / r.counts.left).dot(r.sets.ends - r.sets.starts > 1) for r in risks
+    )
+    if len(risks[0].sets.x) and tied > _HEAVY_TIES * lost:
+        warn(
+            f"A typical censoring time removes {tied / lost:.0%} of its risk set at once. With "
+            "ties so heavy, Breslow's likelihood understates how much the covariates matter, and "
+            "CoxCensoring corrects only in part. Use strata= instead.",
+            IdentificationWarning,
+        )
