@@ -8,6 +8,7 @@ import warnings
 
 import cohorts
 import numpy as np
+import rare_events
 from runs import ROLES, arguments, covers, header, percent, repeat, row, study_of
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -278,7 +279,7 @@ def check(options):
 
 if __name__ == "__main__":
     own = (bands, means, errors, weekly, tests, clusters, remedies, check)
-    sections = {f.__name__: f for f in (*own, *cohorts.SECTIONS)}
+    sections = {f.__name__: f for f in (*own, *cohorts.SECTIONS, *rare_events.SECTIONS)}
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:
         sections[section](chosen)

@@ -14,7 +14,8 @@ data = wooldridge.data("recid").rename(columns={"durat": "months"})
 study = km2s.unconfounded(
     data,
     time="months",
-    event=data["cens"] == 0,  # 1 where the person returned to prison
+    event="cens",
+    ended=0,  # The person returned to prison.
     treatment="workprg",
     covariates=[
         "priors",

@@ -33,7 +33,7 @@ from km2s.core.integration import (
 )
 from km2s.core.lifting import Function, RowFunction, first_step, functional, integrand
 from km2s.core.measure import KaplanMeier
-from km2s.core.parts import Parts, name_of
+from km2s.core.parts import Parts, Range, name_of
 from km2s.core.postmap import Composable, identity
 from km2s.core.protocols import (
     Adaptive,
@@ -78,6 +78,7 @@ __all__ = [
     "PluginError",
     "PostMap",
     "Pullback",
+    "Range",
     "RowFunction",
     "Sample",
     "Stack",

@@ -11,6 +11,9 @@ FloatArray: TypeAlias = NDArray[np.float64]
 IntArray: TypeAlias = NDArray[np.intp]
 BoolArray: TypeAlias = NDArray[np.bool_]
 
+NEAR = 1e-9
+"""Times that differ by less than this share of their size are one time."""
+
 
 def read_only(values: ArrayLike) -> FloatArray:
     """The values as floats that nobody can change. An array that already is so is not copied."""
@@ -34,5 +37,5 @@ def tail_sums(values: FloatArray) -> FloatArray:
 
 
 def exact(number: float) -> str:
-    """A number as text that can be typed back in without changing it."""
-    return repr(float(number)).removesuffix(".0")
+    """A time as text that, typed back in, is the same time."""
+    return f"{number:.12g}"

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import ArrayLike
 
-from km2s.core.arrays import FloatArray, IntArray, exact, guarded, read_only
+from km2s.core.arrays import NEAR, FloatArray, IntArray, exact, guarded, read_only
 from km2s.core.caveats import heard, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
 from km2s.core.tails import (
@@ -32,6 +32,8 @@ class Distribution:
         The distribution is identified up to and including this time.
     tails : tuple of Tail
         The cells that it draws on, for messages.
+    total : float, optional
+        Its mass, placed or not, if that is known: 1 for a law, and 0 for a difference of two.
 
     Examples
     --------
@@ -44,6 +46,7 @@ class Distribution:
     mass: FloatArray = field(converter=read_only)
     horizon: float = math.inf
     tails: tuple[Tail, ...] = field(default=(), kw_only=True)
+    total: float | None = field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if self.support.ndim != 1 or self.mass.shape != self.support.shape:
@@ -79,6 +82,13 @@ class Distribution:
         twin.__dict__.update(self.__dict__, mass=guarded(mass))
         return twin
 
+    def count(self, times: ArrayLike, *, before: bool = False) -> IntArray:
+        """How many atoms lie up to each time, or `before` it. One within rounding is at it."""
+        times = np.asarray(times, dtype=np.float64)
+        moved = times * (1 + NEAR * np.sign(times) * (-1 if before else 1))
+        count: IntArray = self.support.searchsorted(moved, side="left" if before else "right")
+        return count
+
     @overload
     def cdf(self, y: float) -> float: ...
     @overload
@@ -87,12 +97,13 @@ class Distribution:
         """F(y), the mass up to and including y. Past the horizon it is NaN, with a warning."""
         times = np.asarray(y, dtype=np.float64)
         steps = np.concatenate(([0.0], self.mass.cumsum()))
-        values = steps[self.support.searchsorted(times, side="right")]
+        values = steps[self.count(times)]
         values = np.where(np.abs(values - 1) < self.tolerance, 1.0, values)
-        unknown = ~(times <= self.horizon)
+        unknown = ~(times <= self.horizon + NEAR * abs(self.horizon))
         if heard():
-            caution_at(self.tails, times.max(initial=-math.inf))
-            advise_on_few_at_risk(self.tails, times[~unknown].max(initial=-math.inf))
+            slack = NEAR * np.abs(times.clip(-1e300, 1e300))
+            caution_at(self.tails, (times + slack).max(initial=-math.inf))
+            advise_on_few_at_risk(self.tails, (times - slack)[~unknown].max(initial=-math.inf))
         if unknown.any():
             warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
             values = np.where(unknown, np.nan, values)
@@ -108,6 +119,7 @@ class Distribution:
         That is the first atom plus the length of {y: F(y) < τ} up to the last atom. A level that
         F does not reach by the horizon gives NaN, with a warning.
         """
+        self.require_law()
         levels = np.asarray(tau, dtype=np.float64)
         # The floor makes level 0 the first atom that has any mass.
         needed = np.maximum(levels.ravel() - self.tolerance, 1e-300)
@@ -157,12 +169,13 @@ class Distribution:
 
         Call this from a post-map that puts the mass left over at `time`, as `Restrict` does.
         """
-        if time > self.horizon:
+        self.require_law()
+        if time > self.horizon + NEAR * abs(self.horizon):
             raise IdentificationError(
                 f"Nothing is identified at {exact(time)}. {self._limit()} Ask for no more than "
                 "that, or put LiftHorizon() first to assume that no spell ends in between."
             )
-        caution_at(self.tails, math.nextafter(time, -math.inf))
+        caution_at(self.tails, time - 2 * NEAR * abs(time) - 1e-300)
         # Mass that no censored tail explains was left over by the weights, and belongs nowhere.
         explained = not self.tails or any(tail.horizon < math.inf for tail in self.tails)
         if explained or not self.support.size or time <= (last := self.support[-1]):
@@ -178,6 +191,19 @@ class Distribution:
                 f"moves its mean by {drift:.3g}. Choose a time that many rows reach.",
                 IdentificationWarning,
             )
+
+    def require_law(self) -> None:
+        """Refuse a difference or a multiple of laws. Call this where mass 1 is assumed."""
+        if self.total is None or abs(self.total - 1) <= 0.25 or not heard():
+            return
+        message = (
+            f"This distribution has a total mass of {round(self.total, 3) + 0.0:g}, but the "
+            "functional is of a law, whose mass is 1. Apply it to each distribution and combine "
+            "the values, or divide by the total."
+        )
+        if not 0.25 < self.total < 1.9:
+            raise PluginError(message)
+        warn(message, IdentificationWarning)
 
     def _steps(self) -> tuple[FloatArray, FloatArray]:
         known = self.support.searchsorted(self.horizon, side="right")

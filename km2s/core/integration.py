@@ -1,12 +1,14 @@
 """The two-step Kaplan-Meier estimator: fit a nuisance, then integrate."""
 
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Generic, TypeVar, overload
 
 import numpy as np
 from attrs import field, frozen
 
 from km2s.core.arrays import FloatArray, read_only
+from km2s.core.caveats import note, warn
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import require_meeting
@@ -125,6 +127,8 @@ def kaplan_meier(
 ) -> Estimand[Distribution]:
     """The distribution of the duration in the cell `where`, such as ``{"treatment": 1}``.
 
+    The numbers are the roles' codes. `Estimand.within` goes by the levels in the data.
+
     Examples
     --------
     >>> f = kaplan_meier()(Sample([1, 2, 2], [1, 1, 0]))
@@ -147,7 +151,21 @@ class _Inside:
     where: tuple[tuple[str, int], ...]
 
     def __call__(self, sample: Sample, _: None, /) -> FloatArray:
-        return sample.once(_indicator, self.where)
+        inside = sample.once(_indicator, self.where)
+        for role, code in self.where if sample.is_observed else ():
+            _name_the_cell(sample, role, code)
+        return inside
+
+
+def _name_the_cell(sample: Sample, role: str, code: int) -> None:
+    """Say which level of a category a code is, loudly if the levels are other numbers."""
+    levels = sample.levels.get(role, ())
+    ordered_pair = len(levels) == 2 and role in ("treatment", "instrument", "group", "period")
+    if levels and not ordered_pair and levels[code] != code:
+        (warn if isinstance(levels[code], Real) else note)(
+            f"The code {code} of {role!r} is the cell {sample.label(role, code)}. To go by the "
+            f"level as it is in the data, write kaplan_meier().within({role!r}, level)."
+        )
 
 
 def _indicator(sample: Sample, where: tuple[tuple[str, int], ...]) -> FloatArray:

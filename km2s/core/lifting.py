@@ -12,7 +12,7 @@ from km2s.core.arrays import FloatArray
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import per_row
 from km2s.core.errors import PluginError
-from km2s.core.parts import NAMES, Parts, name_of
+from km2s.core.parts import NAMES, Parts, Range, name_of
 from km2s.core.postmap import Composable
 from km2s.core.protocols import Pullback
 from km2s.core.sample import Sample
@@ -29,6 +29,7 @@ class Function(Composable[A, B]):
     function: Callable[[A], B]
     label: str
     pullback: Callable[[A], Pullback] | None = None
+    value_range: Range | Callable[..., Range] | None = None
 
     def __call__(self, value: A, /) -> B:
         return self.function(value)
@@ -110,7 +111,11 @@ def _from_slope(derivative: Callable[[Sample, H], ArrayLike], sample: Sample, h:
 
 
 def functional(
-    function: Callable[[A], B], /, *, derivative: Callable[[A], ArrayLike] | None = None
+    function: Callable[[A], B],
+    /,
+    *,
+    derivative: Callable[[A], ArrayLike] | None = None,
+    value_range: tuple[float, float] | None = None,
 ) -> Function[A, B]:
     """Make a typed, composable post-map of a plain function.
 
@@ -120,6 +125,8 @@ def functional(
         Usually from a `Distribution` to a float, a `Curve` or an array.
     derivative : callable, optional
         As for `Function.with_derivative`. Only `Analytic` inference needs it.
+    value_range : (low, high), optional
+        The values that are possible, which intervals and bands then keep to: see `Parts`.
 
     Examples
     --------
@@ -131,7 +138,8 @@ def functional(
     >>> (second_moment**0.5)(Distribution([1, 7], [0.5, 0.5]))
     5.0
     """
-    lifted = Function(function, name_of(function), Parts.of(function).pullback)
+    parts = Parts.of(function)
+    lifted = Function(function, name_of(function), parts.pullback, value_range or parts.value_range)
     return lifted if derivative is None else lifted.with_derivative(derivative)
 
 

@@ -1,14 +1,17 @@
 """The optional parts of a piece: declared here, and read nowhere else."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from attrs import fields_dict, frozen
 
+from km2s.core.arrays import FloatArray
 from km2s.core.protocols import Nuisance, Pullback
 from km2s.core.sample import Sample
 
 Classes: TypeAlias = type | tuple[type, ...]
+Range: TypeAlias = tuple[float | FloatArray, float | FloatArray]
 
 
 @frozen(kw_only=True)
@@ -31,6 +34,12 @@ class Parts:
         Its derivative: see `Differentiable`.
     settle : callable
         Makes a choice from the observed sample: see `Adaptive`.
+    value_range : (low, high)
+        The values that are possible. Limits stay inside, and an estimate outside gives a warning.
+        From 0 to infinity inference is on the log scale, and from 0 to a number on the logit scale.
+        A method finds the range from the piece's input, and the range of each part of that.
+    least_error : callable
+        From its input to the error to allow, at each point, where the data show no variation yet.
     rival : callable
         For a piece whose output rests on an assumption that the data can speak against. Given the
         observed sample, it returns None, or the reason for doubt and an estimand that does without
@@ -54,6 +63,8 @@ class Parts:
     pullback: Callable[..., Pullback] | None = None
     # `Any` below is the piece's own input, of whatever type that is.
     settle: Callable[[Sequence[Any]], Callable[[Any], object]] | None = None
+    value_range: Range | Callable[..., Range] = (-math.inf, math.inf)
+    least_error: Callable[[Any], FloatArray] | None = None
     rival: Callable[[Sample], tuple[str, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
 

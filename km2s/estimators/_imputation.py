@@ -46,20 +46,27 @@ class Imputation:
     cap: float
 
     def __call__(self, given: Given, /) -> Distribution:
-        sample, _, gap = given[:3]
+        sample, weight, gap, boost = given[:4]
         steps = sample.once(steps_of, self.roles).get(self.codes)
         if (steps is None or not sample.weight[steps.cell.rows].any()) and sample.weight.dot(
             gap**2
         ):
             name = ", ".join(map(sample.label, self.roles, self.codes))
             raise IdentificationError(f"The cell {name} has no rows to fit the outcome model to.")
+        total = None
+        if sample.is_observed:
+            own = np.empty(0, dtype=np.intp) if steps is None else steps.cell.rows
+            total = (
+                sample.mean(gap)
+                + sample.weight[own].dot((weight * (1 - boost))[own]) / sample.total
+            )
         if steps is None or not steps.atoms.size:
-            return Distribution([], [])
+            return Distribution([], [], total=total)
         mass = np.zeros(len(steps.knots))
         for rows, stratum in self._blocks(sample):
             block = _Block.of(given, steps, rows, stratum, self.cap)
             mass += (block.held * block.hazard) @ sample.weight[rows]
-        return Distribution(steps.atoms, mass[steps.step] * steps.share / sample.total)
+        return Distribution(steps.atoms, mass[steps.step] * steps.share / sample.total, total=total)
 
     def pullback(self, given: Given, /) -> Pullback:
         sample, escape, ending = given[0], given[4], given[5]

@@ -1,8 +1,7 @@
 """In: from a data frame to a sample. Input is validated here, once. No name is public."""
 
-from km2s.frames._columns import Level
 from km2s.frames._origin import Origin
-from km2s.frames._reading import read_sample
+from km2s.frames._reading import Layout, read_sample
 from km2s.frames._source import Frame, Spec
 
-__all__ = ["Frame", "Level", "Origin", "Spec", "read_sample"]
+__all__ = ["Frame", "Layout", "Origin", "Spec", "read_sample"]

@@ -8,20 +8,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from km2s.core import DataError, FloatArray, IntArray, note, warn
-from km2s.frames._columns import Column, Level
+from km2s.frames._columns import Column, Level, clean
 
 MAX_LEVELS = 1_000
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MEANT_AS_NUMBER = re.compile(r"[(<>+−-]?[$€£¥]? ?[.,]?\d[\d.,'’_ ]*([eE][+-]?\d+)?[%$€£)]?")
-_TRUTH = {"no": 0, "false": 0, "yes": 1, "true": 1}
+_TRUTH = dict.fromkeys(("no", "n", "false", "f"), 0) | dict.fromkeys(("yes", "y", "true", "t"), 1)
 _ORDERED_WORDS = (
     ["pre", "post"],
     ["before", "after"],
     ["control", "treated"],
     ["control", "treatment"],
 )
-_MEANS_ONE = {"dead", "died", "death", "event", "ended", "treated", "treatment"}
 _NOT_AVAILABLE = {"na", "n/a", "#n/a", "null", ".", "?"}
 
 
@@ -44,21 +43,17 @@ def numbers(column: Column) -> FloatArray:
     return found
 
 
-def durations(column: Column) -> FloatArray:
-    """As `numbers`, but a decimal stored in single precision is read as that decimal.
-
-    Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
-    """
-    if column.values.dtype == bool:
-        raise DataError(f"Column {column.name!r}, given for time, holds True and False.")
-    values = numbers(column)
-    if column.values.dtype == np.float32:
-        resolution = 16 * float(np.spacing(np.abs(column.values).max()))
-        for decimals in range(7):
-            rounded = values.round(decimals)
-            if 10.0**-decimals > resolution and (rounded.astype(np.float32) == column.values).all():
-                return rounded
-    return values
+def covariate_numbers(column: Column) -> FloatArray:
+    """As `numbers`, but dates are days since the earliest."""
+    if column.kind != "dates":
+        return numbers(column)
+    note(f"Column {column.name!r} holds dates, which are read as days since the earliest.")
+    dates = column.values
+    if column.levels is not None:
+        naive = [v.replace(tzinfo=None) for v in column.levels if isinstance(v, datetime.datetime)]
+        dates = np.array(naive, dtype="datetime64[us]")[dates]
+    days: FloatArray = (dates - dates.min()) / np.timedelta64(1, "D")
+    return days
 
 
 def binary(
@@ -73,28 +68,45 @@ def binary(
     if not set(truth) <= {0, 1} and any_order:
         truth = _in_order(column, levels, truth)
     if not set(truth) <= {0, 1}:
-        counts = np.bincount(codes)
-        listed = ", ".join(
-            f"{_quote(v)} ({n:,} rows)" for v, n in zip(levels[:6], counts, strict=False)
-        )
-        raise DataError(
-            f"Column {column.name!r}, given for {role}, has {len(levels)} values: {listed}"
-            f"{', ...' * (len(levels) > 6)}. {_how_to_recode(column.name, role, levels, any_order)}"
-        )
+        raise DataError(f"{listing(column, role)} {_how_to_recode(column.name, role, any_order)}")
     found = {int(code): level for code, level in zip(truth, levels, strict=True)}
     return np.array(truth, dtype=np.float64)[codes], (found.get(0, 0), found.get(1, 1))
 
 
-def _how_to_recode(name: str, role: str, levels: Sequence[Level], any_order: bool) -> str:
-    if any_order:  # Any example could be the wrong way round, and flip the sign of the effect.
+def listing(column: Column, role: str) -> str:
+    """A sentence that lists a column's values."""
+    levels, codes = column.distinct()
+    counted = zip(levels[:6], np.bincount(codes), strict=False)
+    listed = ", ".join(f"{_quote(level)} ({n:,} rows)" for level, n in counted)
+    more = ", ..." * (len(levels) > 6)
+    return f"Column {column.name!r}, given for {role}, has {len(levels)} values: {listed}{more}."
+
+
+def _how_to_recode(name: str, role: str, any_order: bool) -> str:
+    """No example names a value: it could be the wrong one, and reverse the analysis if pasted."""
+    if any_order:
         one = "the later period" if role == "period" else "the treated group"
         return f'It must hold two values in a natural order. Pass {role}=df["{name}"] == <{one}>.'
-    one = _quote(next((v for v in levels if str(v).casefold() in _MEANS_ONE), levels[-1]))
-    meaning = "the spell ended" if role == "event" else "1"
-    return (
-        f"It must hold 0/1, true/false or yes/no. Say which value means {meaning}, as in "
-        f'{role}=df["{name}"] == {one}. That makes a missing value 0, so drop such rows first.'
-    )
+    advice = {
+        "event": "ended=<the value that means the spell ended>",
+        "treatment": "treated=<the treated arm's value> and control=<the control arm's>",
+    }
+    by_value = f'{role}=df["{name}"] == <the value that means 1>, once rows that lack it are gone'
+    return f"It must hold 0/1, true/false or yes/no, unless you pass {advice.get(role, by_value)}."
+
+
+def find(levels: Sequence[Level], value: object) -> int | None:
+    """Which of the levels a user's value is, whatever its case, and as text or as a number."""
+    wanted = clean("the labels", value)
+    for code, level in enumerate(levels if wanted is not None else ()):
+        assert wanted is not None
+        if _spelling(level) == _spelling(wanted) or _number(level) == _number(wanted):
+            return code
+    return None
+
+
+def _spelling(level: Level) -> str:
+    return unicodedata.normalize("NFKC", text_of(level)).casefold().replace(" ", "")
 
 
 def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntArray, list[Level]]:
@@ -104,8 +116,7 @@ def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntA
         return codes, levels
     spellings: dict[str, list[int]] = {}
     for i, level in enumerate(levels):
-        key = unicodedata.normalize("NFKC", text_of(level)).casefold().replace(" ", "")
-        spellings.setdefault(key, []).append(i)
+        spellings.setdefault(_spelling(level), []).append(i)
     groups = list(spellings.values())
     if merged := [[levels[i] for i in group] for group in groups if len(group) > 1]:
         tell(
@@ -144,6 +155,13 @@ def covariate_levels(column: Column) -> tuple[IntArray, list[Level]]:
             f"as {levels[:3]}. If it is a number, convert it; if an identifier, leave it out or "
             f"pass it as cluster=. The limit is {MAX_LEVELS:,} categories, and one for every two "
             "rows."
+        )
+    numeric = np.isfinite([_number(level) for level in levels])
+    if len(levels) > 5 and 0.5 < numeric.mean() < 1:
+        warn(
+            f"Column {column.name!r} is a category with {len(levels):,} levels, each with a dummy, "
+            f"but all except {[v for v, n in zip(levels, numeric, strict=True) if not n][:3]} are "
+            "numbers. If it is a number with labels on some codes, read it without them."
         )
     if suspect := [level for level in levels if str(level).casefold() in _NOT_AVAILABLE]:
         count = np.isin(codes, [levels.index(level) for level in suspect]).sum()

@@ -6,9 +6,9 @@ import numbers
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeGuard
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import NDArray
@@ -29,6 +29,8 @@ class Column:
         Timedeltas have been turned into days. Dates are kept only for their order.
     categorical, ordered : bool
         What the column's own type declares. If it is ordered, `levels` are in that order.
+    by_name, source
+        Whether the column was named and not passed as values, and if not, the name they carried.
     """
 
     name: str
@@ -38,8 +40,10 @@ class Column:
     kind: Literal["plain", "days", "dates"] = "plain"
     categorical: bool = False
     ordered: bool = False
+    by_name: bool = True
+    source: str | None = None
 
-    def take(self, rows: BoolArray) -> "Column":
+    def take(self, rows: BoolArray | IntArray) -> "Column":
         """These rows only."""
         return evolve(self, values=self.values[rows], missing=self.missing[rows])
 
@@ -54,24 +58,33 @@ def read(name: str, values: Any) -> Column:  # Whatever the user passed: this fi
     """Read a series, an array or a list."""
     if isinstance(values, list | tuple | range | np.ndarray):
         return _from_array(name, values)
-    if type(values).__module__.startswith("pyarrow") and not hasattr(values, "chunks"):
-        return _from_objects(name, values.to_pylist())
+    if hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
+        values = getattr(values, "array", values).__arrow_array__()
+    if type(values).__module__.startswith("pyarrow"):
+        if hasattr(values.type, "ordered"):
+            whole = values.combine_chunks() if hasattr(values, "chunks") else values
+            order = whole.dictionary.to_pylist() if values.type.ordered else []
+            return _category(name, values.to_pylist(), order)
+        if not hasattr(values, "chunks"):
+            return _from_objects(name, values.to_pylist())
     if type(values).__name__ == "Categorical":
-        order = list(values.categories) if values.ordered else []
-        return evolve(_from_objects(name, values, order), categorical=True, ordered=bool(order))
+        return _category(name, values, list(values.categories) if values.ordered else [])
     series = nw.from_native(values, allow_series=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return _from_array(name, np.asarray(values))
     dtype = series.dtype
     if isinstance(dtype, nw.Categorical | nw.Enum):
         order = list(dtype.categories) if isinstance(dtype, nw.Enum) else []
-        return evolve(
-            _from_objects(name, series.to_list(), order), categorical=True, ordered=bool(order)
-        )
-    whole = (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
+        return _category(name, series.to_list(), order)
+    narrow = dtype.is_integer() and not isinstance(dtype, nw.Int128 | nw.UInt128)
+    whole = (narrow or dtype == nw.Boolean) and not series.null_count()
     if whole or dtype.is_float() or isinstance(dtype, nw.Duration | nw.Datetime):
         return _from_array(name, series.to_numpy())
     return _from_objects(name, series.to_list())
+
+
+def _category(name: str, values: Iterable[object], order: Sequence[object]) -> Column:
+    return evolve(_from_objects(name, values, order), categorical=True, ordered=bool(order))
 
 
 def _from_array(name: str, values: Sequence[object] | NDArray[Any]) -> Column:
@@ -102,21 +115,39 @@ def _from_objects(name: str, values: Iterable[object], order: Iterable[object] =
             f"Column {name!r} holds lists or the like; expected one value a row."
         ) from None
     levels: dict[Level, int] = {}
-    cleaned = [_clean(name, value) for value in seen]
+    opaque = any(isinstance(value, bytes) and not _is_text(value) for value in seen)
+    cleaned = [
+        f"0x{value.hex()}" if opaque and isinstance(value, bytes) else clean(name, value)
+        for value in seen
+    ]
     recode = [-1 if level is None else levels.setdefault(level, len(levels)) for level in cleaned]
     codes = np.array(recode, dtype=np.intp)[raw]
     kind: Literal["plain", "days", "dates"] = "plain"
     if levels and all(isinstance(level, datetime.datetime) for level in levels):
         kind = "dates"
     present = [value for value, level in zip(seen, cleaned, strict=True) if level is not None]
-    if spans := sum(isinstance(value, datetime.timedelta | np.timedelta64) for value in present):
+    if spans := sum(map(_is_span, present)):
         if spans < len(present):
             raise DataError(f"Column {name!r} mixes timedeltas with other values. Use one unit.")
         kind = "days"
     return Column(name, codes, codes < 0, tuple(levels), kind)
 
 
-def _clean(name: str, value: object) -> Level | None:
+def _is_text(value: bytes) -> bool:
+    text = value.decode(errors="replace")
+    return text.isprintable() and "\ufffd" not in text
+
+
+def _is_span(value: object) -> bool:
+    return isinstance(value, datetime.timedelta | np.timedelta64) or _is_interval(value)
+
+
+def _is_interval(value: object) -> TypeGuard[tuple[int, int, int]]:
+    """Arrow's months, days and nanoseconds, which is what DuckDB's intervals become."""
+    return type(value).__name__ == "MonthDayNano"
+
+
+def clean(name: str, value: object) -> Level | None:
     """A value as tidy text, a number or a date. None if it is missing."""
     if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return None
@@ -126,7 +157,13 @@ def _clean(name: str, value: object) -> Level | None:
         text = " ".join(unicodedata.normalize("NFC", value).replace("\ufeff", "").split())
         return None if text.casefold() in _MISSING_TEXT else text
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        return _clean(name, np.timedelta64(value) / np.timedelta64(1, "D"))
+        return clean(name, np.timedelta64(value) / np.timedelta64(1, "D"))
+    if _is_interval(value):
+        if value[0]:
+            raise DataError(f"Column {name!r} holds months, which vary in length. Count in days.")
+        return value[1] + value[2] / 86_400e9
+    if isinstance(value, Decimal) and value.is_finite() and value == value.to_integral_value():
+        return int(value)
     if isinstance(value, numbers.Integral | np.bool_):
         return int(value)
     if isinstance(value, numbers.Real | Decimal):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import BoolArray
+from km2s.core import BoolArray, IntArray
 from km2s.core.engine import Caveat
 
 
@@ -19,8 +19,10 @@ class Origin:
         The kind of frame, and the name of the time column.
     kept : array of bool
         For each row of the frame, whether it is in the sample.
+    rows : array of int or None
+        Where rows are repeated by their counts, the frame's row for each of the sample's.
     design : mapping
-        The columns of weights, clusters and strata.
+        The column of each role but the time, in words.
     columns : mapping
         For each covariate, the name of its reference level if it has one, and of its columns.
     """
@@ -28,14 +30,24 @@ class Origin:
     frame: str
     time: str
     kept: BoolArray
+    rows: IntArray | None
     design: Mapping[str, str]
     columns: Mapping[str, tuple[str | None, tuple[str, ...]]]
     caveats: tuple[Caveat, ...]
     facts: Mapping[str, float]
 
-    def without(self, rows: BoolArray, fact: str, caveat: Caveat) -> "Origin":
+    @property
+    def firsts(self) -> IntArray | None:
+        """Where rows are repeated, the place in the sample of each one's first copy."""
+        return None if self.rows is None else np.flatnonzero(np.diff(self.rows, prepend=-1))
+
+    def without(self, out: BoolArray, fact: str, caveat: Caveat) -> "Origin":
         """The same, once these rows of the sample have been taken out for a reason."""
-        kept = self.kept.copy()
-        kept[np.flatnonzero(kept)[rows]] = False
-        facts = {**self.facts, fact: int(rows.sum())}
-        return evolve(self, kept=kept, caveats=(*self.caveats, caveat), facts=facts)
+        rows = (np.flatnonzero(self.kept) if self.rows is None else self.rows)[~out]
+        return evolve(
+            self,
+            kept=np.bincount(rows, minlength=len(self.kept)) > 0,
+            rows=None if self.rows is None else rows,
+            caveats=(*self.caveats, caveat),
+            facts={**self.facts, fact: int(out.sum())},
+        )

@@ -1,207 +1,218 @@
 """Reading the columns of a study into a sample."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
+from attrs import field, frozen
 
-from km2s.core import BoolArray, DataError, FloatArray, Sample, note, warn
+from km2s.core import BoolArray, DataError, IntArray, Sample, silenced, warn
 from km2s.core.engine import Caveat, collecting, report
-from km2s.frames import _coding as coding
-from km2s.frames._columns import Column, Level
-from km2s.frames._covariates import encode, encode_formula, formula_columns
+from km2s.frames import _guards as guards
+from km2s.frames import _roles
+from km2s.frames._coding import numbers
+from km2s.frames._columns import Column
+from km2s.frames._covariates import Variable, encode
+from km2s.frames._formulas import Formula
 from km2s.frames._origin import Origin
+from km2s.frames._rows import chosen, complete
 from km2s.frames._source import Frame, Source, Spec
+from km2s.frames._times import durations
 from km2s.nuisance import column_names
 
-_WORDS = {
-    "treatment": ("control", "treated"),
-    "instrument": ("instrument off", "instrument on"),
-    "group": ("control group", "treated group"),
-    "period": ("period before", "period after"),
-}
+_RESERVED = {"time", "event", "weights", "counts", "cluster", "stratum"}
 
 
-def read_sample(
-    data: Frame,
-    *,
-    time: Spec,
-    event: Spec,
-    binary: Mapping[str, Spec] | None,
-    categorical: Mapping[str, Spec] | None,
-    covariates: str | Iterable[str] | None,
-    extras: Iterable[str],
-    weights: Spec | None,
-    cluster: Spec | None,
-    strata: Spec | None,
-    missing: Literal["raise", "drop"],
-) -> tuple[Sample, Origin]:
-    """The work of `km2s.prepare`, which describes the arguments."""
-    if missing not in ("raise", "drop"):
-        raise DataError(f'missing must be "raise" or "drop"; got {missing!r}.')
-    binary, categorical, extras = binary or {}, categorical or {}, column_names(extras)
-    reserved = {"time", "event", "weights", "cluster", "stratum"}
-    if clash := (reserved & {*binary, *categorical}) | (binary.keys() & categorical.keys()):
-        raise DataError(f"The role {clash.pop()!r} is reserved or given twice. Call it otherwise.")
+@frozen(kw_only=True)
+class Layout:
+    """Which columns play which part, and what their values mean. `km2s.prepare` describes them."""
+
+    time: Spec
+    event: Spec
+    ended: object = None
+    treated: object = None
+    control: object = None
+    binary: Mapping[str, Spec] = field(factory=dict)
+    categorical: Mapping[str, Spec] = field(factory=dict)
+    covariates: str | Iterable[str] | None = None
+    extras: Iterable[str] = ()
+    weights: Spec | None = None
+    counts: Spec | None = None
+    cluster: Spec | None = None
+    strata: Spec | None = None
+    missing: Literal["raise", "drop"] = "raise"
+
+
+def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
+    """The rows and columns in use, validated and coded, and a record of where they came from."""
+    if layout.missing not in ("raise", "drop"):
+        raise DataError(f'missing must be "raise" or "drop"; got {layout.missing!r}.')
     source = Source(data)
-    formula = covariates if isinstance(covariates, str) and covariates not in source.names else None
-    if formula is not None and not formula.strip().isidentifier():
-        names = formula_columns(formula)
-    else:
-        formula, names = None, list(column_names(() if covariates is None else covariates))
-    for outcome in (time, event):
-        if isinstance(outcome, str) and outcome in (*names, *extras):
-            raise DataError(f"Column {outcome!r} is the outcome, so it cannot also be a covariate.")
-
-    specs = {"time": time, "event": event, **binary, **categorical}
-    named = [spec for role, spec in specs.items() if isinstance(spec, str) and role != "instrument"]
-    if twice := [name for name in named if named.count(name) > 1]:
-        raise DataError(f"Column {twice[0]!r} is given for two roles. Each needs its own.")
-    specs |= {k: v for k, v in (("weights", weights), ("cluster", cluster)) if v is not None}
     with collecting() as caveats:
-        (roles, variables, layers), kept, dropped = _complete_rows(
-            [
-                {role: source.column(spec, role) for role, spec in specs.items()},
-                {
-                    name: source.column(name, "a score or censoring model")
-                    for name in extras
-                    if name not in names
-                }
-                | {
-                    name: source.column(name, "the formula" if formula else "covariates")
-                    for name in names
-                },
-                {c.name: c for c in (source.column(s, "strata") for s in _listed(strata, source))},
-            ],
-            missing,
+        whole = _Columns.of(source, layout)
+        kept = _complete(whole, layout)
+        rows = chosen(kept, whole.roles.get("weights"), whole.roles.get("counts"))
+        columns = (
+            whole
+            if kept.all() and "counts" not in whole.roles and len(rows) == len(kept)
+            else whole.take(rows)
         )
-        codes, labels, levels = _roles(roles, binary, categorical, list(layers.values()))
-        chosen = {name: variables[name] for name in names}
-        adjusted = (
-            encode_formula(formula, chosen, int(kept.sum())) if formula else encode(chosen.values())
-        )
-        further = encode(variables[name] for name in extras if name not in adjusted)
-        duration = coding.durations(roles["time"])
-        if negative := np.count_nonzero(duration < 0):
-            note(f"{negative:,} times are negative, and are used as they are.")
-        sample = Sample(
-            duration,
-            coding.binary(roles["event"], "event")[0],
-            weight=coding.numbers(roles["weights"])
-            if "weights" in roles
-            else np.ones(len(duration)),
-            roles=codes,
-            covariates={name: variable.values for name, variable in adjusted.items()},
-            extras={name: variable.values for name, variable in further.items()},
-            labels=labels,
-            levels=levels,
-        )
+        sample, variables, coding = _coded(columns, layout, len(rows))
+        guards.check_comparisons(source, whole.roles)
+        guards.check_dropped(kept, whole.roles)
+        guards.check_sample(sample, columns.roles["time"])
+        if layout.ended is None:
+            guards.check_event_name(columns.roles["event"])
     report(caveats)
+    time = columns.roles["time"]
+    names = {role: c.name if c.by_name else "as passed" for role, c in columns.roles.items()}
+    names |= {"event": f"{names['event']} ({coding})", "strata": ", ".join(columns.strata)}
     origin = Origin(
         frame=source.kind,
-        time=roles["time"].name + " (days)" * (roles["time"].kind == "days"),
-        kept=kept,
-        design={role: roles[role].name for role in ("weights", "cluster") if role in roles}
-        | ({"strata": ", ".join(layers)} if layers else {}),
+        time=(time.source or time.name) + " (days)" * (time.kind == "days"),
+        kept=np.bincount(rows, minlength=len(kept)) > 0,
+        rows=rows if "counts" in columns.roles else None,
+        design={role: name for role, name in names.items() if name and role != "time"},
+        columns={name: (v.reference, v.columns) for name, v in variables.items()},
         caveats=tuple(Caveat(caveat.message) for caveat in caveats),
-        facts={"dropped": dropped},
-        columns={name: (v.reference, v.columns) for name, v in adjusted.items()},
+        facts={"dropped": int((~kept).sum())},
     )
     return sample, origin
+
+
+@frozen(eq=False)
+class _Columns:
+    """Every column in use. `covariates` names those of `variables` that a score adjusts for."""
+
+    roles: dict[str, Column]
+    variables: dict[str, Column]
+    strata: dict[str, Column]
+    covariates: list[str]
+    extras: list[str]
+    formula: Formula | None
+
+    @staticmethod
+    def of(source: Source, layout: Layout) -> "_Columns":
+        own = [*layout.binary, *layout.categorical]
+        if clash := [role for role in own if role in _RESERVED or own.count(role) > 1]:
+            raise DataError(f"The role {clash[0]!r} is reserved or given twice. Call it otherwise.")
+        specs = {"time": layout.time, "event": layout.event, **layout.binary, **layout.categorical}
+        specs = {role: source.named(spec) for role, spec in specs.items()}
+        named = [s for role, s in specs.items() if isinstance(s, str) and role != "instrument"]
+        if twice := [name for name in named if named.count(name) > 1]:
+            raise DataError(f"Column {twice[0]!r} is given for two roles. Each needs its own.")
+        design = {"weights": layout.weights, "counts": layout.counts, "cluster": layout.cluster}
+        specs |= {role: source.named(spec) for role, spec in design.items() if spec is not None}
+
+        given, formula = layout.covariates, None
+        if (
+            isinstance(given, str)
+            and given not in source.names
+            and not given.strip().isidentifier()
+        ):
+            formula = Formula.of(given, source.names)
+        covariates = (
+            formula.columns if formula else list(column_names(() if given is None else given))
+        )
+        terms = {str(term) for term in formula.terms} - set(source.names) if formula else set()
+        extras = [name for name in column_names(layout.extras) if name not in terms]
+        for outcome in (specs["time"], specs["event"]):
+            if isinstance(outcome, str) and outcome in (*covariates, *extras):
+                raise DataError(
+                    f"Column {outcome!r} is the outcome, so it cannot also be a covariate."
+                )
+        layers = [source.named(spec) for spec in _listed(layout.strata, source)]
+        source.load([*specs.values(), *covariates, *extras, *layers])
+        purposes = dict.fromkeys(extras, "a score or a model of survival")
+        purposes |= dict.fromkeys(covariates, "the formula" if formula else "covariates")
+        return _Columns(
+            {role: source.column(spec, role) for role, spec in specs.items()},
+            {name: source.column(name, purpose) for name, purpose in purposes.items()},
+            {column.name: column for column in (source.column(s, "strata") for s in layers)},
+            covariates,
+            extras,
+            formula,
+        )
+
+    def take(self, rows: BoolArray | IntArray) -> "_Columns":
+        roles, variables, strata = (
+            {key: column.take(rows) for key, column in group.items()}
+            for group in (self.roles, self.variables, self.strata)
+        )
+        return _Columns(roles, variables, strata, self.covariates, self.extras, self.formula)
 
 
 def _listed(strata: Spec | None, source: Source) -> Sequence[Spec]:
     """A list is of columns, unless it is as long as the data and does not name any."""
     if not isinstance(strata, list | tuple):
         return [] if strata is None else [strata]
-    return strata if len(strata) != source.rows or source.has(strata) else [strata]
+    names = all(isinstance(name, str) for name in strata) and source.has(strata)
+    return strata if len(strata) != source.rows or names else [strata]
 
 
-def _complete_rows(
-    groups: list[dict[str, Column]], missing: str
-) -> tuple[list[dict[str, Column]], BoolArray, int]:
-    """Drop incomplete and weightless rows. Also returns the rows kept and the count incomplete."""
-    columns = [column for group in groups for column in group.values()]
-    gaps = {column.name: column.missing for column in columns if column.missing.any()}
-    kept = np.ones(len(columns[0].missing), dtype=bool)
-    for column in columns:
-        kept &= ~column.missing
-    dropped = int((~kept).sum())
-    counts = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items())
-    if dropped and (missing == "raise" or not kept.any()):
-        remedy = 'Fill them, leave the column out, or pass missing="drop" to use the complete rows.'
-        raise DataError(
-            f"{dropped:,} of {len(kept):,} rows have a missing, empty or infinite value: {counts} "
-            f"(first at row {int(kept.argmin())}, counting from 0). "
-            + (remedy if kept.any() else "No row is complete. Fill them, or leave the column out.")
-        )
-    if dropped:
-        note(f"{dropped:,} of {len(kept):,} rows were dropped for missing values: {counts}.")
-    if (weights := groups[0].get("weights")) is not None:
-        weight = coding.numbers(weights.take(kept))
-        if (weight < 0).any() or not weight.any():
-            raise DataError(
-                f"Column {weights.name!r} holds the weights, so none may be negative and some must "
-                f"be positive. It has {(weight < 0).sum():,} negative values, and its least is "
-                f"{weight.min():g}."
+def _complete(columns: _Columns, layout: Layout) -> BoolArray:
+    """The rows with a value in every column, and in every factor of the formula."""
+    every = (*columns.roles.values(), *columns.variables.values(), *columns.strata.values())
+    gaps, time, event = (
+        {c.name: c.missing for c in every},
+        columns.roles["time"],
+        columns.roles["event"],
+    )
+    ended = None
+    if time.missing.any() and not event.missing.all():
+        with silenced(), suppress(DataError):  # A bad coding is reported later.
+            ended = _roles.endings(event.take(~event.missing), layout.ended)[0]
+    remedy = guards.open_spells_lack_times(time, ended, ~event.missing)
+    present = ~np.any(list(gaps.values()), axis=0)
+    if columns.formula is not None and present.any():
+        with silenced():
+            undefined = columns.formula.undefined(
+                columns.take(present).variables, int(present.sum())
             )
-        if not weight.all():
-            note(f"{(weight == 0).sum():,} rows have weight 0 and take no part.")
-            kept[np.flatnonzero(kept)[weight == 0]] = False
-    if not kept.all():
-        groups = [{key: column.take(kept) for key, column in group.items()} for group in groups]
-    return groups, kept, dropped
+        for factor, gap in undefined.items():
+            if layout.missing == "raise" and present.all():
+                raise DataError(
+                    f"The term {factor} of the formula is NaN or infinite in {gap.sum():,} rows, "
+                    "as "
+                    'the log of zero is. Change the term, or pass missing="drop".'
+                )
+            gaps[factor] = np.zeros(len(present), dtype=bool)
+            gaps[factor][present] = gap
+    kept = complete(gaps, len(present), layout.missing, remedy)
+    if remedy is not None:
+        warn(remedy)
+    return kept
 
 
-def _roles(
-    columns: Mapping[str, Column],
-    binary: Iterable[str],
-    categorical: Iterable[str],
-    strata: Sequence[Column],
-) -> tuple[dict[str, FloatArray], dict[str, tuple[str, ...]], dict[str, tuple[Level, ...]]]:
-    """Each role's codes, the text that stands for each code, and the levels of categories."""
-    codes, labels, levels = {}, {}, {}
-    for role in binary:
-        column = columns[role]
-        codes[role], levels[role] = coding.binary(
-            column, role, any_order=role in ("group", "period")
-        )
-        labels[role] = tuple(f"{column.name} = {coding.text_of(v)}" for v in levels[role])
-        if role in _WORDS:
-            labels[role] = tuple(map("{} ({})".format, _WORDS[role], labels[role]))
-        if np.ptp(codes[role]) == 0:
-            raise DataError(
-                f"Column {column.name!r}, given for {role}, has one value only: no row is "
-                f"{labels[role][1 - int(codes[role][0])]}. Both are needed, so check the filtering."
-            )
-    for role in categorical:
-        found, names = coding.categories(columns[role])
-        codes[role], levels[role] = found.astype(np.float64), tuple(names)
-        labels[role] = tuple(f"{columns[role].name} = {coding.text_of(name)}" for name in names)
-    if "cluster" in columns:
-        codes["cluster"] = coding.categories(columns["cluster"], warn)[0].astype(np.float64)
-        if not codes["cluster"].any():
-            raise DataError(
-                f"Column {columns['cluster'].name!r} has one cluster only. It takes many."
-            )
-    if strata:
-        codes["stratum"], labels["stratum"] = _cross(strata)
-    return codes, labels, levels
-
-
-def _cross(strata: Sequence[Column]) -> tuple[FloatArray, tuple[str, ...]]:
-    """One code for each combination of the columns that occurs."""
-    codes, labels = np.zeros(len(strata[0].values), dtype=np.intp), [""]
-    for column in strata:
-        own, levels = coding.categories(column)
-        found, codes = np.unique(codes * len(levels) + own, return_inverse=True)
-        if len(found) > max(30, len(codes) // 4):
-            raise DataError(
-                f"With column {column.name!r} there are {len(found):,} strata in {len(codes):,} "
-                "rows, too many for a Kaplan-Meier curve in each. Group it, or use CoxCensoring."
-            )
-        labels = [
-            f"{labels[before]}, {column.name} = {coding.text_of(levels[level])}"
-            for before, level in zip(*np.divmod(found, len(levels)), strict=True)
-        ]
-    return codes.astype(np.float64), tuple(f"stratum {label[2:]}" for label in labels)
+def _coded(columns: _Columns, layout: Layout, rows: int) -> tuple[Sample, dict[str, Variable], str]:
+    """The sample, its covariates with their names, and the coding of the event in words."""
+    roles = {
+        role: _roles.arms(columns.roles[role], layout.treated, layout.control)
+        if role == "treatment"
+        else _roles.binary(columns.roles[role], role)
+        for role in layout.binary
+    }
+    roles |= {role: _roles.categorical(columns.roles[role]) for role in layout.categorical}
+    if "cluster" in columns.roles:
+        roles["cluster"] = _roles.clusters(columns.roles["cluster"])
+    if columns.strata:
+        roles["stratum"] = _roles.strata(list(columns.strata.values()))
+    if columns.formula is None:
+        adjusted = encode(columns.variables[name] for name in columns.covariates)
+    else:
+        adjusted = columns.formula.encode(columns.variables, rows)
+    further = encode(columns.variables[name] for name in columns.extras if name not in adjusted)
+    time = durations(columns.roles["time"])
+    event, coding = _roles.endings(columns.roles["event"], layout.ended)
+    sample = Sample(
+        time,
+        event,
+        weight=numbers(columns.roles["weights"]) if "weights" in columns.roles else np.ones(rows),
+        roles={name: role.codes for name, role in roles.items()},
+        covariates={name: variable.values for name, variable in adjusted.items()},
+        extras={name: variable.values for name, variable in further.items()},
+        labels={name: role.labels for name, role in roles.items() if role.labels},
+        levels={name: role.levels for name, role in roles.items() if role.levels},
+    )
+    return sample, adjusted, coding

@@ -3,10 +3,12 @@
 import difflib
 import reprlib
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any, TypeAlias
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
+from attrs import evolve
 from numpy.typing import ArrayLike
 
 from km2s.core import DataError
@@ -26,31 +28,54 @@ class Source:
     def __init__(self, data: Frame) -> None:
         self.rows: int | None = None
         self._index: object = None
+        self._lazy = False
+        names: Sequence[object]
+        # Not through narwhals where it can be helped, since it refuses a name that is repeated.
         if isinstance(data, Mapping):
-            self.kind, self.names = "dict", list(data)
+            self.kind, names = "dict", list(data)
         elif nw.dependencies.is_pandas_dataframe(data):
-            # Not through narwhals, which refuses a frame with a repeated name anywhere in it.
-            self.kind, self.names = "pandas", list(data.columns)
+            self.kind, names = "pandas", list(data.columns)
             self.rows, self._index = len(data), data.index
+        elif nw.dependencies.is_pyarrow_table(data):
+            self.kind, names, self.rows = "pyarrow", data.column_names, len(data)
         else:
             frame = nw.from_native(data, pass_through=True) if _is_table(data) else None
-            if isinstance(frame, nw.LazyFrame):
-                frame = frame.collect()
-            if not isinstance(frame, nw.DataFrame):
+            if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
                 raise DataError(
                     "data must be a pandas, polars or Arrow table, or a dict of columns; got "
                     f"{type(data).__name__}. Read a file first, as with pandas.read_csv."
                 )
-            data, self.rows = frame.to_native(), len(frame)
-            self.kind, self.names = str(frame.implementation.value), frame.columns
-        self._data = data
+            self._lazy, self.kind = isinstance(frame, nw.LazyFrame), str(frame.implementation.value)
+            names = frame.collect_schema().names()
+            self.rows = len(frame) if isinstance(frame, nw.DataFrame) else None
+        self.names = [str(name) if isinstance(name, Integral) else name for name in names]
+        self._keys, self._data = dict(zip(self.names, names, strict=True)), data
+
+    def named(self, spec: Spec) -> Spec:
+        """The same, with a column's name as text: also an integer, or a list of one name."""
+        if isinstance(spec, list | tuple) and len(spec) == 1 != self.rows and self.has(spec):
+            return str(spec[0])
+        return str(spec) if isinstance(spec, Integral) and self.has([spec]) else spec
+
+    def load(self, specs: Sequence[Spec]) -> None:
+        """Collect a lazy frame, once, and only the columns in use."""
+        if not self._lazy:
+            return
+        if not all(isinstance(spec, str) for spec in specs):
+            raise DataError(
+                "The data are a lazy frame, which can come out in another order each time, so "
+                "values passed beside it need not line up with it. Make them a column of the "
+                "frame, or collect it first."
+            )
+        wanted = [name for name in dict.fromkeys(map(str, specs)) if name in self.names]
+        frame = nw.from_native(self._data).select(*wanted or self.names[:1]).collect()
+        self._data, self.rows = frame.to_native(), len(frame)
+        self.kind = str(frame.implementation.value)
 
     def column(self, spec: Spec, role: str) -> Column:
         """The column that `spec` names or is, checked to line up with the rest."""
         if isinstance(spec, list | tuple) and len(spec) != self.rows and self.has(spec):
-            if len(spec) > 1:
-                raise DataError(f"{role} takes one column, not {list(spec)}. Combine them first.")
-            spec = str(spec[0])
+            raise DataError(f"{role} takes one column, not {list(spec)}. Combine them first.")
         name, values = (spec, self._named(spec, role)) if isinstance(spec, str) else (role, spec)
         if not hasattr(values, "__len__") or isinstance(values, str | Mapping | set):
             raise DataError(
@@ -65,17 +90,24 @@ class Source:
         self._require_length(name, length)
         if nw.dependencies.is_pandas_series(values):
             self._require_index(name, values.index)
-        return read(name, values)
+        if isinstance(spec, str):
+            return read(name, values)
+        carried = getattr(values, "name", None)
+        return evolve(
+            read(name, values), by_name=False, source=carried if self.has([carried]) else None
+        )
 
     def has(self, names: Sequence[object]) -> bool:
         """Whether these are all names of columns, and there is at least one."""
-        return bool(names) and all(isinstance(name, str) and name in self.names for name in names)
+        return bool(names) and all(
+            isinstance(name, str | Integral) and str(name) in self.names for name in names
+        )
 
     def _named(self, name: str, role: str) -> object:
         if self.names.count(name) > 1:
             raise DataError(f"{self.names.count(name)} columns are called {name!r}. Rename them.")
         if name in self.names:
-            return self._data[name]
+            return self._data[self._keys[name]]
         folded = {str(known).strip().casefold(): known for known in self.names}
         near = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
         if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ";\t|"):

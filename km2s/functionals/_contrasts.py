@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, Distribution, FloatArray, Operation, PluginError, Pullback
+from km2s.core import Curve, Distribution, FloatArray, Operation, PluginError, Pullback, Range
 
 V = TypeVar("V", float, Curve, FloatArray)
 
@@ -30,12 +30,16 @@ class Difference:
     def pullback(self, arms: tuple[V, V], /) -> Pullback:
         return _MINUS.pullback(arms)
 
+    def value_range(self, arms: tuple[V, V], treated: Range, control: Range, /) -> Range:
+        return _MINUS.value_range(arms, treated, control)
+
 
 @frozen
 class Ratio:
     """Treated over control. It is NaN, with a warning, where the control's value is 0.
 
-    No effect is a ratio of 1, and that is what `Result.test` compares it with.
+    No effect is a ratio of 1, and that is what `Result.test` compares it with. Intervals, bands
+    and tests are on the log scale, except where the arms differ in sign.
 
     Examples
     --------
@@ -52,6 +56,9 @@ class Ratio:
 
     def pullback(self, arms: tuple[V, V], /) -> Pullback:
         return _OVER.pullback(arms)
+
+    def value_range(self, arms: tuple[V, V], /, *_: Range) -> Range:
+        return np.where(np.multiply(*arms) < 0, -np.inf, 0.0), np.inf
 
 
 _MINUS, _OVER = Operation("-"), Operation("/")
@@ -73,6 +80,7 @@ class MannWhitney:
 
     label = "Mann-Whitney probability"
     null = 0.5
+    value_range = (0.0, 1.0)
 
     def __call__(self, arms: tuple[Distribution, Distribution], /) -> float:
         for f in arms:
@@ -81,6 +89,7 @@ class MannWhitney:
                     f"MannWhitney contrasts two distributions, but was given {type(f).__name__}. "
                     "Write effect(Restrict(h), contrast=MannWhitney())."
                 )
+            f.require_law()
             f.warn_if_incomplete()
         return float(arms[0].mass.dot(_mid_cdf(arms[1], arms[0].support)))
 
@@ -94,6 +103,5 @@ class MannWhitney:
 def _mid_cdf(f: Distribution, times: FloatArray) -> FloatArray:
     """The mass below each time, and half of that at it."""
     steps = np.append(0.0, f.mass.cumsum())
-    below, up_to = f.support.searchsorted(times), f.support.searchsorted(times, side="right")
-    middle: FloatArray = (steps[below] + steps[up_to]) / 2
+    middle: FloatArray = (steps[f.count(times, before=True)] + steps[f.count(times)]) / 2
     return middle

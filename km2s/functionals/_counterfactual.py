@@ -128,7 +128,7 @@ class _Settled:
         cdf = Ranks.of(treated, before).mass_up_to(_levels(after), self.counterfactual.ties)
         mass[: len(cdf)] = np.diff(cdf, prepend=0.0)
         horizon = min((tail.horizon for tail in self.tails), default=math.inf)
-        return Distribution(after.support, mass, horizon, tails=self.tails)
+        return Distribution(after.support, mass, horizon, tails=self.tails, total=treated.total)
 
     def pullback(self, cells: Cells, /) -> Pullback:
         return self.counterfactual.pullback(cells)

@@ -2,11 +2,26 @@
 
 from typing import overload
 
+import numpy as np
+
 from km2s.core import Curve, Distribution, FloatArray, Pullback
 from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
 
 
-class CDF(Pointwise[V_co]):
+class _Probability(Pointwise[V_co]):
+    value_range = (0.0, 1.0)
+
+    def least_error(self, f: Distribution, /) -> FloatArray:
+        """Before the first event, what gives the exact binomial limit for the rows at risk."""
+        times = self._points(f)
+        at_risk = sum(len(tail.times) - tail.times.searchsorted(times) for tail in f.tails)
+        unseen = (times > 0) & (np.append(0.0, np.abs(f.mass).cumsum())[f.count(times)] == 0)
+        return np.where(
+            unseen & bool(f.tails), (1 - 0.025 ** (1 / np.maximum(at_risk, 1))) / 1.96, 0.0
+        )
+
+
+class CDF(_Probability[V_co]):
     """F(y), the share of spells that have ended by time y. Its effect is the DTE.
 
     This is the paper's raw curve: it may end a little above or below 1 and, for compliers, may
@@ -15,8 +30,8 @@ class CDF(Pointwise[V_co]):
     Parameters
     ----------
     times : float or sequence, optional
-        By default the times at which spells end inside the horizon. If there are over 100 they
-        are thinned, leaving out the ten first and last of each arm.
+        By default the times at which spells end, for as long as each arm has ten rows at risk. If
+        there are over 100 they are thinned, and start from each arm's tenth event.
 
     Examples
     --------
@@ -38,10 +53,10 @@ class CDF(Pointwise[V_co]):
         return f.cdf(points)
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        return lambda gradient: at_or_above(f.support, points, gradient)
+        return lambda gradient: at_or_above(f, points, gradient)
 
 
-class Survival(Pointwise[V_co]):
+class Survival(_Probability[V_co]):
     """1 − F(y), the share of spells that last beyond time y. In all else it is as `CDF`.
 
     Examples
@@ -60,7 +75,8 @@ class Survival(Pointwise[V_co]):
         self._start(times)
 
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
+        f.require_law()
         return 1 - f.cdf(points)
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        return lambda gradient: at_or_above(f.support, points, -gradient)
+        return lambda gradient: at_or_above(f, points, -gradient)

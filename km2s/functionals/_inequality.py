@@ -34,6 +34,7 @@ class _Stretches:
 
     @classmethod
     def of(cls, f: Distribution, name: str) -> "_Stretches":
+        f.require_law()
         f.warn_if_incomplete()
         atoms = np.flatnonzero(f.mass)
         if not atoms.size:
@@ -91,6 +92,7 @@ class Lorenz(Pointwise[V_co]):
 
     _noun, _axis, _style = "Lorenz curve", "share", "lorenz"
     _generalized: bool
+    value_range = (0.0, 1.0)
 
     @overload
     def __init__(self: "Lorenz[float]", shares: float, *, generalized: bool = False) -> None: ...
@@ -100,7 +102,7 @@ class Lorenz(Pointwise[V_co]):
     ) -> None: ...
     def __init__(self, shares: float | Points | None = None, *, generalized: bool = False) -> None:
         if generalized:
-            self.__dict__.update(_noun="generalized Lorenz curve", _style="line")
+            self.__dict__.update(_noun="generalized Lorenz curve", _style="line", value_range=None)
         self._start(shares, _generalized=generalized)
 
     def _check(self, points: FloatArray) -> None:
@@ -142,6 +144,7 @@ class Gini(Composable[Distribution, float]):
     """
 
     label = "Gini"
+    value_range = (0.0, 1.0)
     takes, gives = Distribution, float
 
     def __call__(self, f: Distribution, /) -> float:

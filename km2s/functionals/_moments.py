@@ -6,7 +6,7 @@ from typing import overload
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Composable, Curve, Distribution, FloatArray, Pullback
+from km2s.core import Composable, Curve, Distribution, FloatArray, Pullback, Range
 from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
 
 
@@ -46,9 +46,11 @@ class Variance(Composable[Distribution, float]):
     """
 
     label = "variance"
+    value_range = (0.0, math.inf)
     takes, gives = Distribution, float
 
     def __call__(self, f: Distribution, /) -> float:
+        f.require_law()
         return f.integrate(lambda y: (y - _centre(f)) ** 2)
 
     def pullback(self, f: Distribution, /) -> Pullback:
@@ -88,6 +90,9 @@ class RestrictedMean(Pointwise[V_co]):
     def __init__(self, horizons: float | Points | None = None) -> None:
         self._start(horizons)
 
+    def value_range(self, f: Distribution, /, *_: Range) -> Range:
+        return -math.inf, self._points(f)
+
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
         f.require(float(points.max()))
         before = f.support.searchsorted(points)
@@ -98,7 +103,7 @@ class RestrictedMean(Pointwise[V_co]):
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
         def back(gradient: FloatArray) -> FloatArray:
-            count = at_or_above(f.support, points, gradient)
-            return f.support * count - at_or_above(f.support, points, gradient * points)
+            count = at_or_above(f, points, gradient)
+            return f.support * count - at_or_above(f, points, gradient * points)
 
         return back

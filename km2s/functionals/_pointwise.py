@@ -17,12 +17,10 @@ from km2s.core import (
     Pullback,
     tail_sums,
 )
+from km2s.functionals._grids import default_times
 
 V_co = TypeVar("V_co", bound=float | Curve, covariant=True)
 Points: TypeAlias = Sequence[float] | FloatArray | IntArray
-
-GRID_POINTS = 100
-_EDGE_ATOMS = 10
 
 
 @frozen(eq=False, repr=False, slots=False)
@@ -77,6 +75,11 @@ class Pointwise(Composable[Distribution, V_co]):
         twin.__dict__.update(self.__dict__, _grid=self._template(points))
         return twin
 
+    def _points(self, f: Distribution) -> FloatArray:
+        grid = self.settle([f])._grid
+        assert grid is not None
+        return grid.index
+
     def _start(self, points: float | Points | None, **options: object) -> None:
         """The body of a subclass's __init__."""
         grid = None if points is None else self._template(points)
@@ -106,31 +109,11 @@ class Pointwise(Composable[Distribution, V_co]):
         raise NotImplementedError
 
     def _default(self, distributions: Sequence[Distribution]) -> FloatArray:
-        """The times at which spells end inside the horizons, thinned to equal steps of mass.
-
-        When thinning, each arm's first and last few atoms are left out: so few rows stand behind
-        them that their errors are far from normal, and would spoil a band.
-        """
-        pooled = Distribution(
-            np.concatenate([f.support for f in distributions]),
-            np.concatenate([np.abs(f.mass) for f in distributions]),
-        )
-        keep = (pooled.support <= min(f.horizon for f in distributions)) & (pooled.mass > 0)
-        if keep.sum() <= GRID_POINTS:
-            return pooled.support[keep]
-        for f in distributions:
-            if len(atoms := f.support[f.mass != 0]) > 4 * _EDGE_ATOMS:
-                inner = (pooled.support >= atoms[_EDGE_ATOMS]) & (
-                    pooled.support < atoms[-_EDGE_ATOMS]
-                )
-                keep = keep & inner if (keep & inner).sum() >= keep.sum() / 2 else keep
-        times, mass = pooled.support[keep], pooled.mass[keep].cumsum()
-        return np.unique(times[mass.searchsorted(np.linspace(0.01, 0.99, GRID_POINTS) * mass[-1])])
+        return default_times(distributions)
 
 
-def at_or_above(support: FloatArray, points: FloatArray, values: FloatArray) -> FloatArray:
+def at_or_above(f: Distribution, points: FloatArray, values: FloatArray) -> FloatArray:
     """For each atom, the total of the values at the points that are not below it."""
     order = points.argsort()
     totals = np.append(tail_sums(values[order]), 0.0)
-    edges = support.searchsorted(points[order], side="right")
-    return totals.repeat(np.diff(edges, prepend=0, append=len(support)))
+    return totals.repeat(np.diff(f.count(points[order]), prepend=0, append=len(f.support)))

@@ -74,7 +74,7 @@ class Quantile(Pointwise[V_co]):
             quantiles, lows, highs = f.quantile(np.array([points, low, high]))
         known = np.isfinite(quantiles)
         slope = (highs - lows)[known] / (high - low)[known]
-        return lambda gradient: at_or_above(f.support, quantiles[known], -slope * gradient[known])
+        return lambda gradient: at_or_above(f, quantiles[known], -slope * gradient[known])
 
 
 def InterquantileRange(lower: float = 0.25, upper: float = 0.75) -> Composable[Distribution, float]:

@@ -46,16 +46,17 @@ class Restrict(Composable[Distribution, Distribution]):
 
     def __call__(self, f: Distribution, /) -> Distribution:
         f.require(self.horizon)
-        before = f.support.searchsorted(self.horizon)
+        before = f.count(self.horizon, before=True)
         mass = f.mass[:before]
         return Distribution(
             np.append(f.support[:before], self.horizon),
             np.append(mass, 1 - mass.sum()),
             tails=tuple(tail.closed() for tail in f.tails),
+            total=None if f.total is None else 1.0,
         )
 
     def pullback(self, f: Distribution, /) -> Pullback:
-        later = np.zeros(np.count_nonzero(f.support >= self.horizon))
+        later = np.zeros(len(f.mass) - f.count(self.horizon, before=True))
         return lambda gradient: np.append(gradient[:-1] - gradient[-1], later)
 
 

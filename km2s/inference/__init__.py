@@ -16,14 +16,16 @@ from km2s.inference._joint import joined as joined
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._reliability import advise_on_clusters as advise_on_clusters
+from km2s.inference._reliability import beyond_range as beyond_range
 from km2s.inference._reliability import gaps_in as gaps_in
+from km2s.inference._reliability import weak_limits as weak_limits
 from km2s.inference._rivals import Rivals as Rivals
 from km2s.inference._sampling import sampled as sampled
+from km2s.inference._scale import Scale as Scale
 from km2s.inference._uncertainty import Gaussian as Gaussian
 from km2s.inference._uncertainty import Limits as Limits
 from km2s.inference._uncertainty import Replicates as Replicates
 from km2s.inference._uncertainty import Uncertainty as Uncertainty
-from km2s.inference._uncertainty import band as band
 from km2s.inference._workers import one_blas_thread as one_blas_thread
 
 __all__ = [

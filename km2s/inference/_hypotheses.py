@@ -14,6 +14,7 @@ from km2s.core import (
     IntArray,
     warn,
 )
+from km2s.inference._scale import Scale
 from km2s.inference._uncertainty import Gaussian, Uncertainty
 
 Hypothesis: TypeAlias = Literal["zero", "constant", "nonnegative", "nonpositive"]
@@ -51,20 +52,27 @@ class TestResult:
 
 def sup_test(
     uncertainty: Uncertainty,
+    scale: Scale,
     hypothesis: Hypothesis,
     null: float,
     name: str,
     peers: IntArray | None = None,
 ) -> TestResult:
-    """Compare the largest departure from the hypothesis with its law where equality holds.
+    """Compare the largest departure from `null` with its law where equality holds.
 
     "constant" compares the points that have the same number in `peers`, and by default all.
     """
     if hypothesis not in get_args(Hypothesis):
         raise DataError(f"The hypothesis is one of {get_args(Hypothesis)}; got {hypothesis!r}.")
+    if np.isnan(uncertainty.estimate).all():
+        raise IdentificationError("No point is identified, so there is nothing to test.")
+    relation = {"zero": "=", "nonnegative": ">=", "nonpositive": "<="}.get(hypothesis)
+    claim = f"{name} {f'{relation} {null:g}' if relation else 'is the same'} at every point"
+    rounding = 1e-12 * np.abs(uncertainty.estimate)
+    uncertainty = scale.tested(uncertainty, null)
     used = ~np.isnan(uncertainty.estimate)
     if not used.any():
-        raise IdentificationError("No point is identified, so there is nothing to test.")
+        return TestResult(claim, 0.0, 1.0, 0)
     peers = np.zeros(len(used), dtype=np.intp) if peers is None else peers
     if hypothesis == "constant":
         used &= np.bincount(peers, used)[peers] > 1
@@ -73,22 +81,22 @@ def sup_test(
                 "This test compares the points of a curve, or several results, and only one is "
                 "identified."
             )
-    departure, deviations = uncertainty.estimate[used] - null, uncertainty.deviations[:, used]
-    scale = _borrowing(uncertainty.se[used])
+    departure, deviations = uncertainty.estimate[used], uncertainty.deviations[:, used]
+    size = _borrowing(uncertainty.se[used])
     if hypothesis == "constant":
         for peer in np.unique(peers[used]):
             own = peers[used] == peer
-            weights = scale[own] ** -2 / (scale[own] ** -2).sum()
+            weights = size[own] ** -2 / (size[own] ** -2).sum()
             departure[own] -= departure[own] @ weights
             deviations[:, own] -= (deviations[:, own] @ weights)[:, None]
         spread = np.sqrt((np.nan_to_num(deviations) ** 2).mean(axis=0))
-        scale = _borrowing(np.where(spread > 1e-6 * scale, spread, 0.0))
-    departure[np.abs(departure) < 1e-12 * np.abs(uncertainty.estimate[used])] = 0.0
+        size = _borrowing(np.where(spread > 1e-6 * size, spread, 0.0))
+    departure[np.abs(departure) < rounding[used]] = 0.0
     exact = isinstance(uncertainty, Gaussian) and used.sum() == 1 and uncertainty.se[used][0] > 0
 
     def sup(values: FloatArray) -> FloatArray:
         against = {"nonnegative": -values, "nonpositive": values}.get(hypothesis, np.abs(values))
-        largest: FloatArray = (against / scale).max(axis=-1)
+        largest: FloatArray = (against / size).max(axis=-1)
         return largest
 
     statistic, draws = float(sup(departure)), sup(deviations)
@@ -102,9 +110,7 @@ def sup_test(
             "favour of the hypothesis, so the p-value is an upper bound. A shorter grid helps.",
             IdentificationWarning,
         )
-    relation = {"zero": "=", "nonnegative": ">=", "nonpositive": "<="}.get(hypothesis)
-    claim = f"{relation} {null:g}" if relation else "is the same"
-    return TestResult(f"{name} {claim} at every point", statistic, pvalue, int(used.sum()))
+    return TestResult(claim, statistic, pvalue, int(used.sum()))
 
 
 def _borrowing(se: FloatArray) -> FloatArray:

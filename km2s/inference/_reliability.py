@@ -2,9 +2,19 @@
 
 import numpy as np
 
-from km2s.core import Curve, IdentificationWarning, IntArray, Sample, split, warn
-from km2s.core.engine import Caveat, Masses
-from km2s.inference._uncertainty import Gaussian, Replicates
+from km2s.core import (
+    Curve,
+    IdentificationWarning,
+    IntArray,
+    Parts,
+    Sample,
+    name_of,
+    split,
+    warn,
+)
+from km2s.core.engine import Caveat, Masses, Trace
+from km2s.inference._scale import Scale
+from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
 from km2s.inference._units import sampled_units
 
 _FEW_CLUSTERS, _FEW_CLUSTERS_A_CELL = 20, 10
@@ -53,4 +63,49 @@ def gaps_in(value: float | Curve, uncertainty: object, explained: bool) -> list[
             "limits, which are infinite if they are too many for the level, and the standard "
             "error is of the others."
         )
+    return [Caveat(message, IdentificationWarning) for message in found]
+
+
+def beyond_range(trace: Trace, output: int) -> list[Caveat]:
+    """Caveats for values on the way to an output that are impossible. Within 1% they are notes."""
+    found = []
+    for slot in trace.behind(output)[1:]:
+        piece, value = trace.program.steps[slot - 1].piece, trace.values[slot]
+        bounds = Parts.of(piece).value_range
+        if callable(bounds) or all(np.isinf(bound).all() for bound in bounds):
+            continue
+        values = np.array(value, ndmin=1)
+        low, high = (np.broadcast_to(bound, values.shape) for bound in bounds)
+        excess = np.nan_to_num(np.maximum(low - values, values - high))
+        if excess[i := int(excess.argmax())] > 1e-9:
+            message = (
+                f"An estimate of the {name_of(piece)} is {values[i]:.3g}, outside its range from "
+                f"{low[i]:g} to {high[i]:g}. It is not clipped, though its limits are. Weighted "
+                "masses need not make a proper distribution: without an instrument, those of "
+                "estimator=WeightedKaplanMeier() do."
+            )
+            slight = excess[i] < 0.01 * (high[i] - low[i]) < np.inf
+            found.append(Caveat(message, None if slight else IdentificationWarning))
+    return found
+
+
+def weak_limits(uncertainty: Uncertainty, scale: Scale) -> list[Caveat]:
+    """Warnings where the limits say nothing, or miss the estimate."""
+    found, estimate = [], uncertainty.estimate
+    if np.isinf(scale.least).any():
+        found.append(
+            "The estimate is 0 where its range only begins, as a ratio is when an arm has no event "
+            "yet. That is little information: it has no finite limits and takes no part in tests."
+        )
+    if isinstance(uncertainty, Replicates) and len(uncertainty.draws) >= 39:
+        (lower, upper), slack = (
+            uncertainty.interval(0.95),
+            1e-6 * uncertainty.se + 1e-9 * abs(estimate),
+        )
+        if ((estimate < lower - slack) | (estimate > upper + slack)).any():
+            found.append(
+                "The estimate lies outside its own 95% interval, so the replicates do not mimic "
+                "the sample and the limits do not hold. A learner that overfits does that, and so "
+                "does a maximum or a distance."
+            )
     return [Caveat(message, IdentificationWarning) for message in found]

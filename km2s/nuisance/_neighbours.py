@@ -27,16 +27,12 @@ class Neighbours:
     @classmethod
     def of(cls, points: FloatArray, group: IntArray, unit: IntArray, order: int) -> "Neighbours":
         self = cls(points, unit, _polynomial(order), [], [])
+        _require_few(_likely_pairs(points, group) if len(group) ** 2 > MAX_PAIRS else 0)
         pairs = 0
         for rows in np.split(group.argsort(kind="stable"), np.bincount(group).cumsum()[:-1]):
             for tile in _tiles(points, rows, rows):
                 self.tiles.append(tile)
-                pairs += len(tile[0]) * len(tile[1])
-                if pairs > MAX_PAIRS:
-                    raise DataError(
-                        f"The kernel would visit over {MAX_PAIRS:,} pairs of rows in each fit, "
-                        "which is the limit. Use a narrower bandwidth, or SeriesLogit."
-                    )
+                _require_few(pairs := pairs + len(tile[0]) * len(tile[1]))
         sizes = np.cumsum([len(rows) * len(near) for rows, near in self.tiles])
         self.kept.extend(self._kernel(*t) for t in self.tiles[: (sizes <= _KEPT_PAIRS).sum()])
         return self
@@ -57,6 +53,21 @@ class Neighbours:
             if len(self.polynomial) > 1:
                 kernel *= polyval(squared, self.polynomial)
         return kernel
+
+
+def _likely_pairs(points: FloatArray, group: IntArray) -> float:
+    """From the neighbours of fifty rows, so that a refusal comes before the memory is spent."""
+    rows = np.random.default_rng(0).integers(len(group), size=50)
+    near = ((np.abs(points - points[:, [i]]) < 1).all(axis=0) & (group == group[i]) for i in rows)
+    return len(group) * float(np.mean([np.count_nonzero(found) for found in near]))
+
+
+def _require_few(pairs: float) -> None:
+    if pairs > MAX_PAIRS:
+        raise DataError(
+            f"The kernel would visit over {MAX_PAIRS:,} pairs of rows in each fit, which is the "
+            "limit. Use a narrower bandwidth, or SeriesLogit."
+        )
 
 
 def _polynomial(order: int) -> FloatArray:

@@ -1,6 +1,7 @@
 """Any propensity estimator, pointed at a role and checked."""
 
 from collections.abc import Iterable
+from numbers import Integral
 
 import numpy as np
 from attrs import evolve, frozen
@@ -55,10 +56,10 @@ def scores(
 
 def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
     """One name or several, as a tuple."""
-    found = (names,) if isinstance(names, str) else tuple(names)
-    if not all(isinstance(name, str) for name in found):
+    found = (names,) if isinstance(names, str | Integral) else tuple(names)
+    if not all(isinstance(name, str | Integral) for name in found):
         raise DataError("Expected the names of columns. Put arrays in the data frame first.")
-    return found
+    return tuple(map(str, found))
 
 
 def optional_names(names: str | Iterable[str] | None) -> tuple[str, ...] | None:

@@ -8,16 +8,17 @@ from km2s.core import Sample, name_of, split
 from km2s.core.engine import Masses
 from km2s.frames import Origin
 
-_CELLS_SHOWN = 8
+_CELLS_SHOWN, _NAMES_SHOWN = 8, 60
+_WORDS = {"weights": "sampling weights"}
 
 
 def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple[str, str]]:
     """The lines about the sample that head a result."""
-    counts = f"{len(sample):,} rows, {int(sample.event.sum()):,} events; time: {origin.time}"
-    counts += "".join(f"; {role}: {name}" for role, name in origin.design.items())
+    counts = f"{len(sample):,} rows, {int(sample.event.sum()):,} events"
     if "cluster" in sample.roles:
-        counts += f"; {len(np.unique(sample['cluster'])):,} clusters"
-    lines = [("Sample", counts)]
+        counts += f", {len(np.unique(sample['cluster'])):,} clusters"
+    roles = (f"{_WORDS.get(role, role)}: {name}" for role, name in origin.design.items())
+    lines = [("Columns", "; ".join([f"time: {origin.time}", *roles])), ("Sample", counts)]
     if measure is not None:
         cells = split(sample, measure.by)
         for cell in cells[:_CELLS_SHOWN]:
@@ -29,9 +30,12 @@ def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple
             lines.append(("", f"and {len(cells) - _CELLS_SHOWN:,} more cells"))
         lines.append(("Censoring", name_of(measure.censoring)))
     if sample.covariates:
-        names = list(sample.covariates)
-        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-        lines.append(("Covariates", ", ".join(names[:10]) + more))
+        names = [
+            name if reference is None else f"{name} ({len(dummies) + 1} levels)"
+            for name, (reference, dummies) in origin.columns.items()
+        ]
+        more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+        lines.append(("Covariates", ", ".join(names[:_NAMES_SHOWN]) + more))
     return lines
 
 

@@ -40,7 +40,7 @@ class Printout:
 
     def text(self) -> str:
         indent = max((len(key) for key, _ in self.about), default=0) + 2
-        lines = [self.title, *(key.ljust(indent) + text for key, text in self.about)]
+        lines = [self.title, *(_wrap(text, key.ljust(indent)) for key, text in self.about)]
         for heading, table, legend in self.tables:
             columns = []
             for name, values in table.items():

@@ -5,9 +5,9 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import Factory, evolve, frozen
 
-from km2s.core import BoolArray, DataError, FloatArray, Km2sError, warn
+from km2s.core import BoolArray, DataError, FloatArray, IntArray, Km2sError, warn
 from km2s.frames import Frame
 from km2s.inference import (
     Gaussian,
@@ -15,9 +15,9 @@ from km2s.inference import (
     Inverted,
     Limits,
     Replicates,
+    Scale,
     TestResult,
     Uncertainty,
-    band,
     difference,
     sup_test,
 )
@@ -72,6 +72,8 @@ class Result(Generic[V]):
     _null: float | None = None
     _arms: "tuple[Result[V], Result[V]] | None" = None
     _run: str | None = None
+    _firsts: IntArray | None = None
+    _scale: Scale = Factory(lambda self: Scale.open(len(self._values)), takes_self=True)
 
     @property
     def estimate(self) -> V:
@@ -80,8 +82,8 @@ class Result(Generic[V]):
 
     @property
     def se(self) -> V:
-        """The standard error."""
-        return self._shaped(self._sampling("a standard error").se)
+        """The standard error, on the scale of the estimate. That of a ratio of 0 is infinite."""
+        return self._shaped(self._errors())
 
     @property
     def treated(self) -> "Result[V]":
@@ -108,19 +110,23 @@ class Result(Generic[V]):
     def influence(self) -> FloatArray:
         """The derivative of the estimate in each row's case weight, shape (n,) or (n, k).
 
-        Rows are those of the data frame, with 0 for any that were dropped. Multiply by the total
+        Rows are those of the data frame, with 0 for any that were dropped, and with `counts` the
+        value is that of one spell. Multiply by the total
         weight, which is n by default, for the influence function as textbooks scale it.
         """
         if not isinstance(self._uncertainty, Gaussian) or self._uncertainty.influence is None:
             raise Km2sError("Influence values need inference=km2s.Analytic().")
         values = np.zeros((len(self._kept), len(self._values)))
-        values[self._kept] = self._uncertainty.influence.T
+        values[self._kept] = self._uncertainty.influence.T[
+            slice(None) if self._firsts is None else self._firsts
+        ]
         return values[:, 0] if self.index is None else values
 
     def interval(self, level: float = 0.95) -> tuple[V, V]:
         """Lower and upper limits that hold at each point by itself.
 
-        They are percentiles under `Bootstrap`, and normal under `Analytic`. A limit is infinite
+        They are percentiles under `Bootstrap`, and normal under `Analytic`: on the log scale for a
+        ratio, and the logit scale for a probability. A limit is the end of the range
         where too many replicates failed or were undefined for this level.
         """
         lower, upper = self._interval(level)
@@ -148,7 +154,7 @@ class Result(Generic[V]):
             What stands for zero. By default no effect: 0 for a difference, and 1 for a ratio.
         """
         null = (self._null or 0.0) if null is None else null
-        return sup_test(self._sampling("a test"), hypothesis, null, self._quantity)
+        return sup_test(self._sampling("a test"), self._scale, hypothesis, null, self._quantity)
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """A tidy table, one row a point, in the kind of frame that came in.
@@ -204,6 +210,7 @@ class Result(Generic[V]):
             about=common_lines([self._about, other._about]),
             facts={key: v for key, v in self.facts.items() if other.facts.get(key) == v},
             null=0.0,
+            scale=self._scale.minus(other._scale),
             arms=None,
         )
 
@@ -231,6 +238,9 @@ class Result(Generic[V]):
             raise Km2sError(f"For {what}, pass inference=km2s.Bootstrap() or km2s.Analytic().")
         return self._uncertainty
 
+    def _errors(self) -> FloatArray:
+        return np.where(np.isinf(self._scale.least), np.inf, self._sampling("a standard error").se)
+
     def _bootstrap(self) -> Replicates:
         if not isinstance(self._uncertainty, Replicates):
             raise Km2sError("Replicates come from effect(..., inference=km2s.Bootstrap()).")
@@ -247,12 +257,12 @@ class Result(Generic[V]):
             warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
 
     def _interval(self, level: float) -> Limits:
-        return self._sampling("a pointwise interval").interval(_checked(level))
+        return self._scale.interval(self._sampling("a pointwise interval"), _checked(level))
 
     def _band(self, level: float, studentize: bool = True) -> Limits:
         if isinstance(self._uncertainty, Inverted):
             return self._uncertainty.band(_checked(level), studentize)
-        return band(self._sampling("a band"), _checked(level), studentize)
+        return self._scale.band(self._sampling("a band"), _checked(level), studentize)
 
     def _series(self, level: float) -> Series:
         inverted, sampled = isinstance(self._uncertainty, Inverted), self._uncertainty is not None
@@ -268,7 +278,7 @@ class Result(Generic[V]):
         columns = {} if self.index is None else {self._axis: self.index}
         columns["estimate"] = self._values
         if series.interval is not None:
-            columns["std_error"] = self._sampling("a standard error").se
+            columns["std_error"] = self._errors()
             columns["conf_low"], columns["conf_high"] = series.interval
         if series.band is not None:
             columns["band_low"], columns["band_high"] = series.band

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 
 from km2s.core import DataError, FloatArray
 from km2s.frames import Frame
-from km2s.inference import Hypothesis, TestResult, joined, sup_test
+from km2s.inference import Hypothesis, Scale, TestResult, joined, sup_test
 from km2s.results._figures import draw_curves, draw_points
 from km2s.results._header import common_lines
 from km2s.results._printout import Printout
@@ -86,7 +86,9 @@ class Results(Mapping[Hashable, AnyResult]):
             raise DataError("To be compared, results must be numbers, or curves on one index.")
         points = len(whole._values) // len(self)
         peers = np.tile(np.arange(points), len(self))
-        found = sup_test(whole._sampling("a test"), "constant", 0.0, "", peers)
+        found = sup_test(
+            whole._sampling("a test"), whole._scale, "constant", whole._null or 0.0, "", peers
+        )
         return evolve(found, hypothesis=f"{', '.join(map(str, self))} are equal")
 
     def to_frame(self, level: float = 0.95) -> Frame:
@@ -141,6 +143,7 @@ class Results(Mapping[Hashable, AnyResult]):
             values=values,
             index=np.arange(float(len(values))),
             uncertainty=joined([member._sampling("") for member in members]) if sampled else None,
+            scale=Scale.joined([member._scale for member in members]),
             quantity="every result",
             arms=None,
         )

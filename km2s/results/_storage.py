@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 
 from km2s.core import Km2sError
-from km2s.inference import Gaussian, Inverted, Replicates
+from km2s.inference import Gaussian, Inverted, Replicates, Scale
 from km2s.results._result import Result
 from km2s.results._results import Results
 
@@ -26,6 +26,7 @@ _KINDS: dict[str, type] = {
     "replicates": Replicates,
     "gaussian": Gaussian,
     "inverted": Inverted,
+    "scale": Scale,
 }
 
 

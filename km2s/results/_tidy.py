@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Mapping
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -18,10 +18,10 @@ from km2s.core import (
 )
 from km2s.core.engine import Caveat
 from km2s.estimators import Estimator, TwoStep
-from km2s.frames import Frame, Spec
+from km2s.frames import Frame, Layout, Spec
 from km2s.nuisance import Logit
 from km2s.study._dataset import Dataset
-from km2s.study._prepare import prepare
+from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
 from km2s.study._warnings import quietly
 
@@ -33,6 +33,9 @@ def unconfounded(
     event: Spec,
     treatment: Spec,
     covariates: str | Iterable[str] | None = None,
+    ended: object = None,
+    treated: object = None,
+    control: object = None,
     target: Literal["all", "treated"] = "all",
     normalize: bool = True,
     propensity: Nuisance[FloatArray] = Logit(),
@@ -41,6 +44,7 @@ def unconfounded(
     censoring: Censoring = KaplanMeier(),
     strata: Spec | None = None,
     weights: Spec | None = None,
+    counts: Spec | None = None,
     cluster: Spec | None = None,
     missing: Literal["raise", "drop"] = "raise",
 ) -> Study:
@@ -52,10 +56,12 @@ def unconfounded(
 
     Parameters
     ----------
-    data, time, event, covariates, strata, weights, cluster, missing
-        As for `prepare`. `event` is 1 where the spell ended.
+    data, time, event, ended, covariates, strata, weights, counts, cluster, missing
+        As for `prepare`. `event` is 1 where the spell ended, unless `ended` says otherwise.
     treatment : str or array
-        1 for the treated and 0 for the controls.
+        1 for the treated and 0 for the controls, unless the next two say otherwise.
+    treated, control : optional
+        The arms' values in `treatment`, which label tables and figures. Of two, one is enough.
     target : {"all", "treated"}
         Whose effect is wanted.
     normalize : bool
@@ -85,19 +91,22 @@ def unconfounded(
         censoring=censoring,
         estimator=estimator,
     )
-    dataset = prepare(
-        data,
+    layout = Layout(
         time=time,
         event=event,
+        ended=ended,
         binary={"treatment": treatment},
+        treated=treated,
+        control=control,
         covariates=covariates,
         extras=_extras(propensity, censoring, estimator),
         strata=strata,
         weights=weights,
+        counts=counts,
         cluster=cluster,
         missing=missing,
     )
-    return Study(_trimmed(dataset, setup, trim), setup)
+    return Study(_trimmed(dataset_of(data, layout), setup, trim), setup)
 
 
 def instrumental(
@@ -108,12 +117,16 @@ def instrumental(
     treatment: Spec,
     instrument: Spec,
     covariates: str | Iterable[str] | None = None,
+    ended: object = None,
+    treated: object = None,
+    control: object = None,
     propensity: Nuisance[FloatArray] = Logit(),
     trim: float | tuple[float, float] | None = None,
     estimator: Estimator = TwoStep(),
     censoring: Censoring = KaplanMeier(),
     strata: Spec | None = None,
     weights: Spec | None = None,
+    counts: Spec | None = None,
     cluster: Spec | None = None,
     missing: Literal["raise", "drop"] = "raise",
 ) -> Study:
@@ -130,9 +143,8 @@ def instrumental(
         1 for those who were offered or encouraged.
     propensity, trim
         As for `unconfounded`, but about the instrument's score.
-    data, time, event, treatment, covariates, estimator, censoring, strata, weights, cluster,
-    missing
-        As for `unconfounded`.
+    data, time, event, treatment, covariates
+        As for `unconfounded`, and so are all the rest.
 
     Examples
     --------
@@ -143,19 +155,22 @@ def instrumental(
     0.5
     """
     setup = setups.instrumental(propensity=propensity, censoring=censoring, estimator=estimator)
-    dataset = prepare(
-        data,
+    layout = Layout(
         time=time,
         event=event,
+        ended=ended,
         binary={"treatment": treatment, "instrument": instrument},
+        treated=treated,
+        control=control,
         covariates=covariates,
         extras=_extras(propensity, censoring, estimator),
         strata=strata,
         weights=weights,
+        counts=counts,
         cluster=cluster,
         missing=missing,
     )
-    return Study(_trimmed(dataset, setup, trim), setup)
+    return Study(_trimmed(dataset_of(data, layout), setup, trim), setup)
 
 
 def changes_in_changes(
@@ -165,11 +180,13 @@ def changes_in_changes(
     event: Spec,
     group: Spec,
     period: Spec,
+    ended: object = None,
     ties: Literal["lower", "upper", "independent"] = "lower",
     bandwidth: float | None = None,
     censoring: Censoring = KaplanMeier(),
     strata: Spec | None = None,
     weights: Spec | None = None,
+    counts: Spec | None = None,
     cluster: Spec | None = None,
     missing: Literal["raise", "drop"] = "raise",
 ) -> Study:
@@ -188,8 +205,8 @@ def changes_in_changes(
         As for `Counterfactual`.
     cluster : str or array, optional
         For a panel, the person.
-    data, time, event, censoring, strata, weights, missing
-        As for `unconfounded`.
+    data, time, event
+        As for `unconfounded`, and so are all the rest.
 
     Examples
     --------
@@ -201,17 +218,19 @@ def changes_in_changes(
     array([5., 9.])
     """
     setup = setups.changes_in_changes(ties=ties, bandwidth=bandwidth, censoring=censoring)
-    dataset = prepare(
-        data,
+    layout = Layout(
         time=time,
         event=event,
+        ended=ended,
         binary={"group": group, "period": period},
         extras=_extras(censoring),
         strata=strata,
         weights=weights,
+        counts=counts,
         cluster=cluster,
         missing=missing,
     )
+    dataset = dataset_of(data, layout)
     sample = dataset.sample
     present = {cell.codes[:2] for cell in split(sample, ["group", "period"])}
     for g, p in set(itertools.product((0, 1), repeat=2)) - present:

@@ -12,6 +12,7 @@ from km2s.core import (
     Estimand,
     PluginError,
     Pullback,
+    Range,
     name_of,
 )
 from km2s.core.engine import flatten
@@ -53,6 +54,9 @@ class Output:
 
     def pullback(self, _: object, /) -> Pullback:
         return lambda gradient: gradient
+
+    def value_range(self, _: object, /, *inner: Range) -> Range:
+        return inner[0] if len(inner) == 1 else (-np.inf, np.inf)
 
     def _convert(self, value: object) -> float | Curve:
         array = np.asarray(

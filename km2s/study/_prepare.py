@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from km2s.frames import Frame, Spec, read_sample
+from km2s.frames import Frame, Layout, Spec, read_sample
 from km2s.study._dataset import Dataset
 
 
@@ -12,11 +12,13 @@ def prepare(
     *,
     time: Spec,
     event: Spec,
+    ended: object = None,
     binary: Mapping[str, Spec] | None = None,
     categorical: Mapping[str, Spec] | None = None,
     covariates: str | Iterable[str] | None = None,
     extras: Iterable[str] = (),
     weights: Spec | None = None,
+    counts: Spec | None = None,
     cluster: Spec | None = None,
     strata: Spec | None = None,
     missing: Literal["raise", "drop"] = "raise",
@@ -29,6 +31,8 @@ def prepare(
         It is never changed, and columns that are not in use never matter.
     time, event : str or array
         The observed time, and whether the spell ended (1) or was censored (0).
+    ended : value or list, optional
+        The values of `event` that mean that the spell ended. Any other is censoring.
     binary : mapping, optional
         Roles with the values 0 and 1, such as ``{"treatment": "program"}``. The roles "group"
         and "period" also take any two values in a natural order.
@@ -41,6 +45,9 @@ def prepare(
         Further columns that a piece will ask for, with ``sample.design(names)``.
     weights : str or array, optional
         Sampling weights, whose scale does not matter. They are not counts of repeated rows.
+    counts : str or array, optional
+        For an aggregated table, how many spells each row stands for. The result is that of the
+        repeated rows, and takes their memory.
     cluster : str or array, optional
         Rows of one cluster may be dependent, and clusters are what is resampled.
     strata : str, list of str, or array, optional
@@ -55,17 +62,24 @@ def prepare(
     >>> data.sample["arm"], data.levels["arm"]
     (array([1., 0., 1.]), ('a', 'b'))
     """
-    sample, origin = read_sample(
-        data,
+    layout = Layout(
         time=time,
         event=event,
-        binary=binary,
-        categorical=categorical,
+        ended=ended,
+        binary=binary or {},
+        categorical=categorical or {},
         covariates=covariates,
         extras=extras,
         weights=weights,
+        counts=counts,
         cluster=cluster,
         strata=strata,
         missing=missing,
     )
-    return Dataset(sample, {role: sample.levels[role] for role in categorical or ()}, origin)
+    return dataset_of(data, layout)
+
+
+def dataset_of(data: Frame, layout: Layout) -> Dataset:
+    """What every front door makes of its arguments."""
+    sample, origin = read_sample(data, layout)
+    return Dataset(sample, {role: sample.levels[role] for role in layout.categorical}, origin)

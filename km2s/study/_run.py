@@ -14,10 +14,13 @@ from km2s.inference import (
     Inference,
     Replicates,
     Rivals,
+    Scale,
     Uncertainty,
     advise_on_clusters,
+    beyond_range,
     gaps_in,
     sampled,
+    weak_limits,
 )
 from km2s.results import AnyResult, Result, header
 
@@ -166,6 +169,9 @@ class _Run:
         caveats = [*self.origin.caveats, *self.trace.caveats(output), *self.caveats, *more]
         caveats = [evolve(c, advice=False) for c in caveats if uncertainty or not c.advice]
         caveats += gaps_in(value, uncertainty, explained=any(c.category for c in caveats))
+        scale = Scale.of(self.trace, output)
+        caveats += weak_limits(uncertainty, scale) if uncertainty else []
+        caveats += beyond_range(self.trace, output)
         if loud or uncertainty:
             moved = self.rivals.caveats(output, uncertainty.se if uncertainty else None)
             caveats += moved or self._moved_arms(request, output)
@@ -186,5 +192,7 @@ class _Run:
             facts=facts,
             frame=self.origin.frame,
             kept=self.origin.kept,
+            firsts=self.origin.firsts,
             null=request.null,
+            scale=scale,
         )

@@ -22,20 +22,6 @@ from km2s.functionals import CDF, Lorenz, Mean, Quantile, Restrict, RestrictedMe
 N = 120
 
 
-@pytest.fixture
-def df():
-    rng = np.random.default_rng(0)
-    return pd.DataFrame(
-        {
-            "time": rng.integers(1, 40, N) / 2,
-            "event": (rng.random(N) < 0.7).astype(int),
-            "treatment": rng.integers(0, 2, N),
-            "x": rng.integers(20, 60, N),
-            "region": rng.choice(["north", "south", "east"], N),
-        }
-    )
-
-
 def value(data, **options):
     return point(study_of(data, **{"covariates": ["x", "region"]} | options), RestrictedMean(15))
 
@@ -79,9 +65,9 @@ def test_every_spelling_of_a_binary_column(df, role, recode):
 @pytest.mark.parametrize(
     ("role", "recode", "message"),
     [
-        ("event", lambda c: c + 1, r'1 \(\d+ rows\), 2 .*event=df\["status"\] == 2'),
-        ("event", words("alive", "dead"), r'"alive".*event=df\["status"\] == "dead"'),
-        ("treatment", lambda c: c + 1, r'treatment=df\["status"\] == 2'),
+        ("event", lambda c: c + 1, r"1 \(\d+ rows\), 2 .*ended=<"),
+        ("event", words("alive", "dead"), r'"alive".*ended=<'),
+        ("treatment", lambda c: c + 1, "treated=<.*control=<"),
         ("treatment", lambda c: c.index % 3, "3 values: 0 .*, 1 .*, 2"),
     ],
 )

@@ -47,6 +47,7 @@ def test_tied_events_share_the_jump_by_weight():
     assert_allclose(masses([1, 2, 2], [0, 1, 1], weight=[4, 1, 3]), [0, 0.25, 0.75])
 
 
+@pytest.mark.filterwarnings("ignore:.*outside its range")
 def test_an_arm_is_divided_by_its_mean_weight_over_all_rows_and_never_rescaled():
     data = {**SHORT, "p": [0.5, 0.25, 0.5, 0.1, 0.5, 0.5]}
     raw = (2 + 4 + 2) / 6

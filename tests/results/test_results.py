@@ -186,7 +186,8 @@ def test_a_warning_points_at_the_users_line_once_a_call(recid, workers):
         line = sys._getframe().f_lineno + 1
         study.effect(chatty >> CDF([9, 99]), inference=Bootstrap(20, workers=workers))
     assert [w.category for w in caught] == [km2s.IdentificationWarning] * 2 + [RuntimeWarning]
-    assert {(w.filename, w.lineno) for w in caught} == {(__file__, line)}
+    assert {(w.filename, w.lineno) for w in caught[:2]} == {(__file__, line)}
+    assert caught[2].lineno == chatty.__code__.co_firstlineno + 1
 
 
 def test_effects_on_several_threads_leave_warnings_working(recid):

@@ -273,6 +273,7 @@ def test_one_sided_non_compliance_leaves_an_empty_cell_which_is_ordinary():
     assert_allclose(result.facts["complier share"], 0.6, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside its range")
 def test_weak_and_reversed_instruments_warn():
     data = simulate.instrumental(1000, rng=0).data
     for instrument, message in (

@@ -3,6 +3,7 @@
 These names are its interface to the packages that run estimands.
 """
 
+from km2s.core.arrays import NEAR
 from km2s.core.caveats import Caveat, collecting, report
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.integrals import Masses, Measure, measure_of
@@ -10,6 +11,7 @@ from km2s.core.engine.program import Program, flatten
 from km2s.core.engine.trace import Trace
 
 __all__ = [
+    "NEAR",
     "Caveat",
     "Masses",
     "Measure",

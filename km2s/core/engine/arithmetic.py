@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from km2s.core.arrays import FloatArray
 from km2s.core.caveats import warn
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
+from km2s.core.parts import Range
 from km2s.core.protocols import Gradient, Pullback
 
 # A float, an array, a Curve or a Distribution. The operators that build these pieces are typed.
@@ -91,6 +92,13 @@ class Operation:
 
         return back
 
+    def value_range(self, pair: tuple[Operand, Operand], left: Range, right: Range) -> Range:
+        """What the operands' ranges leave possible for a difference or a quotient."""
+        if self.label == "-":
+            return left[0] - right[1], left[1] - right[0]
+        positive = self.label == "/" and np.all(left[0] == 0) and np.all(right[0] == 0)
+        return 0.0 if positive else -math.inf, math.inf
+
     def _numbers(self, left: Operand, right: Operand) -> tuple[FloatArray, FloatArray]:
         if isinstance(left, Curve) and isinstance(right, Curve):
             if not left.same_index(right):
@@ -123,15 +131,18 @@ class Operation:
                     raise IdentificationError(
                         "A distribution is divided by zero: no row with weight is in its group."
                     )
-                return left.with_mass(left.mass * factor)
+                scaled = left.with_mass(left.mass * factor)
+                return scaled if left.total is None else evolve(scaled, total=left.total * factor)
             if self.label in ("+", "-") and isinstance(right, Distribution):
                 added = right.mass if self.label == "+" else -right.mass
+                totals = left.total, right.total
                 same = np.array_equal(left.support, right.support)
                 return Distribution(
                     left.support if same else np.concatenate((left.support, right.support)),
                     left.mass + added if same else np.concatenate((left.mass, added)),
                     min(left.horizon, right.horizon),
                     tails=tuple(dict.fromkeys(left.tails + right.tails)),
+                    total=None if None in totals else float(_OPERATIONS[self.label][0](*totals)),
                 )
         raise self._refusal(left, right)
 

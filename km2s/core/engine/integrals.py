@@ -48,7 +48,7 @@ class Masses:
             others = f" (nor in {len(empty) - 1} other cells)" if len(empty) > 1 else ""
             warn(
                 f"No spell ends in the cell {empty[0]}{others}: with no event, its CDF is "
-                "estimated as 0, with no uncertainty. Check the coding of the event.",
+                "estimated as 0, which is little information. Check the coding of the event.",
                 IdentificationWarning,
             )
         return Measure(sample, cells, mass, bool(np.vdot(mass, sample.once(_censored))))
@@ -155,7 +155,10 @@ class Accumulate:
         mass = (_counted(values, measure.mass) * measure.mass).take(atoms.rows)
         if atoms.starts is not None:
             mass = np.add.reduceat(mass, atoms.starts)
-        return atoms.empty.with_mass(mass)
+        if not measure.sample.is_observed:
+            return atoms.empty.with_mass(mass)
+        total = measure.sample.mean(values) if np.isfinite(values).all() else None
+        return evolve(atoms.empty, mass=mass, total=total)
 
     def pullback(self, given: tuple[FloatArray, Measure], /) -> Pullback:
         values, measure = given

@@ -1,0 +1,154 @@
+"""Signs that data which can be read do not mean what the study takes them to mean.
+
+Nothing here changes a value. Each guard is to stay silent on clean data.
+"""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from km2s.core import BoolArray, DataError, FloatArray, Sample, note, warn
+from km2s.frames._coding import text_of
+from km2s.frames._columns import Column
+from km2s.frames._source import Source
+
+_MEANS_OPEN = re.compile(r"(?<!un)(?<!no[nt])(?<!no[nt][_. ])(?<![a-z])(cens(?!us)|cnsr|alive)")
+
+
+def open_spells_lack_times(time: Column, ended: FloatArray | None, known: BoolArray) -> str | None:
+    """The remedy, if the time is blank just where the spell has not ended."""
+    blank = time.missing[known]
+    if ended is None or not blank.any() or ended[blank].any() or blank[ended == 0].mean() < 0.9:
+        return None
+    return (
+        f"{time.name!r} is blank just for the spells that have not ended. To drop them would leave "
+        "only the short ones: fill in the time from each start to the end of follow-up."
+    )
+
+
+def check_dropped(kept: BoolArray, columns: Mapping[str, Column]) -> None:
+    """Warn if the rows dropped for missing values are lopsided by event or by arm."""
+    for role in ("event", "treatment", "instrument", "group") if not kept.all() else ():
+        if (column := columns.get(role)) is None or column.missing.all():
+            continue
+        levels, codes = column.take(~column.missing).distinct()
+        lost, sizes = ~kept[~column.missing], np.bincount(codes)
+        rates, overall = np.bincount(codes, lost) / sizes, lost.mean()
+        worst = int(rates.argmax())
+        surprise = (sizes * (rates - overall) ** 2).sum() / max(overall * (1 - overall), 1e-9)
+        if np.ptp(rates) > 0.1 and surprise > 8 + 3 * len(levels) and lost.sum() >= 5:
+            warn(
+                f"The dropped rows are lopsided: {rates[worst]:.0%} of those with {column.name} = "
+                f"{text_of(levels[worst])} were dropped, against {overall:.0%} of all. That can "
+                "bias the result. Fill in the missing values if you can."
+            )
+
+
+def check_comparisons(source: Source, columns: Mapping[str, Column]) -> None:
+    """Warn of ``df.trt == 1`` where trt is missing, which pandas takes for False."""
+    for role, column in columns.items():
+        if (
+            column.source is None
+            or column.values.dtype != bool
+            or source.names.count(column.source) > 1
+        ):
+            continue
+        hidden = source.column(column.source, role).missing
+        if hidden.any() and np.ptp(1 * column.values[hidden]) == 0:
+            option = {"event": ", with ended=,", "treatment": ", with treated=,"}.get(role, "")
+            warn(
+                f"{role} seems to be a comparison of {column.source!r}, which is missing in "
+                f"{hidden.sum():,} rows, and they count as {column.values[hidden][0]}. Pass the "
+                f"column's name{option} so that they stay missing."
+            )
+
+
+def check_event_name(event: Column) -> None:
+    """Warn of an event column whose name says that 1 is the opposite."""
+    if event.by_name and _MEANS_OPEN.search(
+        re.sub(r"(?<=[a-z])(?=[A-Z])", "_", event.name).lower()
+    ):
+        warn(
+            f"Column {event.name!r} is read as 1 = the spell ended, but its name suggests that 1 "
+            "means it was censored. If so pass ended=0, and if not, ended=1."
+        )
+
+
+def check_sample(sample: Sample, time: Column) -> None:
+    """The guards that need the whole sample."""
+    _outcome_as_covariate(sample)
+    _negative_times(sample.time)
+    if time.kind == "days":
+        _clock_changes(sample.time)
+    if "cluster" in sample.roles:
+        _rows_for_each_period(sample)
+
+
+def _outcome_as_covariate(sample: Sample) -> None:
+    ended, time = sample.event == 1, sample.time
+    for name in {**sample.covariates, **sample.extras} if len(sample) >= 12 else ():
+        for x in sample.design([name]).T:
+            event = _splits_alike(x, ended)
+            if event or _rescaled(x, time):
+                message = (
+                    f"Column {name!r} is the outcome by another name: it gives away the "
+                    f"{'event' if event else 'time'} in every row. It cannot also be a covariate."
+                )
+                if not ended.all():
+                    raise DataError(message)
+                warn(message)
+
+
+def _splits_alike(x: FloatArray, ended: BoolArray) -> bool:
+    """Whether one value of x marks the events, or the censored rows, of which there are several."""
+    several = 3 <= int(ended.sum()) <= len(x) - 3
+    return several and any(np.array_equal(x == x[rows.argmax()], rows) for rows in (ended, ~ended))
+
+
+def _rescaled(x: FloatArray, time: FloatArray) -> bool:
+    """Whether x is the time in other units. A few rows settle that for nearly every covariate."""
+    for rows in (slice(None, None, 1 + len(x) // 200), slice(None)):
+        if len(np.unique(time[rows])) < 4 or not np.ptp(x[rows]):
+            return False
+        if abs(np.corrcoef(x[rows], time[rows])[0, 1]) < 1 - 1e-12:
+            return False
+    return True
+
+
+def _negative_times(time: FloatArray) -> None:
+    if not (negative := time[time < 0]).size:
+        return
+    values, share = np.unique(negative), negative.size / len(time)
+    message = f"{negative.size:,} times are negative, and are used as they are."
+    apart = len(values) <= 2 and time[time >= 0].min(initial=np.inf) - values[-1] > 1
+    if (values == values.round()).all() and share <= (0.4 if apart else 0.05):
+        warn(f"{message} If {values[0]:g} is a code for a missing value, make it null.")
+    else:
+        note(message)
+
+
+def _clock_changes(days: FloatArray) -> None:
+    hours = np.abs(days - days.round()) * 24
+    if (hours > 1e-6).any() and np.isin(hours.round(6), (0, 0.5, 1)).all():
+        note(
+            f"{(hours > 1e-6).sum():,} times are an hour off whole days, as happens between dates "
+            "with a time zone across a change of the clocks for daylight saving. A spell of 30 "
+            "days and an hour has not ended by day 30. Round them, or remove the zone first."
+        )
+
+
+def _rows_for_each_period(sample: Sample) -> None:
+    """A person's rows end in one event at most, which is in the last of them."""
+    cluster, ended = sample["cluster"].astype(np.intp), sample.event == 1
+    sizes = np.bincount(cluster)
+    last = np.full(len(sizes), -np.inf)
+    np.maximum.at(last, cluster, sample.time)
+    alone = np.bincount(cluster, sample.time == last[cluster]) == 1
+    fits = ((sample.time == last[cluster]) & alone[cluster])[ended]
+    if ended.any() and fits.mean() > 0.98 and np.log(sizes[cluster[ended]][fits]).sum() > 9:
+        warn(
+            "In each cluster only the longest row ever ends, as when a person has a row for each "
+            "period. km2s wants one row a spell, and takes every other row for a censored spell of "
+            "its own. Keep each spell's last row only."
+        )

@@ -1,0 +1,131 @@
+"""The roles of a study as codes, with the values and the words that stand for them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import DataError, FloatArray, note, warn
+from km2s.frames import _coding as coding
+from km2s.frames._columns import Column, Level
+
+_WORDS = {
+    "treatment": ("control", "treated"),
+    "instrument": ("instrument off", "instrument on"),
+    "group": ("control group", "treated group"),
+    "period": ("period before", "period after"),
+}
+
+
+@frozen(eq=False)
+class Role:
+    """Each row's code and, for each code, its value in the data and its name in messages."""
+
+    codes: FloatArray
+    levels: tuple[Level, ...] = ()
+    labels: tuple[str, ...] = ()
+
+
+def binary(column: Column, role: str) -> Role:
+    """A role whose values say for themselves which is 0 and which is 1."""
+    codes, levels = coding.binary(column, role, any_order=role in ("group", "period"))
+    found = _role(column, codes, levels, _WORDS.get(role, ()))
+    if np.ptp(codes) == 0:
+        raise DataError(
+            f"Column {column.name!r}, given for {role}, has one value only: no row is "
+            f"{found.labels[1 - int(codes[0])]}. Both are needed, so check the filtering."
+        )
+    return found
+
+
+def categorical(column: Column) -> Role:
+    """A role with any levels, in their order."""
+    codes, levels = coding.categories(column)
+    return _role(column, codes.astype(np.float64), levels, ())
+
+
+def arms(column: Column, treated: object, control: object) -> Role:
+    """The treatment: the control arm is 0, the treated arm 1, and any others follow."""
+    if treated is None and control is None:
+        return binary(column, "treatment")
+    codes, levels = coding.categories(column)
+    named = {
+        word: _codes_of(column, "treatment", word, value, levels)
+        for word, value in (("control", control), ("treated", treated))
+        if value is not None
+    }
+    first = [code for found in named.values() for code in found]
+    if len(levels) < 2 or len(set(first)) != len(named):
+        raise DataError(
+            f"{coding.listing(column, 'treatment')} treated= and control= must each name one of "
+            "them, and not the same one."
+        )
+    if control is None and len(levels) > 2:
+        raise DataError(f"{coding.listing(column, 'treatment')} Say which is control= too.")
+    others = [code for code in range(len(levels)) if code not in first]
+    order = np.array([*others, *first] if control is None else [*first, *others])
+    words = _WORDS["treatment"][: 1 if treated is None and len(levels) > 2 else 2]
+    return _role(
+        column, order.argsort()[codes].astype(np.float64), [levels[code] for code in order], words
+    )
+
+
+def endings(column: Column, ended: object) -> tuple[FloatArray, str]:
+    """1 where the spell ended and 0 where it was censored, and that coding in words."""
+    if ended is None:
+        codes, values = coding.binary(column, "event")
+        return codes, f"{coding.text_of(values[1])} = ended, {coding.text_of(values[0])} = censored"
+    places, levels = coding.categories(column)
+    kinds = np.zeros(len(levels))
+    kinds[_codes_of(column, "event", "ended", ended, levels)] = 1
+    meanings = [
+        f"{', '.join(coding.text_of(levels[i]) for i in found[:6])} = {word}"
+        for kind, word in ((1, "ended"), (0, "censored"))
+        if (found := np.flatnonzero(kinds == kind)).size
+    ]
+    return kinds[places], ", ".join(meanings)
+
+
+def clusters(column: Column) -> Role:
+    """The units of sampling."""
+    codes = coding.categories(column, warn)[0]
+    if not codes.any():
+        raise DataError(f"Column {column.name!r} has one cluster only. It takes many.")
+    return Role(codes.astype(np.float64))
+
+
+def strata(columns: Sequence[Column]) -> Role:
+    """One code for each combination of the columns that occurs."""
+    codes, labels = np.zeros(len(columns[0].values), dtype=np.intp), [""]
+    for column in columns:
+        own, levels = coding.categories(column)
+        found, codes = np.unique(codes * len(levels) + own, return_inverse=True)
+        if len(found) > max(30, len(codes) // 4):
+            raise DataError(
+                f"With column {column.name!r} there are {len(found):,} strata in {len(codes):,} "
+                "rows, too many for a Kaplan-Meier curve in each. Group it, or use CoxCensoring."
+            )
+        labels = [
+            f"{labels[before]}, {column.name} = {coding.text_of(levels[level])}"
+            for before, level in zip(*np.divmod(found, len(levels)), strict=True)
+        ]
+    return Role(codes.astype(np.float64), labels=tuple(f"stratum {label[2:]}" for label in labels))
+
+
+def _role(column: Column, codes: FloatArray, levels: Sequence[Level], words: Sequence[str]) -> Role:
+    labels = [f"{column.name} = {coding.text_of(level)}" for level in levels]
+    labels[: len(words)] = map("{} ({})".format, words, labels)
+    return Role(codes, tuple(levels), tuple(labels))
+
+
+def _codes_of(
+    column: Column, role: str, option: str, given: object, levels: Sequence[Level]
+) -> list[int]:
+    """The levels that an option names. One at least must occur."""
+    values = list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]
+    found = [coding.find(levels, value) for value in values]
+    if all(code is None for code in found):
+        raise DataError(f"{coding.listing(column, role)} None is {option}={given!r}.")
+    if absent := [value for value, code in zip(values, found, strict=True) if code is None]:
+        note(f"No row of {column.name!r} is {absent[0]!r}, which {option}= names.")
+    return [code for code in found if code is not None]

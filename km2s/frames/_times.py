@@ -1,0 +1,40 @@
+"""The time column: numbers, with those that differ only by rounding made one."""
+
+import numpy as np
+
+from km2s.core import DataError, FloatArray
+from km2s.core.engine import NEAR
+from km2s.frames._coding import numbers
+from km2s.frames._columns import Column
+
+
+def durations(column: Column) -> FloatArray:
+    """As `numbers`, but a decimal stored in single precision is read as that decimal.
+
+    Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
+    """
+    if column.values.dtype == bool:
+        raise DataError(f"Column {column.name!r}, given for time, holds True and False.")
+    values = numbers(column)
+    if column.values.dtype == np.float32:
+        resolution = 16 * float(np.spacing(np.abs(column.values).max()))
+        for decimals in range(7):
+            rounded = values.round(decimals)
+            if 10.0**-decimals > resolution and (rounded.astype(np.float32) == column.values).all():
+                return rounded
+    return _tied(values)
+
+
+def _tied(values: FloatArray) -> FloatArray:
+    """Each run of times with gaps of mere rounding becomes its least, as 70.4 − 70.1 and 0.3 do."""
+    order = np.sort(values)
+    size = np.maximum(np.abs(order[1:]), 1e-3 * np.median(np.abs(order[:: 1 + len(order) // 1000])))
+    gaps = np.diff(order)
+    close = gaps <= NEAR * size
+    if not gaps[close].any():
+        return values
+    first = np.flatnonzero(np.append(True, ~close))
+    last = np.append(first[1:], len(order)) - 1
+    low, high = (order[ends[order[first] < order[last]]] for ends in (first, last))
+    run = (low.searchsorted(values, side="right") - 1).clip(0)
+    return np.where((values >= low[run]) & (values <= high[run]), low[run], values)
