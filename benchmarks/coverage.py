@@ -7,6 +7,7 @@ import functools
 import warnings
 
 import cohorts
+import guides
 import numpy as np
 import rare_events
 from runs import ROLES, arguments, covers, header, percent, repeat, row, study_of
@@ -279,7 +280,9 @@ def check(options):
 
 if __name__ == "__main__":
     own = (bands, means, errors, weekly, tests, clusters, remedies, check)
-    sections = {f.__name__: f for f in (*own, *cohorts.SECTIONS, *rare_events.SECTIONS)}
+    sections = {
+        f.__name__: f for f in (*own, *cohorts.SECTIONS, *guides.SECTIONS, *rare_events.SECTIONS)
+    }
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:
         sections[section](chosen)

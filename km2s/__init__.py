@@ -34,6 +34,7 @@ from km2s.core import (
 )
 from km2s.diagnostics import Diagnostics
 from km2s.inference import Analytic, Bootstrap
+from km2s.nuisance import solve
 from km2s.results import Result, Results
 from km2s.setups import Setup
 from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
@@ -79,6 +80,7 @@ __all__ = [
     "sample_mean",
     "setups",
     "simulate",
+    "solve",
     "stack",
     "two_step",
     "unconfounded",

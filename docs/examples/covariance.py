@@ -3,27 +3,18 @@
 import numpy as np
 
 import km2s
-from km2s import FloatArray, Integrand, Sample
+from km2s import Integrand
 
-
-@km2s.first_step
-def mean_x(sample: Sample) -> float:
-    return sample.mean(sample.covariates["x"])
+mean_x = km2s.sample_mean(lambda sample, _: sample.covariates["x"], km2s.no_nuisance)
 
 
 def moment(z: float) -> Integrand[float]:
     """φ(z, h) = 1{Y ≤ z}·(X − h)."""
-
-    def phi(sample: Sample, h: float) -> FloatArray:
-        return (sample.time <= z) * (sample.covariates["x"] - h)
-
-    return km2s.integrand(phi, derivative=lambda sample, h: -1.0 * (sample.time <= z), takes=float)
+    return lambda sample, h: (sample.time <= z) * (sample.covariates["x"] - h)
 
 
-# The two derivatives are needed only for Analytic(). This one is in each row's case weight.
-centre = mean_x.with_derivative(lambda s: (s.covariates["x"] - mean_x(s)) / s.total)
 grid = np.linspace(-1, 2, 7)
-covariance = km2s.two_step(km2s.Indexed(moment, grid), centre, cells=[])
+covariance = km2s.two_step(km2s.Indexed(moment, grid), mean_x, cells=[])
 
 rng = np.random.default_rng(0)
 x, noise, limit = rng.normal(3, 1, 5000), rng.normal(size=5000), rng.exponential(2, 5000)

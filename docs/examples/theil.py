@@ -1,4 +1,4 @@
-"""A new functional: the Theil index, and then its derivative."""
+"""A new functional: the Theil index. It needs no derivative, but one can be given for speed."""
 
 import numpy as np
 
@@ -30,9 +30,10 @@ study = km2s.instrumental(
     covariates=["x"],
 )
 restrict = km2s.functionals.Restrict(2.5)
-resampled = study.effect(restrict >> theil, rng=0)
-analytic = study.effect(restrict >> smooth_theil, inference=km2s.Analytic())
-print(analytic)
+automatic, given = study.effects(
+    [restrict >> theil, restrict >> smooth_theil], inference=km2s.Analytic()
+)
+print(automatic)
 
-assert abs(analytic.estimate - simulation.truth(restrict >> theil)) < 3 * analytic.se
-assert abs(analytic.se / resampled.se - 1) < 0.1
+assert abs(automatic.estimate - simulation.truth(restrict >> theil)) < 3 * automatic.se
+assert abs(automatic.se / given.se - 1) < 1e-4

@@ -45,6 +45,7 @@ from km2s.core.protocols import (
     Pullback,
 )
 from km2s.core.sample import Sample
+from km2s.core.slopes import at_or_above, hall_sheather, sparsity
 from km2s.core.stacking import Stack, stack
 from km2s.core.tails import Tail
 
@@ -84,9 +85,11 @@ __all__ = [
     "Stack",
     "Tail",
     "advise",
+    "at_or_above",
     "first_step",
     "functional",
     "gather",
+    "hall_sheather",
     "identity",
     "integrand",
     "kaplan_meier",
@@ -96,6 +99,7 @@ __all__ = [
     "per_row",
     "sample_mean",
     "silenced",
+    "sparsity",
     "split",
     "stack",
     "tail_sums",

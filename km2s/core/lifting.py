@@ -124,7 +124,7 @@ def functional(
     function : callable
         Usually from a `Distribution` to a float, a `Curve` or an array.
     derivative : callable, optional
-        As for `Function.with_derivative`. Only `Analytic` inference needs it.
+        As for `Function.with_derivative`. Without it, `Analytic` finds one automatically.
     value_range : (low, high), optional
         The values that are possible, which intervals and bands then keep to: see `Parts`.
 
@@ -173,7 +173,7 @@ def integrand(
     function : callable
         Returns φ for every row, shape (n,).
     derivative : callable, optional
-        As for `RowFunction.with_derivative`. Only `Analytic` inference needs it.
+        As for `RowFunction.with_derivative`. Without it, `Analytic` finds one automatically.
     takes : type, optional
         The class of h, to have it checked without a type checker.
 

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import frozen
 
 from km2s.core.arrays import FloatArray
+from km2s.core.caveats import report
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.arithmetic import Constant, Operation
@@ -152,7 +153,13 @@ class Composite(Composable[A_contra, B_co], Compound):
 
     def pullback(self, value: A_contra, /) -> Pullback:
         trace = Trace([self], value)
-        return lambda gradient: trace.pull(0, gradient)
+
+        def back(gradient: object) -> object:
+            pulled = trace.pull(0, gradient)
+            report(trace.caveats(0))
+            return pulled
+
+        return back
 
 
 def identity() -> Composable[A, A]:

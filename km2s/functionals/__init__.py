@@ -4,12 +4,13 @@ from km2s.functionals._contrasts import Difference, MannWhitney, Ratio
 from km2s.functionals._counterfactual import Counterfactual
 from km2s.functionals._curves import CDF, Survival
 from km2s.functionals._inequality import Gini, Lorenz
-from km2s.functionals._moments import Mean, RestrictedMean, Variance
+from km2s.functionals._moments import AverageHazard, Mean, RestrictedMean, Variance
 from km2s.functionals._quantiles import InterquantileRange, Quantile
 from km2s.functionals._reshaping import LiftHorizon, Rearrange, Restrict
 
 __all__ = [
     "CDF",
+    "AverageHazard",
     "Counterfactual",
     "Difference",
     "Gini",

@@ -16,11 +16,12 @@ from km2s.core import (
     IdentificationWarning,
     Pullback,
     Tail,
+    hall_sheather,
     note,
     tail_sums,
     warn,
 )
-from km2s.functionals._quantiles import check_bandwidth, hall_sheather
+from km2s.functionals._quantiles import check_bandwidth
 from km2s.functionals._ranks import Ranks, Ties
 
 Cells: TypeAlias = tuple[Distribution, Distribution, Distribution]

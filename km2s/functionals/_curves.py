@@ -4,8 +4,8 @@ from typing import overload
 
 import numpy as np
 
-from km2s.core import Curve, Distribution, FloatArray, Pullback
-from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
+from km2s.core import Curve, Distribution, FloatArray, Pullback, at_or_above
+from km2s.functionals._pointwise import Points, Pointwise, V_co
 
 
 class _Probability(Pointwise[V_co]):

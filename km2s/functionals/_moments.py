@@ -1,13 +1,23 @@
 """Means and the variance."""
 
 import math
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
-from km2s.core import Composable, Curve, Distribution, FloatArray, Pullback, Range
-from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
+from km2s.core import (
+    Composable,
+    Curve,
+    Distribution,
+    FloatArray,
+    Pullback,
+    Range,
+    at_or_above,
+    functional,
+)
+from km2s.functionals._curves import CDF
+from km2s.functionals._pointwise import Points, Pointwise, V_co
 
 
 @frozen
@@ -107,3 +117,22 @@ class RestrictedMean(Pointwise[V_co]):
             return f.support * count - at_or_above(f, points, gradient * points)
 
         return back
+
+
+@overload
+def AverageHazard(horizons: float) -> Composable[Distribution, float]: ...
+@overload
+def AverageHazard(horizons: Points) -> Composable[Distribution, Curve]: ...
+def AverageHazard(horizons: Any) -> Composable[Distribution, object]:  # Either of the above.
+    """F(h) / E[min(Y, h)]: events per unit of time at risk, up to h (Uno and Horiguchi 2023).
+
+    With `Ratio` it stands in for a hazard ratio, and needs no proportional hazards. After a
+    competing event a row still counts as at risk, as it does in a subdistribution hazard.
+
+    Examples
+    --------
+    >>> AverageHazard(10)(Distribution([1, 2, 3], [0.25, 0.25, 0.25], horizon=10))
+    0.1875
+    """
+    rate = functional(1 / RestrictedMean(horizons) * CDF(horizons), value_range=(0.0, math.inf))
+    return evolve(rate, label="average hazard" + ("" if np.ndim(horizons) else f" to {horizons:g}"))

@@ -15,7 +15,6 @@ from km2s.core import (
     IdentificationError,
     IntArray,
     Pullback,
-    tail_sums,
 )
 from km2s.functionals._grids import default_times
 
@@ -110,10 +109,3 @@ class Pointwise(Composable[Distribution, V_co]):
 
     def _default(self, distributions: Sequence[Distribution]) -> FloatArray:
         return default_times(distributions)
-
-
-def at_or_above(f: Distribution, points: FloatArray, values: FloatArray) -> FloatArray:
-    """For each atom, the total of the values at the points that are not below it."""
-    order = points.argsort()
-    totals = np.append(tail_sums(values[order]), 0.0)
-    return totals.repeat(np.diff(f.count(points[order]), prepend=0, append=len(f.support)))

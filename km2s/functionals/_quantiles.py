@@ -4,10 +4,19 @@ from collections.abc import Sequence
 from typing import overload
 
 import numpy as np
-from scipy import special
 
-from km2s.core import Composable, Curve, DataError, Distribution, FloatArray, Pullback, silenced
-from km2s.functionals._pointwise import Points, Pointwise, V_co, at_or_above
+from km2s.core import (
+    Composable,
+    Curve,
+    DataError,
+    Distribution,
+    FloatArray,
+    Pullback,
+    at_or_above,
+    silenced,
+    sparsity,
+)
+from km2s.functionals._pointwise import Points, Pointwise, V_co
 
 
 class Quantile(Pointwise[V_co]):
@@ -64,17 +73,10 @@ class Quantile(Pointwise[V_co]):
         return f.quantile(points)
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        # The last atom may be a heap, as after Restrict. Q is flat there, so slopes stop short.
-        steps = f.mass[f.support <= f.horizon].cumsum()
-        below_last = steps[:-1].max(initial=0.0)
-        top = np.where(points <= below_last, below_last, f.reach)
-        reach = self._bandwidth or hall_sheather(f, points)
-        low, high = np.maximum(points - reach, 0.0), np.minimum(points + reach, top)
         with silenced():
-            quantiles, lows, highs = f.quantile(np.array([points, low, high]))
-        known = np.isfinite(quantiles)
-        slope = (highs - lows)[known] / (high - low)[known]
-        return lambda gradient: at_or_above(f, quantiles[known], -slope * gradient[known])
+            quantiles = np.nan_to_num(f.quantile(points))
+        slope = sparsity(f, points, self._bandwidth)
+        return lambda gradient: at_or_above(f, quantiles, -slope * gradient)
 
 
 def InterquantileRange(lower: float = 0.25, upper: float = 0.75) -> Composable[Distribution, float]:
@@ -88,20 +90,6 @@ def InterquantileRange(lower: float = 0.25, upper: float = 0.75) -> Composable[D
     if not lower < upper:
         raise DataError(f"lower must be below upper; got {lower!r} and {upper!r}.")
     return Quantile(upper) - Quantile(lower)
-
-
-def hall_sheather(f: Distribution, levels: FloatArray) -> FloatArray:
-    """Hall and Sheather's (1988) bandwidth for 95% intervals, on the scale of levels.
-
-    The sample size is read off the distribution, as the number of typical atoms that would make
-    it up. Tied or signed masses lower it, and so widen the bandwidth.
-    """
-    sizes = np.abs(f.mass[f.mass != 0])
-    n = 1 / (np.median(sizes) * max(sizes.sum(), 1.0)) if sizes.size else 1.0
-    z = special.ndtri(levels.clip(0.01, 0.99))
-    shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
-    bandwidth: FloatArray = (1.96**2 * shape / n) ** (1 / 3)
-    return bandwidth
 
 
 def check_bandwidth(bandwidth: float | None) -> float | None:

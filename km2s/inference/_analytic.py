@@ -21,8 +21,9 @@ class Analytic:
     """Standard errors from influence functions, and bands from their Gaussian limit.
 
     A row's influence is the derivative of the estimate in its case weight. It is put together
-    from the derivatives of the pieces (the paper's Theorem 2 and Corollary 2), so every piece
-    must have one. The variance is the sum of squares of weight × influence over rows or clusters.
+    from the derivatives of the pieces (the paper's Theorem 2 and Corollary 2). A plain function
+    gets one automatically, if it is smooth. The variance is the sum of squares of weight ×
+    influence over rows or clusters.
 
     Parameters
     ----------

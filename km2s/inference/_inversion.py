@@ -7,7 +7,7 @@ quantile and quantile effect functions for discrete outcomes". It needs no densi
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, Distribution, FloatArray, Pullback, tail_sums
+from km2s.core import Curve, Distribution, FloatArray, Pullback, at_or_above
 from km2s.inference._uncertainty import Limits, Uncertainty, band, where_identified
 
 _MAX_POINTS = 250
@@ -38,14 +38,9 @@ class JointCDF:
         return Curve(np.arange(len(values)), values)
 
     def pullback(self, arms: tuple[Distribution, Distribution], /) -> Pullback:
-        places = [t.searchsorted(f.support) for f, t in zip(arms, self.times, strict=True)]
-
         def back(gradient: FloatArray) -> tuple[FloatArray | None, ...]:
-            parts = np.split(gradient, [len(self.times[0])])
-            return tuple(
-                np.append(tail_sums(part), 0.0)[place] if part.any() else None
-                for part, place in zip(parts, places, strict=True)
-            )
+            parts = zip(arms, self.times, np.split(gradient, [len(self.times[0])]), strict=True)
+            return tuple(at_or_above(f, t, part) if part.any() else None for f, t, part in parts)
 
         return back
 

@@ -7,6 +7,7 @@ from km2s.core import KaplanMeier
 from km2s.nuisance._binary import Logit, Probit
 from km2s.nuisance._cox import Cox
 from km2s.nuisance._cox_censoring import CoxCensoring
+from km2s.nuisance._equations import solve
 from km2s.nuisance._given import Classifier, KnownScore
 from km2s.nuisance._hazards import Hazards, SurvivalModel
 from km2s.nuisance._kernel import Kernel
@@ -29,4 +30,5 @@ __all__ = [
     "SurvivalLearner",
     "SurvivalModel",
     "scores",
+    "solve",
 ]

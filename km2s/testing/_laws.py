@@ -107,7 +107,7 @@ def derivative(
     step = 1e-5
 
     def law(value: T, rng: np.random.Generator) -> None:
-        trace = Trace([piece], value)
+        trace = Trace([piece], value, derive=False)
         middle, direction = (
             _numbers(trace.outputs[0]),
             rng.uniform(-1, 1, len(nudge(value, np.ones(1))[1])),

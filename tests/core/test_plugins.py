@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 import pytest
 from helpers import point, quiet, simulation_of, study_of
@@ -287,3 +288,25 @@ def test_contrasts_of_ones_own(data):
     )
     assert list(distance.to_frame()) == ["term", "estimate"]
     assert len(distance.plot(arms=True).lines) == 2
+
+
+@quiet
+def test_without_censoring_the_discontinuity_guide_is_rdrobust():
+    from rdrobust import rdrobust
+
+    guide = runpy.run_path(str(ROOT / "docs" / "examples" / "discontinuity.py"))
+    sample = guide["draw"](np.random.default_rng(1)).data.sample
+    uncensored = attrs.evolve(sample, event=np.ones(len(sample)))
+    found = ((guide["limit"](1, 0.4) >> Mean()) - (guide["limit"](0, 0.4) >> Mean()))(uncensored)
+    expected = rdrobust(sample.time, sample.covariates["x"], h=0.4, kernel="triangular", vce="hc0")
+    assert found == pytest.approx(expected.coef.iloc[0, 0])
+    estimand = (guide["limit"](1, 0.4) - guide["limit"](0, 0.4)) >> Mean()
+    error = km2s.inference.standard_error(estimand, uncensored)
+    assert error == pytest.approx(expected.se.iloc[0, 0], rel=1e-4)
+
+
+def test_the_guides_to_new_setups_are_short_and_write_no_derivative():
+    for name in ("discontinuity", "fuzzy", "entropy"):
+        text = (ROOT / "docs" / "examples" / f"{name}.py").read_text()
+        assert len(text.splitlines()) <= 40
+        assert not re.search("derivative|pullback", text)

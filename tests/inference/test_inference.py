@@ -200,7 +200,7 @@ def test_the_first_steps_term_is_in_the_analytic_error(propensity):
 @quiet
 def test_a_piece_with_no_derivative_is_named(data):
     def midrange(f):
-        return f.quantile([0.1, 0.7]).mean()
+        return f.support[f.mass.cumsum().searchsorted([0.1, 0.7])].mean()
 
     with pytest.raises(km2s.PluginError, match="midrange has no derivative.*Bootstrap"):
         study_of(data).effect(midrange, inference=Analytic())

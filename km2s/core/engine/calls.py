@@ -24,7 +24,8 @@ def pullback_of(piece: object, *arguments: object) -> Pullback:
     if (pullback := Parts.of(piece).pullback) is None:
         raise NoDerivative(
             f"{name_of(piece)} has no derivative, which Analytic() needs. "
-            "Use inference=km2s.Bootstrap(), or give it one."
+            "Use inference=km2s.Bootstrap(), or give it one. A first step gets one for free if it "
+            "is written with km2s.solve or km2s.sample_mean."
         )
     return pullback(*arguments)
 

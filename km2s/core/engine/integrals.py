@@ -70,6 +70,10 @@ class Rows(Generic[H]):
 
     integrand: Integrand[H] = field(eq=fingerprint)
 
+    @property
+    def label(self) -> str:
+        return name_of(self.integrand)
+
     def __call__(self, given: tuple[Sample, H], /) -> FloatArray:
         sample, h = given
         values = call(self.integrand, *given) if sample.is_observed else self.integrand(sample, h)

@@ -1,7 +1,8 @@
 """Running a wiring: forwards for values, backwards for derivatives."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,20 @@ from attrs import evolve
 
 from km2s.core.arrays import FloatArray, guarded
 from km2s.core.caveats import Caveat, collecting, report
-from km2s.core.engine.calls import call, mirror, pullback_of, require_type
-from km2s.core.engine.program import Program, Wiring, fingerprint, flatten
+from km2s.core.engine.automatic import automatic
+from km2s.core.engine.calls import NoDerivative, call, mirror, pullback_of, require_type
+from km2s.core.engine.program import Piece, Program, Wiring, fingerprint, flatten
 from km2s.core.engine.subsamples import Subset
 from km2s.core.errors import IdentificationError
 from km2s.core.parts import Parts
 from km2s.core.protocols import Gradient, Pullback
+from km2s.core.sample import Sample
 
 
 class Trace:
     """Some outputs computed from one input, with all that was needed on the way.
+
+    With `derive`, a piece that has no derivative is given an automatic one.
 
     Attributes
     ----------
@@ -30,10 +35,11 @@ class Trace:
         The same steps with every choice settled, to be run again on replicates.
     """
 
-    def __init__(self, outputs: Iterable[Wiring], source: object) -> None:
+    def __init__(self, outputs: Iterable[Wiring], source: object, derive: bool = True) -> None:
+        self._automatic = derive
         self.program: Program = flatten(outputs)
         self.values: dict[int, Any] = {0: source}  # Of whatever types the pieces return.
-        self._caveats: dict[int, list[Caveat]] = {}
+        self._caveats: dict[int, dict[Caveat, None]] = {}
         self._pullbacks: dict[int, Pullback] = {}
         steps = enumerate(self.program.steps, start=1)
         unsettled = {slot for slot, step in steps if Parts.of(step.piece).settle is not None}
@@ -74,9 +80,11 @@ class Trace:
                 passed = list(zip(step.inputs, here, strict=True))
             else:
                 value = self.values[step.inputs[0]]
-                if slot not in self._pullbacks:
-                    self._pullbacks[slot] = pullback_of(step.piece, value)
-                passed = [(step.inputs[0], mirror(self._pullbacks[slot](here), value, step.piece))]
+                with self.speaking_for(slot):
+                    if slot not in self._pullbacks:
+                        self._pullbacks[slot] = self._pullback(step.piece, step.inputs[0], slot)
+                    pulled = self._pullbacks[slot](here)
+                passed = [(step.inputs[0], mirror(pulled, value, step.piece))]
             for target, part in passed:
                 pending[target] = _add(pending.get(target), part)
         return pending.get(0)
@@ -97,22 +105,51 @@ class Trace:
     @contextmanager
     def speaking_for(self, *slots: int) -> Iterator[None]:
         """Keep the caveats raised inside as these slots'. In a subgroup they name it."""
-        where, scope = "", self.program.steps[slots[0] - 1].scope
-        while scope:
-            entry = self.program.steps[scope - 1]
-            if isinstance(entry.piece, Subset):
-                where = f"Where {entry.piece.name(self.values[entry.inputs[0]])}: {where}"
-            scope = entry.scope
         try:
             with collecting() as caveats:
                 yield
         except IdentificationError as error:
-            if where:
+            if where := self._where(slots[0]):
                 raise IdentificationError(f"{where}{error}") from error
             raise
-        for slot in slots:
-            named = (evolve(caveat, message=where + caveat.message) for caveat in caveats)
-            self._caveats.setdefault(slot, []).extend(named)
+        for caveat in caveats:
+            named = evolve(caveat, message=self._where(slots[0]) + caveat.message)
+            for slot in slots:
+                self._caveats.setdefault(slot, {})[named] = None
+
+    def _where(self, slot: int) -> str:
+        if not (scope := self.program.steps[slot - 1].scope):
+            return ""
+        entry = self.program.steps[scope - 1]
+        if not isinstance(entry.piece, Subset):
+            return self._where(scope)
+        return f"{self._where(scope)}Where {entry.piece.name(self.values[entry.inputs[0]])}: "
+
+    def _pullback(self, piece: Piece, given: int, slot: int) -> Pullback:
+        """The piece's own derivative or, if it has none, an automatic one."""
+        try:
+            return pullback_of(piece, self.values[given])
+        except NoDerivative as error:
+            missing = error
+
+        def nearby() -> list[object]:
+            return [values[given] for values, failed in self._nearby if given not in failed]
+
+        value, output = self.values[given], self.values[slot]
+        if found := self._automatic and automatic(piece, value, output, nearby):
+            return found
+        raise missing
+
+    @cached_property
+    def _nearby(self) -> list[tuple[list[object], Container[int]]]:
+        """Every slot in three mild replicates, and the slots that failed in each."""
+        source, rng = self.values[0], np.random.default_rng(0)
+        found: list[tuple[list[object], Container[int]]] = []
+        for _ in range(3 if isinstance(source, Sample) else 0):
+            values: list[object] = []
+            replicate = source.replicate(rng.uniform(0.2, 1.8, len(source)))
+            found.append((values, self.program.fill(replicate, values)))
+        return found
 
     def _advance(self, unsettled: set[int]) -> None:
         """Run every step that has its inputs and waits for no choice."""

@@ -1,0 +1,178 @@
+"""A first step given by estimating equations."""
+
+from collections.abc import Callable
+from typing import Any, overload
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import ArrayLike
+
+from km2s.core import (
+    DataError,
+    Estimand,
+    FloatArray,
+    IdentificationError,
+    PluginError,
+    Pullback,
+    Sample,
+    name_of,
+)
+from km2s.nuisance._fitting import refine
+
+_MOVE = 1e-5  # How far a finite difference moves ψ, relative to its size.
+
+
+@overload
+def solve(psi: Callable[[Sample, float], ArrayLike], start: float) -> Estimand[float]: ...
+@overload
+def solve(
+    psi: Callable[[Sample, FloatArray], ArrayLike], start: FloatArray | list[float]
+) -> Estimand[FloatArray]: ...
+def solve(psi: Callable[[Sample, Any], ArrayLike], start: ArrayLike) -> Estimand[object]:
+    """The θ at which the weighted mean of ψ(row, θ) is zero, with its derivative for free.
+
+    The mean is over all rows, censored or not. Replicates start from the observed root. No root,
+    or a singular Jacobian, is an `IdentificationError`.
+
+    Parameters
+    ----------
+    psi : callable
+        ``psi(sample, theta)`` has shape (n, k). It is smooth in θ, and does not read the weights.
+    start : float or array, shape (k,)
+        Where the search begins. If it is a number, so is θ, and ψ may have shape (n,).
+
+    Examples
+    --------
+    >>> geometric_mean = solve(lambda sample, theta: np.log(sample.time / theta), 1.0)
+    >>> round(geometric_mean(Sample([1, 9], [1, 1])), 6)
+    3.0
+    """
+    begin = np.array(start, dtype=np.float64)
+    if begin.ndim > 1 or not begin.size or not np.isfinite(begin).all():
+        raise DataError(
+            f"start is a number, or a sequence of one for each equation; got {start!r}."
+        )
+    return Estimand.of(_Root(psi, begin))
+
+
+@frozen(eq=False)
+class _Root:
+    psi: Callable[[Sample, Any], ArrayLike]  # Of a float or an array, as `start` is.
+    start: FloatArray
+
+    @property
+    def label(self) -> str:
+        return f"the root of {name_of(self.psi)}"
+
+    def __call__(self, sample: Sample, /) -> float | FloatArray:
+        return self._shaped(self._root(sample))
+
+    def pullback(self, sample: Sample, /) -> Pullback:
+        """The implicit function theorem: a row moves θ by −J⁻¹ψ."""
+        root = self._root(sample)
+        rows, near = self._rows(sample, root), self._jacobian(sample, root, _MOVE)
+        other = sample.replicate(np.linspace(1.0, 2.0, len(sample)))
+        if not np.array_equal(rows, self._rows(other, root)):
+            raise PluginError(f"{name_of(self.psi)} reads the case weights, which solve applies.")
+        scale = _sizes(sample, rows)[:, None]
+        gap = np.abs(self._jacobian(sample, root, 1e3 * _MOVE) - near) / scale
+        if not (gap <= 0.05 * np.abs(near / scale).max(axis=0)).all():
+            raise PluginError(
+                f"{name_of(self.psi)} has no derivative: it is not smooth in theta, as an "
+                "indicator is not. Use inference=km2s.Bootstrap()."
+            )
+        moves = -rows @ np.linalg.inv(near).T / sample.total
+        return lambda gradient: moves @ np.atleast_1d(gradient)
+
+    def _shaped(self, theta: FloatArray) -> float | FloatArray:
+        return theta.copy() if self.start.ndim else float(theta[0])
+
+    def _rows(self, sample: Sample, theta: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):
+            rows = np.asarray(self.psi(sample, self._shaped(theta)), dtype=np.float64)
+        rows = rows[:, None] if rows.ndim == 1 == len(theta) else rows
+        if rows.shape != (len(sample), len(theta)):
+            raise PluginError(
+                f"{name_of(self.psi)} returned shape {rows.shape}; expected "
+                f"{(len(sample), len(theta))}, an equation for each element of start."
+            )
+        return rows
+
+    def _mean(self, sample: Sample, theta: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):
+            return sample.weight @ self._rows(sample, theta) / sample.total
+
+    def _root(self, sample: Sample) -> FloatArray:
+        root, inverse, units = sample.once(self._observed)
+        if sample.is_observed:
+            return root
+
+        def newton(move: FloatArray) -> FloatArray:
+            return -inverse @ self._mean(sample, root + move * units) / units
+
+        move = refine(newton, np.zeros(len(root)), np.eye(len(root)))
+        return self._search(sample, root)[0] if move is None else root + move * units
+
+    def _observed(self, sample: Sample) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The root, the inverse Jacobian there, and the natural unit of each element."""
+        root, jacobian = self._search(sample, np.atleast_1d(self.start))
+        inverse = np.linalg.inv(jacobian).astype(np.float64)
+        return root, inverse, _sizes(sample, self._rows(sample, root) @ inverse.T)
+
+    def _search(self, sample: Sample, start: FloatArray) -> tuple[FloatArray, FloatArray]:
+        from scipy.optimize import least_squares  # Slow to import, and needed only here.
+
+        scale = _sizes(sample, self._rows(sample, start))
+
+        def residuals(theta: FloatArray, /) -> FloatArray:
+            return np.nan_to_num(self._mean(sample, theta) / scale, nan=1e50).clip(-1e50, 1e50)
+
+        def slopes(theta: FloatArray, /) -> FloatArray:
+            return np.nan_to_num(self._jacobian(sample, theta, _MOVE) / scale[:, None])
+
+        theta: FloatArray = least_squares(
+            residuals, start, slopes, method="lm", x_scale="jac", ftol=1e-14, xtol=1e-14, gtol=1e-14
+        ).x
+        scale = _sizes(sample, self._rows(sample, theta))
+        jacobian, left = self._jacobian(sample, theta, _MOVE), np.abs(self._mean(sample, theta))
+        if not (left <= 1e-8 * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
+            raise IdentificationError(
+                f"No root of {name_of(self.psi)} was found. Try another start. If there is none, "
+                "the equations ask too much of these data."
+            )
+        balanced = jacobian / scale[:, None]
+        balanced /= np.abs(balanced).max(axis=0) + 1e-300
+        if not (np.isfinite(balanced).all() and np.linalg.svd(balanced)[1].min() > 1e-8):
+            raise IdentificationError(
+                f"The Jacobian of {name_of(self.psi)} is singular, so the equations do not pin "
+                "theta down. Look for a redundant equation, or one that is a step function of "
+                "theta."
+            )
+        return theta, jacobian
+
+    def _jacobian(self, sample: Sample, theta: FloatArray, move: float) -> FloatArray:
+        """By central differences, whose steps are found from ψ so that units do not matter."""
+        rows = self._rows(sample, theta)
+        scale, columns = _sizes(sample, rows), []
+        for unit, size in zip(np.eye(len(theta)), np.abs(theta), strict=True):
+            step = move * (size or 1.0)
+            for _ in range(8):
+                with np.errstate(all="ignore"):
+                    up, down = (self._rows(sample, theta + s * unit) for s in (step, -step))
+                    moved = float((sample.weight @ np.abs(up - down) / sample.total / scale).max())
+                    column = sample.weight @ (up - down) / sample.total / (2 * step)
+                if move / 10 < moved < 10 * move:
+                    break
+                wanted = (
+                    np.clip(move / (moved or 1e-300), 1e-4, 1e4) if np.isfinite(moved) else 1e-4
+                )
+                step = max(step * wanted, 1e-9 * size)
+            columns.append(column)
+        return np.transpose(columns)
+
+
+def _sizes(sample: Sample, rows: FloatArray) -> FloatArray:
+    """The mean absolute value of each column, or 1 if that is of no use as a scale."""
+    with np.errstate(all="ignore"):
+        sizes = sample.weight @ np.abs(rows) / sample.total
+    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
