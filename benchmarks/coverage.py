@@ -7,6 +7,7 @@ import functools
 import warnings
 
 import cohorts
+import groups
 import guides
 import numpy as np
 import rare_events
@@ -281,7 +282,14 @@ def check(options):
 if __name__ == "__main__":
     own = (bands, means, errors, weekly, tests, clusters, remedies, check)
     sections = {
-        f.__name__: f for f in (*own, *cohorts.SECTIONS, *guides.SECTIONS, *rare_events.SECTIONS)
+        f.__name__: f
+        for f in (
+            *own,
+            *cohorts.SECTIONS,
+            *groups.SECTIONS,
+            *guides.SECTIONS,
+            *rare_events.SECTIONS,
+        )
     }
     chosen = arguments(__doc__, sections)
     for section in chosen.sections or sections:

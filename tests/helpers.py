@@ -7,6 +7,7 @@ from attrs import evolve
 from lifelines import KaplanMeierFitter
 
 import km2s
+from km2s.estimators import DoublyRobust, TwoStep, WeightedKaplanMeier
 
 RECID = ["priors", "tserved", "felon", "alcohol", "drugs", "black", "married", "educ", "age"]
 SETUPS = ["unconfounded", "instrumental", "changes_in_changes"]
@@ -18,6 +19,11 @@ ROLES = {
 
 BOTH = pytest.mark.parametrize(
     "inference", [km2s.Bootstrap(199), km2s.Analytic()], ids=["bootstrap", "analytic"]
+)
+ESTIMATORS = pytest.mark.parametrize(
+    "estimator",
+    [TwoStep(), WeightedKaplanMeier(), DoublyRobust()],
+    ids=["two-step", "weighted", "robust"],
 )
 # For tests about something other than the caveats that their small samples bring.
 quiet = pytest.mark.filterwarnings("ignore::km2s.Km2sWarning")

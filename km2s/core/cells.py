@@ -17,7 +17,7 @@ _HANDFUL = 5
 
 @frozen(eq=False)
 class Cell:
-    """The rows of one cell in order of time, events before censorings at the same time.
+    """The rows of one cell in order of time, with events first and censorings last at a tie.
 
     Attributes
     ----------
@@ -28,7 +28,7 @@ class Cell:
     rows : array of int
         Positions in the sample.
     events, censorings : array of int
-        Positions in `rows` of the spells that ended, and of those that did not.
+        Positions in `rows` of the spells that ended in any way, and of those that did not.
     tail : Tail
         What censoring hides in the observed sample. Its horizon is the longest time if a spell is
         censored there, and otherwise infinite.
@@ -80,7 +80,8 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
     time = sample.time[rows]
     if not (later := time[1:] > time[:-1]).all():
         rank = np.concatenate(([0], later.cumsum()))
-        rows = rows[(2 * rank + (sample.event[rows] == 0)).argsort(kind="stable")]
+        turn = 2 - (sample.event[rows] + sample.ended[rows]).astype(np.intp)
+        rows = rows[(3 * rank + turn).argsort(kind="stable")]
     ended = sample.event[rows] == 1
     events, censorings = np.flatnonzero(ended), np.flatnonzero(~ended)
     codes = tuple(int(sample[role][rows[0]]) for role in roles)
@@ -94,7 +95,8 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
         # Not if many spells share that time, nor in a cell so small that all of it is a handful.
         inherited = float(inherited) if len(rows) - last < _HANDFUL < len(rows) / 4 else 0.0
         tail = Tail(name, math.inf, 0.0, longest=float(time[-1]), inherited=inherited)
-    tail = evolve(tail, times=time, ended=time[events])
+    own = time[events] if sample.competing is None else time[sample.ended[rows] == 1]
+    tail = evolve(tail, times=time, ended=own, competing=len(own) < len(events))
     return Cell(name, codes, rows, events, censorings, tail)
 
 

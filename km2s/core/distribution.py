@@ -19,6 +19,8 @@ from km2s.core.tails import (
     caution_at,
 )
 
+_SHORT = ("The weighted masses add up to no more than that.", "Competing events take the rest.")
+
 
 @frozen(eq=False, slots=False)
 class Distribution:
@@ -133,7 +135,7 @@ class Distribution:
             warn(
                 f"Quantile levels up to {math.floor(self.reach * 1e4 + 1e-6) / 1e4:g} are "
                 "identified, and higher ones are NaN. "
-                + (self._limit() or "The weighted masses add up to no more than that."),
+                + (self._limit() or _SHORT[any(tail.competing for tail in self.tails)]),
                 IdentificationWarning,
             )
         if signed:
@@ -177,7 +179,7 @@ class Distribution:
             )
         caution_at(self.tails, time - 2 * NEAR * abs(time) - 1e-300)
         # Mass that no censored tail explains was left over by the weights, and belongs nowhere.
-        explained = not self.tails or any(tail.horizon < math.inf for tail in self.tails)
+        explained = not self.tails or any(t.horizon < math.inf or t.competing for t in self.tails)
         if explained or not self.support.size or time <= (last := self.support[-1]):
             return
         total = float(self.mass.sum())

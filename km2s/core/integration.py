@@ -13,6 +13,7 @@ from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import require_meeting
 from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, Rows
+from km2s.core.engine.subsamples import Outcome
 from km2s.core.errors import IdentificationError
 from km2s.core.estimand import SAMPLE, Estimand, gather
 from km2s.core.measure import KaplanMeier
@@ -81,7 +82,7 @@ def two_step(
 
         Σᵢ massᵢ · φ(rowᵢ, ĥ)
 
-    With no censoring it is the sample mean of φ.
+    With no censoring it is the sample mean of φ. After a competing event, Y is infinite.
 
     Parameters
     ----------
@@ -108,7 +109,8 @@ def two_step(
     measure = Masses(censoring, (cells,) if isinstance(cells, str) else tuple(cells))
     if isinstance(integrand, Cumulative):
         return gather(_rows(integrand.integrand, nuisance), measure) >> Accumulate()
-    return gather(_rows(integrand, nuisance), measure, nuisance) >> Integral(integrand)
+    rows = _rows(integrand, nuisance, SAMPLE >> Outcome())
+    return gather(rows, measure, nuisance) >> Integral(integrand)
 
 
 def sample_mean(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[float]:
@@ -141,9 +143,11 @@ def kaplan_meier(
     return part / sample_mean(inside, no_nuisance)
 
 
-def _rows(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[FloatArray]:
+def _rows(
+    integrand: Integrand[H], nuisance: Nuisance[H], sample: Estimand[Sample] = SAMPLE
+) -> Estimand[FloatArray]:
     require_meeting(nuisance, integrand)
-    return gather(SAMPLE, nuisance) >> Rows(integrand)
+    return gather(sample, nuisance) >> Rows(integrand)
 
 
 @frozen

@@ -5,6 +5,7 @@ from typing import Self, TypeVar, TypeVarTuple, cast
 
 import numpy as np
 from attrs import Factory, evolve, field, frozen
+from attrs.converters import optional
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import BoolArray, FloatArray, IntArray, read_only
@@ -31,6 +32,9 @@ class Sample:
         The observed time: the duration or the censoring time, whichever came first.
     event : array, shape (n,)
         1 where the spell ended, 0 where it was censored.
+    competing : array, shape (n,), optional
+        1 where the spell ended in a competing event, so that the event in question never comes.
+        `event` is 1 there too, since such a row is not censored.
     weight : array, shape (n,)
         Positive in an observed sample, and 1 by default. A replicate may hold zeros.
     roles : mapping of arrays, shape (n,)
@@ -68,6 +72,7 @@ class Sample:
     extras: Mapping[str, FloatArray] = field(converter=_columns, factory=dict, kw_only=True)
     labels: Mapping[str, tuple[str, ...]] = field(factory=dict, kw_only=True)
     levels: Mapping[str, tuple[Hashable, ...]] = field(factory=dict, kw_only=True)
+    competing: FloatArray | None = field(default=None, converter=optional(read_only), kw_only=True)
     total: float = field(init=False)
     _origin: "Sample | None" = field(default=None, init=False)
     _memo: dict[Hashable, object] = field(factory=dict, init=False)
@@ -76,12 +81,16 @@ class Sample:
         if self.time.ndim != 1 or not self.time.size:
             raise DataError(f"time must hold one value a row, but has shape {self.time.shape}.")
         flat = {"time": self.time, "event": self.event, "weight": self.weight}
+        flat |= {} if self.competing is None else {"competing": self.competing}
         for group, ndim in ((flat, 1), (self.roles, 1), (self.covariates, 2), (self.extras, 2)):
             for name, values in group.items():
                 if values.shape[:1] != self.shape or values.ndim > ndim:
                     raise DataError(f"{name!r} has shape {values.shape}; expected {self.shape}.")
                 _require(np.isfinite(values), name, "finite")
         _require((self.event == 0) | (self.event == 1), "event", "0 or 1")
+        if self.competing is not None:
+            valid = (self.competing == 0) | (self.competing == self.event)
+            _require(valid, "competing", "0, or 1 where event is 1")
         _require(self.weight > 0, "weight", "positive")
         for name, codes in self.roles.items():
             _require((codes >= 0) & (codes == np.floor(codes)), name, "codes 0, 1, 2, ...")
@@ -108,6 +117,11 @@ class Sample:
     def shape(self) -> tuple[int, ...]:
         """(n,): the shape of a column, and of a derivative in the case weights."""
         return self.time.shape
+
+    @property
+    def ended(self) -> FloatArray:
+        """1 where the spell ended in the event in question, and not in a competing one."""
+        return self.event if self.competing is None else self.event - self.competing
 
     @property
     def observed(self) -> "Sample":
@@ -180,6 +194,7 @@ class Sample:
             self,
             time=self.time[rows],
             event=self.event[rows],
+            competing=None if self.competing is None else self.competing[rows],
             weight=self.weight[rows],
             roles=cut(self.roles),
             covariates=cut(self.covariates),

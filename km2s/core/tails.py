@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import field, frozen
 
 from km2s.core.arrays import FloatArray, exact
 from km2s.core.caveats import advise, note, warn
-from km2s.core.errors import IdentificationWarning, Km2sWarning
+from km2s.core.errors import IdentificationError, IdentificationWarning, Km2sWarning
 
 UNPLACED_TOLERATED = 0.01
 _INHERITED_NOTED, _INHERITED_WARNED = 0.05, 0.25
@@ -24,7 +24,8 @@ class Tail:
     If the longest spell happens to end, nothing is unplaced. But that spell, at the time `longest`,
     has then `inherited` the mass of all the censored ones that might have lasted longer.
 
-    `times` are those of all the cell's rows in order, and `ended` those of its events.
+    `times` are those of all the cell's rows in order, and `ended` those of its events. If some
+    spells end in a `competing` event, their mass lies at infinity. It is not unplaced.
     """
 
     cell: str
@@ -32,6 +33,7 @@ class Tail:
     unplaced: float
     longest: float = field(default=math.inf, kw_only=True)
     inherited: float = field(default=0.0, kw_only=True)
+    competing: bool = field(default=False, kw_only=True)
     times: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
     ended: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
 
@@ -42,7 +44,7 @@ class Tail:
 
     def closed(self) -> "Tail":
         """The same rows, for a distribution from which nothing is hidden any longer."""
-        return evolve(self, horizon=math.inf, unplaced=0.0, longest=math.inf, inherited=0.0)
+        return Tail(self.cell, math.inf, 0.0, times=self.times, ended=self.ended)
 
     def __str__(self) -> str:
         return (
@@ -53,6 +55,12 @@ class Tail:
 
 def caution_about_whole(tails: Sequence[Tail], total: float) -> None:
     """Speak up if a distribution of this total mass is not fit to be integrated to its end."""
+    if any(tail.competing for tail in tails):
+        raise IdentificationError(
+            "After a competing event the event in question never comes, so its mean time is "
+            "infinite, and so is whatever needs the whole distribution. Use CDF for the cumulative "
+            "incidence, RestrictedMean(h), or Restrict(h) >> your functional."
+        )
     worst = max(tails, key=lambda tail: tail.unplaced, default=None)
     if worst is not None and worst.unplaced > UNPLACED_TOLERATED:
         warn(

@@ -1,10 +1,11 @@
 """Overlap and balance, under the setup's own weights."""
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from km2s.core import FloatArray, Sample, note
+from km2s.core import BoolArray, FloatArray, Sample, note
 from km2s.results import Table
 from km2s.setups import Weighting
 
@@ -17,17 +18,23 @@ def weighting(
 ) -> dict[str, Table]:
     """Overlap, the histogram of scores behind it, and balance."""
     role, inverse = sample[how.role], how.weights(sample)
-    labels, rows = [sample.label(how.role, code) for code in (1, 0)], [role == 1, role == 0]
+    codes = (*range(1, int(role.max()) + 1), 0)
+    labels, rows = (
+        [sample.label(how.role, code) for code in codes],
+        [role == code for code in codes],
+    )
     weights = [(sample.weight * inverse)[arm] for arm in rows]
     ranges: Table = {}
     tables: dict[str, Table] = {}
     if how.score is not None:
         score, edges = how.score(sample), np.linspace(0, 1, _SCORE_BINS + 1)
+        if score.ndim == 2:  # With several arms, each row's chance of its own.
+            score = score[np.arange(len(score)), role.astype(np.intp)]
         ranges = {f.__name__: [f(score[arm]) for arm in rows] for f in (np.min, np.median, np.max)}
         tables["scores"] = {
             "arm": [label for label in labels for _ in edges[1:]],
-            "low": edges[:-1].tolist() * 2,
-            "high": edges[1:].tolist() * 2,
+            "low": edges[:-1].tolist() * len(codes),
+            "high": edges[1:].tolist() * len(codes),
             "rows": [int(n) for arm in rows for n in np.histogram(score[arm], edges)[0]],
         }
     overlap: Table = {
@@ -40,7 +47,7 @@ def weighting(
     }
     tables = {"overlap": overlap, **tables}
     found = [
-        (name, *_differences(x, role, sample.weight, inverse))
+        (name, *_differences(x, rows, sample.weight, inverse))
         for name, x in _columns(sample, names)
     ]
     if found:
@@ -67,16 +74,20 @@ def _columns(
 
 
 def _differences(
-    x: FloatArray, role: FloatArray, weight: FloatArray, inverse: FloatArray
+    x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray, inverse: FloatArray
 ) -> tuple[float, float]:
-    """The gap in means before and after weighting, over the pooled deviation before."""
+    """The largest gap in means before and after weighting, over the pooled deviation before."""
     if np.ptp(x) == 0:
         return 0.0, 0.0
-    both = [weight * role, weight * (1 - role)]
-    means = [np.average(x, weights=w) for w in both]
-    variances = [
-        np.average((x - mean) ** 2, weights=w) for mean, w in zip(means, both, strict=True)
-    ]
-    after = [np.average(x, weights=w * inverse) for w in both]
-    scale = np.sqrt(np.mean(variances)) or np.nan
-    return float((means[0] - means[1]) / scale), float((after[0] - after[1]) / scale)
+    (before, variances), (after, _) = (moments(x, arms, w) for w in (weight, weight * inverse))
+    scale = float(np.sqrt(variances.mean())) or np.nan
+    gaps = ([a - b for a, b in itertools.combinations(means, 2)] for means in (before, after))
+    first, second = (float(max(pairs, key=abs)) / scale for pairs in gaps)
+    return first, second
+
+
+def moments(x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray) -> FloatArray:
+    """The weighted mean in each arm, and below that the variance."""
+    means = [np.average(x[arm], weights=weight[arm]) for arm in arms]
+    squares = (((x[arm] - mean) ** 2, arm) for mean, arm in zip(means, arms, strict=True))
+    return np.array([means, [np.average(square, weights=weight[arm]) for square, arm in squares]])

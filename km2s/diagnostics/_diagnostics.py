@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from attrs import frozen
 
-from km2s.core import DataError, IdentificationError, Sample, note, split
+from km2s.core import DataError, IdentificationError, Sample, note, split, stack
 from km2s.core.engine import collecting, flatten, measure_of
 from km2s.diagnostics._balance import weighting
 from km2s.diagnostics._censoring import censoring
 from km2s.diagnostics._figures import PLOTS
 from km2s.diagnostics._follow_up import arms, at_risk, at_risk_in_brief, follow_up
-from km2s.frames import Frame, Origin
+from km2s.frames import Frame, Origin, arm_names
 from km2s.results import Printout, Table, header, to_frame
 from km2s.setups import Setup
 
@@ -26,7 +26,8 @@ _LEGENDS = {
     "cells": "unplaced: the mass past the horizon. top_quantile: the highest level identified.",
     "arms": "The range in which each arm's distribution, and so any effect, is identified.",
     "overlap": "Propensity scores by arm. largest_weight is in units of the arm's mean weight.",
-    "balance": "Standardised differences before and after weighting. Below 0.1 is the usual aim.",
+    "balance": "Standardised differences before and after weighting, the largest if there are "
+    "several arms. Below 0.1 is the usual aim.",
     "first_stage": "The standard error takes the instrument's score as known.",
     "censoring": "Does the hazard of censoring depend on covariates, within cells? This checks one "
     "sufficient condition. Nothing can test that censoring is independent of the outcome itself.",
@@ -108,7 +109,11 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
     tables = {"cells": follow_up(sample, cells), "at_risk": at_risk(sample, cells)}
     with collecting() as caveats:
         with _noting_failure():
-            tables["arms"] = arms(*setup.treated.pair(setup.control)(sample))
+            named = {"treated": setup.treated, "control": setup.control}
+            if setup.arms and "treatment" in sample.levels:
+                names = arm_names(sample)
+                named = {names[i]: setup.arms[i] for i in (*range(1, len(names)), 0)}
+            tables["arms"] = arms(stack(named)(sample))
         with _noting_failure():
             if setup.weighting is not None:
                 tables |= weighting(sample, setup.weighting, origin.columns)

@@ -1,10 +1,10 @@
 """How long each cell and each arm is followed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from km2s.core import Cell, Distribution, Sample
+from km2s.core import Cell, Distribution, KaplanMeier, Sample
 from km2s.results import Table
 
 _RISK_TIMES = 201
@@ -12,14 +12,17 @@ _RISK_TIMES = 201
 
 def follow_up(sample: Sample, cells: Sequence[Cell]) -> Table:
     """For each cell its size, its censoring, and how far it is identified."""
+    competing = [len(cell.events) - len(cell.tail.ended) for cell in cells]
+    mass = KaplanMeier()(sample, tuple(cells)) * sample.ended * sample.total
     return {
         "cell": [cell.name for cell in cells],
         "rows": [len(cell.rows) for cell in cells],
-        "events": [len(cell.events) for cell in cells],
+        "events": [len(cell.tail.ended) for cell in cells],
+        **({} if sample.competing is None else {"competing": competing}),
         "censored": [len(cell.censorings) / len(cell.rows) for cell in cells],
         "horizon": [cell.tail.horizon for cell in cells],
         "unplaced": [cell.tail.unplaced for cell in cells],
-        "top_quantile": [1 - cell.tail.unplaced for cell in cells],
+        "top_quantile": [mass[cell.rows].sum() / sample.weight[cell.rows].sum() for cell in cells],
     }
 
 
@@ -44,11 +47,11 @@ def at_risk_in_brief(table: Table) -> Table:
     return {"cell": names, **{f"at {times[i]:.4g}": counts[:, i].tolist() for i in shown}}
 
 
-def arms(treated: Distribution, control: Distribution) -> Table:
+def arms(distributions: Mapping[str, Distribution]) -> Table:
     """How far each arm's distribution is identified."""
     return {
-        "arm": ["treated", "control"],
-        "horizon": [treated.horizon, control.horizon],
-        "top_quantile": [min(treated.reach, 1.0), min(control.reach, 1.0)],
-        "total_mass": [float(treated.mass.sum()), float(control.mass.sum())],
+        "arm": list(distributions),
+        "horizon": [f.horizon for f in distributions.values()],
+        "top_quantile": [min(f.reach, 1.0) for f in distributions.values()],
+        "total_mass": [float(f.mass.sum()) for f in distributions.values()],
     }

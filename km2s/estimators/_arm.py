@@ -7,7 +7,6 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import (
-    SAMPLE,
     Censoring,
     Distribution,
     Estimand,
@@ -57,11 +56,6 @@ class Arm:
         return lambda gradient: gradient * sign
 
     @property
-    def weights(self) -> Estimand[FloatArray]:
-        """Each row's signed weight in this arm, which is 0 outside its cells."""
-        return SAMPLE.pair(self.weight) >> _Signed(self)
-
-    @property
     def population(self) -> Estimand[float]:
         """The size of the population that the arm stands for: its weights and gaps together."""
         total = sample_mean(self, self.weight)
@@ -87,18 +81,6 @@ def _signs(
         inside = [sample[role] == code for role, code in zip(roles, codes, strict=True)]
         total += sign * np.all(inside, axis=0)
     return total
-
-
-@frozen
-class _Signed:
-    arm: Arm
-
-    def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
-        return self.arm(*given)
-
-    def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
-        back = self.arm.pullback(*given)
-        return lambda gradient: (None, back(gradient))
 
 
 @frozen

@@ -72,5 +72,7 @@ def _merge(old: Any, new: Any, rows: Any) -> Any:  # Arrays by row, or tuples of
     if isinstance(old, tuple):
         parts = [_merge(a, b, rows) for a, b in zip(old, new, strict=True)]
         return type(old)(*parts) if hasattr(old, "_fields") else tuple(parts)
+    if not np.size(old):
+        return old
     by_first_axis = np.ndim(old) == 2 and len(old) == len(rows) != np.shape(old)[1]
     return np.where(rows[:, None] if by_first_axis else rows, new, old)

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, Final, TypeVar
 
 import numpy as np
 from attrs import field, frozen
@@ -33,6 +33,7 @@ from km2s.estimators._steps import Edges, Knots
 from km2s.nuisance import Cox, CoxCensoring, Hazards, SurvivalModel
 
 H = TypeVar("H")
+_ENDINGS: Final = ("event", "competing")
 
 
 @frozen
@@ -48,7 +49,7 @@ class DoublyRobust:
     Parameters
     ----------
     outcome : Cox or SurvivalLearner
-        Fitted in each cell, with its strata pooled.
+        Fitted in each cell, with its strata pooled, and to competing events too.
     folds : int
         With 2 or more, each model that has no derivative, as learners have none, is cross-fitted
         and then held fixed under either kind of inference. `Logit`, `Cox` and the like are always
@@ -112,9 +113,14 @@ class DoublyRobust:
         seen = _Seen(backed, tuple(Parts.of(arm.censoring).extras))
         f = two_step(Cumulative(arm), arm.weight * boost, cells=arm.cells, censoring=seen)
         for codes, gap in arm.gaps.items():
-            ending = self.first_step(self.outcome.hazards("event", Knots(arm.cells, codes)))
+            endings = (
+                self.first_step(
+                    self.outcome.hazards(ending, Knots(arm.cells, codes, ending != "event"))
+                )
+                for ending in _ENDINGS
+            )
             # gather keeps the types of up to three parts. These are those of `Given`.
-            given: Estimand[Any] = gather(SAMPLE, arm.weight, gap, boost, escape, ending)
+            given: Estimand[Any] = gather(SAMPLE, arm.weight, gap, boost, escape, *endings)
             f += arm.signs[codes] * (given >> Imputation(arm.cells, codes, cap))
         return f / arm.population
 

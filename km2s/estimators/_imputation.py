@@ -4,10 +4,11 @@ Summed by parts, the doubly robust estimator is the two-step estimator plus the 
 model predicts for all the weight that is not seen to end. A row starts with its gap. At each step
 it gains what censoring takes from its weight, less what the inverse probabilities give back:
 
-    Bₗ = Bₗ₋₁·(1 − hₗ₋₁) + weight·(Rₗ₋₁ − Rₗ),      massₗ = mean of Bₗ·hₗ
+    Bₗ = Bₗ₋₁·sₗ₋₁ + weight·(Rₗ₋₁ − Rₗ),      massₗ = mean of Bₗ·hₗ
 
-where h is the model's hazard, and R is 1 / G while the row is uncensored and 0 afterwards. Nothing
-is divided by a survival probability, and rows are taken in blocks.
+where h is the model's chance of the event in a step and s that of no ending at all, and R is 1 / G
+while the row is uncensored and 0 afterwards. Nothing is divided by a survival probability, and rows
+are taken in blocks.
 """
 
 from collections.abc import Iterator
@@ -30,8 +31,9 @@ from km2s.estimators._arm import Codes
 from km2s.estimators._steps import Steps, steps_of
 from km2s.nuisance import Hazards
 
-# The sample; each row's weight, gap and 1 / G(Y−); the hazards of censoring and of the event.
-Given: TypeAlias = tuple[Sample, FloatArray, FloatArray, FloatArray, Hazards, Hazards]
+# The sample; each row's weight, gap and 1 / G(Y−); the hazards of censoring, of the event, and of
+# any competing event.
+Given: TypeAlias = tuple[Sample, FloatArray, FloatArray, FloatArray, Hazards, Hazards, Hazards]
 
 _ROWS_A_BLOCK = 2048
 _VALUES_KEPT = 3_000_000  # Between the points of a curve. Blocks beyond are worked out again.
@@ -69,7 +71,7 @@ class Imputation:
         return Distribution(steps.atoms, mass[steps.step] * steps.share / sample.total, total=total)
 
     def pullback(self, given: Given, /) -> Pullback:
-        sample, escape, ending = given[0], given[4], given[5]
+        sample = given[0]
         steps = sample.once(steps_of, self.roles).get(self.codes)
         kept: dict[int, _Block] = {}
 
@@ -79,7 +81,8 @@ class Imputation:
             in_mass = np.bincount(steps.step, gradient * steps.share) / sample.total
             in_mass = in_mass[: np.flatnonzero(in_mass).max(initial=0) + 1]
             case, weight, gap, boost = np.zeros((4, len(sample)))
-            found = (case, weight, gap, boost, _zeros_like(escape), _zeros_like(ending))
+            escape, ending, competing = map(_zeros_like, given[4:])
+            found = (case, weight, gap, boost, escape, ending, competing)
             for i, (rows, stratum) in enumerate(self._blocks(sample)):
                 if i * _ROWS_A_BLOCK * len(steps.knots) < _VALUES_KEPT and i not in kept:
                     kept[i] = _Block.of(given, steps, rows, stratum, self.cap)
@@ -88,7 +91,7 @@ class Imputation:
                 )
                 block.pull(in_mass, *found)
             case -= sample.mean(case)
-            return found
+            return (*found[:-1], competing if competing.baselines else None)
 
         return back
 
@@ -102,8 +105,10 @@ class Imputation:
 
 @frozen(eq=False)
 class _Block:
-    """Some rows through time, shape (steps, rows): the weight B `held`, and the model's `hazard`.
+    """Some rows through time, shape (steps, rows).
 
+    The weight B is `held`. The model gives the `hazard`, the chance of `staying`, and that of being
+    `spared` by a competing event until the step's own events.
     For the cell's own rows, `boosts` is R, which follows the model of censoring where `following`.
     """
 
@@ -111,7 +116,10 @@ class _Block:
     rows: IntArray
     stratum: int | None
     held: FloatArray
+    lead: FloatArray
     hazard: FloatArray
+    staying: FloatArray
+    spared: FloatArray | None
     boosts: FloatArray
     following: BoolArray
     ended: BoolArray
@@ -126,9 +134,14 @@ class _Block:
         cap: float,
         count: int | None = None,
     ) -> "_Block":
-        sample, weight, gap, boost, escape, ending = given
-        hazard = np.diff(_baseline(ending, 0, rows)[:count], axis=0, prepend=0.0).clip(0.0)
-        hazard = -np.expm1(-hazard * ending.ratio[rows])
+        sample, weight, gap, boost, escape, ending, competing = given
+        staying = np.exp(_increments(ending, rows, count))
+        hazard, spared, lead = 1 - staying, None, steps.lead[:count, None]
+        if competing.baselines:
+            exponent = _increments(competing, rows, count)
+            spared = np.exp(lead * exponent)
+            hazard *= spared
+            staying *= np.exp(exponent)
         held = np.zeros(hazard.shape)
         boosts, following, ended = np.empty(0), np.empty(0, bool), np.empty(0, bool)
         if stratum is not None:
@@ -138,10 +151,11 @@ class _Block:
             boosts = np.where(ended, boost[rows], np.exp(np.minimum(exponent, cap)))
             held -= weight[rows] * np.diff(boosts, axis=0, prepend=1.0)
         held[0] += gap[rows]
-        staying = 1 - hazard
         for step in range(1, len(held)):
             held[step] += held[step - 1] * staying[step - 1]
-        return cls(given, rows, stratum, held, hazard, boosts, following, ended)
+        return cls(
+            given, rows, stratum, held, lead, hazard, staying, spared, boosts, following, ended
+        )
 
     def pull(
         self,
@@ -152,20 +166,27 @@ class _Block:
         in_boost: FloatArray,
         in_escape: Hazards,
         in_ending: Hazards,
+        in_competing: Hazards,
     ) -> None:
         """Add these rows' part to the gradient in each of the given values."""
-        sample, weight, _, _, escape, ending = self.given
+        sample, weight, _, _, escape, ending, competing = self.given
         rows, count, case = self.rows, len(in_mass), sample.weight[self.rows]
         held, hazard = self.held[:count], self.hazard[:count]
         # What a unit of weight that is held at each step, and after the last, is worth.
-        worth, staying = np.zeros((count + 1, len(rows))), 1 - hazard
+        worth, staying = np.zeros((count + 1, len(rows))), self.staying[:count]
         np.multiply(in_mass[:, None], hazard, out=worth[:-1])
         for step in range(count - 2, -1, -1):
             worth[step] += staying[step] * worth[step + 1]
         in_case[rows] = in_mass @ (held * hazard)
         in_gap[rows] = case * worth[0]
-        in_steps = held * staying * (in_mass[:, None] - worth[1:])
-        in_steps[:-1] -= in_steps[1:].copy()
+        if self.spared is None:
+            in_steps = held * staying * (in_mass[:, None] - worth[1:])
+        else:
+            later, now = staying * worth[1:], in_mass[:, None] * hazard
+            in_steps = held * (in_mass[:, None] * self.spared[:count] - now - later)
+            in_other = -held * (self.lead[:count] * now + later)
+            _add(in_competing, competing, 0, rows, -np.diff(in_other, axis=0, append=0.0), case)
+        in_steps[:-1] -= in_steps[1:]
         _add(in_ending, ending, 0, rows, in_steps, case)
         if self.stratum is not None:
             in_boosts, boosts = np.diff(worth, axis=0), self.boosts[:count]
@@ -174,6 +195,13 @@ class _Block:
             in_boost[rows] = case * weight[rows] * (in_boosts * self.ended[:count]).sum(axis=0)
             both *= self.following[:count]
             _add(in_escape, escape, self.stratum, rows, both, case * weight[rows])
+
+
+def _increments(hazards: Hazards, rows: IntArray, count: int | None) -> FloatArray:
+    """Minus the hazard of each step."""
+    steps = np.diff(_baseline(hazards, 0, rows)[:count], axis=0, prepend=0.0).clip(0.0)
+    exponent: FloatArray = -steps * hazards.ratio[rows]
+    return exponent
 
 
 def _baseline(hazards: Hazards, cell: int, rows: IntArray) -> FloatArray:

@@ -21,13 +21,16 @@ class Steps:
     ----------
     knots, edges : array, shape (k,)
         The last and the middle time of each step. Censoring counts as if at the nearest knot.
+    lead : array, shape (k,)
+        The part of a step's competing hazard that comes before its events: none at a single time.
     atoms, step, share : array, shape (m,)
-        The times of the event, the step of each, and its part of that step's mass.
+        The times, the step of each, and its part of that step's mass.
     """
 
     cell: Cell
     knots: FloatArray
     edges: FloatArray
+    lead: FloatArray
     atoms: FloatArray
     step: IntArray
     share: FloatArray
@@ -50,20 +53,24 @@ def _steps(sample: Sample, cell: Cell, mass: FloatArray) -> Steps:
         ends = np.union1d(inner, ends[-2:])
     sizes = np.diff(ends, prepend=0)
     step = np.repeat(np.arange(len(ends)), sizes)
-    share = jumps / np.bincount(step, jumps)[step]
-    return Steps(cell, times[ends - 1], times[ends - sizes + (sizes - 1) // 2], times, step, share)
+    own = np.bincount(place, (mass * sample.ended)[rows])
+    own = np.where(np.bincount(step, own)[step] > 0, own, 1.0)
+    share, edges = own / np.bincount(step, own)[step], times[ends - sizes + (sizes - 1) // 2]
+    return Steps(cell, times[ends - 1], edges, (sizes - 1) / (2 * sizes), times, step, share)
 
 
 @frozen
 class Knots:
-    """Where a model of the outcome is wanted: in one cell, if it has rows."""
+    """Where a model of the outcome is wanted: in one cell, if it has rows that can end so."""
 
     roles: tuple[str, ...]
     codes: Codes
+    competing: bool
 
     def __call__(self, sample: Sample, /) -> list[tuple[Cell, FloatArray]]:
         steps = sample.once(steps_of, self.roles).get(self.codes)
-        return [] if steps is None else [(steps.cell, steps.knots)]
+        wanted = steps is not None and (steps.cell.tail.competing or not self.competing)
+        return [] if steps is None or not wanted else [(steps.cell, steps.knots)]
 
 
 @frozen

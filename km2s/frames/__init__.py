@@ -2,6 +2,7 @@
 
 from km2s.frames._origin import Origin
 from km2s.frames._reading import Layout, read_sample
+from km2s.frames._roles import arm_names
 from km2s.frames._source import Frame, Spec
 
-__all__ = ["Frame", "Layout", "Origin", "Spec", "read_sample"]
+__all__ = ["Frame", "Layout", "Origin", "Spec", "arm_names", "read_sample"]

@@ -73,6 +73,11 @@ def binary(
     return np.array(truth, dtype=np.float64)[codes], (found.get(0, 0), found.get(1, 1))
 
 
+def needs_its_column(level: object) -> bool:
+    """Whether a label means nothing without the name of its column."""
+    return str(level).casefold() in _TRUTH or not np.isnan(_number(str(level)))
+
+
 def listing(column: Column, role: str) -> str:
     """A sentence that lists a column's values."""
     levels, codes = column.distinct()

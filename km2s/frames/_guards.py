@@ -89,7 +89,9 @@ def _outcome_as_covariate(sample: Sample) -> None:
     ended, time = sample.event == 1, sample.time
     for name in {**sample.covariates, **sample.extras} if len(sample) >= 12 else ():
         for x in sample.design([name]).T:
-            event = _splits_alike(x, ended)
+            event = _splits_alike(x, ended) or (
+                sample.competing is not None and _splits_alike(x, sample.ended == 1)
+            )
             if event or _rescaled(x, time):
                 message = (
                     f"Column {name!r} is the outcome by another name: it gives away the "

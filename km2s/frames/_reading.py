@@ -31,6 +31,7 @@ class Layout:
     time: Spec
     event: Spec
     ended: object = None
+    competing: object = None
     treated: object = None
     control: object = None
     binary: Mapping[str, Spec] = field(factory=dict)
@@ -162,7 +163,7 @@ def _complete(columns: _Columns, layout: Layout) -> BoolArray:
     ended = None
     if time.missing.any() and not event.missing.all():
         with silenced(), suppress(DataError):  # A bad coding is reported later.
-            ended = _roles.endings(event.take(~event.missing), layout.ended)[0]
+            ended = _roles.endings(event.take(~event.missing), layout.ended, layout.competing)[0]
     remedy = guards.open_spells_lack_times(time, ended, ~event.missing)
     present = ~np.any(list(gaps.values()), axis=0)
     if columns.formula is not None and present.any():
@@ -204,10 +205,11 @@ def _coded(columns: _Columns, layout: Layout, rows: int) -> tuple[Sample, dict[s
         adjusted = columns.formula.encode(columns.variables, rows)
     further = encode(columns.variables[name] for name in columns.extras if name not in adjusted)
     time = durations(columns.roles["time"])
-    event, coding = _roles.endings(columns.roles["event"], layout.ended)
+    ending, coding = _roles.endings(columns.roles["event"], layout.ended, layout.competing)
     sample = Sample(
         time,
-        event,
+        ending > 0,
+        competing=ending == 2 if (ending == 2).any() else None,
         weight=numbers(columns.roles["weights"]) if "weights" in columns.roles else np.ones(rows),
         roles={name: role.codes for name, role in roles.items()},
         covariates={name: variable.values for name, variable in adjusted.items()},

@@ -1,14 +1,16 @@
 """The roles of a study as codes, with the values and the words that stand for them."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 from attrs import frozen
 
-from km2s.core import DataError, FloatArray, note, warn
+from km2s.core import DataError, FloatArray, Sample, note, warn
 from km2s.frames import _coding as coding
 from km2s.frames._columns import Column, Level
 
+_MAX_ARMS = 20
 _WORDS = {
     "treatment": ("control", "treated"),
     "instrument": ("instrument off", "instrument on"),
@@ -60,6 +62,8 @@ def arms(column: Column, treated: object, control: object) -> Role:
             f"{coding.listing(column, 'treatment')} treated= and control= must each name one of "
             "them, and not the same one."
         )
+    if len(levels) > _MAX_ARMS:
+        raise DataError(f"{coding.listing(column, 'treatment')} The limit is {_MAX_ARMS} arms.")
     if control is None and len(levels) > 2:
         raise DataError(f"{coding.listing(column, 'treatment')} Say which is control= too.")
     others = [code for code in range(len(levels)) if code not in first]
@@ -70,17 +74,34 @@ def arms(column: Column, treated: object, control: object) -> Role:
     )
 
 
-def endings(column: Column, ended: object) -> tuple[FloatArray, str]:
-    """1 where the spell ended and 0 where it was censored, and that coding in words."""
-    if ended is None:
+def arm_names(sample: Sample) -> list[str]:
+    """What titles and figures call each arm: its own label, unless that is a mere 0 or 1."""
+    levels = sample.levels["treatment"]
+    if levels == (0, 1):
+        return list(_WORDS["treatment"])
+    if all(isinstance(v, str) for v in levels) and not all(map(coding.needs_its_column, levels)):
+        return list(map(str, levels))
+    return [re.sub(r"^(?:control|treated) \((.*)\)$", r"\1", v) for v in sample.labels["treatment"]]
+
+
+def endings(column: Column, ended: object, competing: object) -> tuple[FloatArray, str]:
+    """0 for censoring, 1 for the event and 2 for a competing one, and that coding in words."""
+    if ended is None and competing is None:
         codes, values = coding.binary(column, "event")
         return codes, f"{coding.text_of(values[1])} = ended, {coding.text_of(values[0])} = censored"
+    if ended is None:
+        raise DataError("With competing=, say which value is the event in question, with ended=.")
     places, levels = coding.categories(column)
     kinds = np.zeros(len(levels))
     kinds[_codes_of(column, "event", "ended", ended, levels)] = 1
+    if competing is not None:
+        others = _codes_of(column, "event", "competing", competing, levels, needed=False)
+        if kinds[others].any():
+            raise DataError("ended= and competing= name the same value. Each needs its own.")
+        kinds[others] = 2
     meanings = [
         f"{', '.join(coding.text_of(levels[i]) for i in found[:6])} = {word}"
-        for kind, word in ((1, "ended"), (0, "censored"))
+        for kind, word in ((1, "ended"), (2, "competing"), (0, "censored"))
         if (found := np.flatnonzero(kinds == kind)).size
     ]
     return kinds[places], ", ".join(meanings)
@@ -119,13 +140,22 @@ def _role(column: Column, codes: FloatArray, levels: Sequence[Level], words: Seq
 
 
 def _codes_of(
-    column: Column, role: str, option: str, given: object, levels: Sequence[Level]
+    column: Column,
+    role: str,
+    option: str,
+    given: object,
+    levels: Sequence[Level],
+    needed: bool = True,
 ) -> list[int]:
-    """The levels that an option names. One at least must occur."""
+    """The levels that an option names. If it is `needed`, one at least must occur."""
     values = list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]
     found = [coding.find(levels, value) for value in values]
-    if all(code is None for code in found):
+    if needed and all(code is None for code in found):
         raise DataError(f"{coding.listing(column, role)} None is {option}={given!r}.")
     if absent := [value for value, code in zip(values, found, strict=True) if code is None]:
-        note(f"No row of {column.name!r} is {absent[0]!r}, which {option}= names.")
+        # Text that matches nothing may be misspelt, and its rows would then count as censored.
+        unlike = isinstance(absent[0], str) and len(levels) > len(values) - len(absent) + 2 - needed
+        (warn if unlike else note)(
+            f"No row of {column.name!r} is {absent[0]!r}, which {option}= names."
+        )
     return [code for code in found if code is not None]

@@ -94,6 +94,8 @@ class Counterfactual(Composable[Cells, Distribution]):
 
     def _inspect(self, cells: Cells) -> list[Tail]:
         treated, before, after = cells
+        if any(tail.competing for f in cells for tail in f.tails):
+            raise DataError("Changes-in-changes follows ranks, which competing events do not have.")
         ranks = Ranks.of(treated, before)
         if not ranks.known or not after.reach:
             raise IdentificationError(

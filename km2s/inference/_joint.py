@@ -32,7 +32,9 @@ def difference(left: Uncertainty, right: Uncertainty) -> Uncertainty:
 
 def blank(like: Uncertainty) -> Uncertainty:
     """The uncertainty of as many estimates, none of them identified."""
-    return difference(like, evolve(like, estimate=like.estimate * np.nan))
+    if isinstance(like, Gaussian):
+        return evolve(like, estimate=like.estimate * np.nan, influence=None)
+    return Replicates(like.estimate * np.nan, like.draws * np.nan, 0)
 
 
 def _loaded(

@@ -15,7 +15,7 @@ from km2s.core import (
     PluginError,
     silenced,
 )
-from km2s.core.engine import Caveat, Trace
+from km2s.core.engine import Caveat, Trace, heard
 from km2s.inference._protocol import points, statistic_of
 
 
@@ -30,6 +30,8 @@ class Rivals:
     @classmethod
     def of(cls, trace: Trace) -> "Rivals":
         reasons, changed = {}, {}
+        if not heard():
+            return cls(trace, {}, trace.outputs)
         with silenced():
             for slot, step in enumerate(trace.program.steps, start=1):
                 rival, sample = Parts.of(step.piece).rival, trace.values[step.scope]

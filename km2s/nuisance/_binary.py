@@ -8,12 +8,8 @@ from attrs import frozen
 from scipy import special
 
 from km2s.core import FloatArray, IdentificationError, Pullback, Sample
-from km2s.nuisance._fitting import PRECISION, invert, maximise, orthonormal
-
-NO_CONVERGENCE = (
-    "The propensity model did not converge. Its covariates may nearly determine what it predicts: "
-    "remove some, or merge rare categories."
-)
+from km2s.nuisance._fitting import NO_CONVERGENCE, PRECISION, invert, maximise, orthonormal
+from km2s.nuisance._multinomial import Multinomial, arms_of, require_two_arms
 
 
 class Link(Protocol):
@@ -98,6 +94,7 @@ class Fit:
 
     @classmethod
     def of(cls, sample: Sample, link: Link, design: FloatArray) -> "Fit":
+        require_two_arms(sample)
         outcome = sample["treatment"]
         basis = np.concatenate((np.ones((1, len(sample))), orthonormal(design)[0]))
         start = np.zeros(len(basis))
@@ -189,12 +186,17 @@ def _linear(sample: Sample, link: Link) -> Fit:
     return Fit.of(sample, link, sample.design())
 
 
+def _logit(sample: Sample) -> Fit | Multinomial:
+    return Multinomial.of(sample) if arms_of(sample) > 2 else _linear(sample, Logistic())
+
+
 @frozen
 class Logit:
     """The propensity score P(T = 1 | X) = logistic(a + X'b), shape (n,).
 
     The scores do not depend on the covariates' units, and constant or collinear covariates
-    change nothing. If the covariates separate the arms it raises `IdentificationError`.
+    change nothing. If the covariates separate the arms it raises `IdentificationError`. With more
+    than two arms it is the multinomial logit, and has a column for each.
 
     Examples
     --------
@@ -208,10 +210,10 @@ class Logit:
     gives = np.ndarray
 
     def __call__(self, sample: Sample, /) -> FloatArray:
-        return sample.once(_linear, Logistic()).scores(sample)
+        return sample.once(_logit).scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
-        return sample.once(_linear, Logistic()).pullback(sample)
+        return sample.once(_logit).pullback(sample)
 
 
 @frozen

@@ -68,6 +68,8 @@ class Fitting:
     schedule: Schedule
 
     def __call__(self, sample: Sample, /) -> Hazards:
+        if not sample.once(self.schedule):
+            return Hazards((), np.empty(0), np.empty(0))
         fit, runs = self._fit(sample)
         baselines = []
         for risk, passed in zip(fit.risks, runs, strict=True):
@@ -75,7 +77,9 @@ class Fitting:
             if self.ending != "censoring" and risk.counts.last is not None:
                 baseline[passed > risk.counts.last] = _CERTAIN
             baselines.append(baseline[:, None])
-        return Hazards(tuple(baselines), fit.ratio, fit.own())
+        return Hazards(
+            tuple(baselines), fit.ratio, fit.own() if self.ending == "censoring" else np.empty(0)
+        )
 
     def pullback(self, sample: Sample, /) -> Pullback:
         fit, runs = self._fit(sample)
@@ -85,7 +89,8 @@ class Fitting:
                 tail_sums(np.bincount(passed, g[:, 0], len(risk.risk) + 1).astype(np.float64))[1:]
                 for risk, passed, g in zip(fit.risks, runs, gradient[0] or (), strict=False)
             ]
-            return fit.pullback(gradient[2], gradient[1], in_jumps)
+            in_own = gradient[2] if self.ending == "censoring" else None
+            return fit.pullback(in_own, gradient[1], in_jumps)
 
         return back
 
@@ -114,7 +119,8 @@ class Model:
     def of(
         sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...], ending: Ending
     ) -> "Model":
-        basis, to_columns = basis_within(sample, names, cells if ending == "censoring" else ())
+        within = cells if ending == "censoring" else ()
+        basis, to_columns = sample.once(basis_within, names, within)
         ridge = np.zeros((len(basis), len(basis)))
         if ending != "censoring" and len(basis):
             share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total

@@ -10,6 +10,10 @@ from km2s.core import FloatArray, IdentificationError
 _COLLINEAR = 1e-7
 _MAX_STEPS = 200
 PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
+NO_CONVERGENCE = (
+    "The propensity model did not converge. Its covariates may nearly determine what it predicts: "
+    "remove some, or merge rare categories."
+)
 
 Objective = Callable[[FloatArray], tuple[float, FloatArray, FloatArray]]
 """Coefficients → a concave function, its gradient, and minus its Hessian."""

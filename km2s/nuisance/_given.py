@@ -7,6 +7,7 @@ from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IdentificationError, PluginError, Pullback, Sample
 from km2s.nuisance._learners import Learner, features, require_methods, trained
+from km2s.nuisance._multinomial import arms_of, require_two_arms
 
 
 @frozen
@@ -49,6 +50,8 @@ class KnownScore:
 
 
 def _known(sample: Sample, score: float | str) -> FloatArray:
+    if "treatment" in sample.roles:
+        require_two_arms(sample)
     if not isinstance(score, str):
         return np.full(len(sample), float(score))
     column = sample.design([score])
@@ -92,13 +95,14 @@ class Classifier:
 
     def __call__(self, sample: Sample, /) -> FloatArray:
         x, y = features(sample, None), sample["treatment"].astype(int)
-        if np.ptp(used := y[sample.weight > 0]) == 0:
-            raise IdentificationError(f"Every row is {sample.label('treatment', used[0])}.")
+        arms = arms_of(sample)
+        for code in np.flatnonzero(np.bincount(y, sample.weight, arms) == 0):
+            raise IdentificationError(f"No row is {sample.label('treatment', int(code))}.")
         model = trained(self.estimator, x, y, sample.weight / sample.observed.weight.mean())
         probabilities = np.asarray(model.predict_proba(x), dtype=np.float64)
-        if probabilities.shape != (len(y), 2):
+        if probabilities.shape != (len(y), arms):
             raise PluginError(
                 f"predict_proba of {self.label} returned shape {probabilities.shape}; "
-                f"expected {(len(y), 2)}."
+                f"expected {(len(y), arms)}."
             )
-        return probabilities[:, 1]
+        return probabilities[:, 1] if arms == 2 else probabilities

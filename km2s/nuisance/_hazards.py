@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from km2s.core import Cell, FloatArray, Nuisance, Sample
 
-Ending: TypeAlias = Literal["event", "censoring"]
+Ending: TypeAlias = Literal["event", "competing", "censoring"]
 Schedule: TypeAlias = Callable[[Sample], Sequence[tuple[Cell, FloatArray]]]
 """From the observed sample to some of its cells, each with the times that are wanted of it."""
 
@@ -34,11 +34,13 @@ class SurvivalModel(Protocol):
     def hazards(self, ending: Ending, schedule: Schedule, /) -> Nuisance[Hazards]:
         """The first step that fits it to the schedule's cells.
 
-        A model of the event predicts for every row. One of censoring serves each cell's own rows,
-        and stops just short of each time.
+        A model of either event predicts for every row. One of censoring serves each cell's own
+        rows, and stops just short of each time.
         """
 
 
 def marks(sample: Sample, ending: Ending) -> FloatArray:
     """1 on the rows that end in this way."""
-    return 1 - sample.event if ending == "censoring" else sample.event
+    if ending == "competing":
+        return sample.event - sample.ended
+    return sample.ended if ending == "event" else 1 - sample.event

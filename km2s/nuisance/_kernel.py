@@ -8,6 +8,7 @@ from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IntArray, OverlapWarning, Sample, note, warn
 from km2s.nuisance._fitting import orthonormal
+from km2s.nuisance._multinomial import require_two_arms
 from km2s.nuisance._neighbours import Neighbours
 from km2s.nuisance._scores import column_names
 
@@ -100,6 +101,7 @@ class _Plan:
 
 
 def _plan(sample: Sample, kernel: Kernel) -> _Plan:
+    require_two_arms(sample)
     if unknown := [name for name in kernel.discrete if name not in sample.covariates]:
         raise DataError(f"discrete names {unknown}, not among {list(sample.covariates)}.")
     discrete: list[FloatArray] = []

@@ -1,6 +1,6 @@
 """Any propensity estimator, pointed at a role and checked."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 
 import numpy as np
@@ -21,13 +21,18 @@ from km2s.core import (
     per_row,
     warn,
 )
+from km2s.nuisance._multinomial import arms_of
 
 _EDGE = 1e-15
 _RARE = 50
 
 
 def scores(
-    propensity: Nuisance[FloatArray], *, of: str = "treatment", needs_both: bool = True
+    propensity: Nuisance[FloatArray],
+    *,
+    of: str = "treatment",
+    needs_both: bool = True,
+    spare: Collection[int] = (),
 ) -> Estimand[FloatArray]:
     """P(role = 1 | covariates) on every row, checked, with a warning where overlap is poor.
 
@@ -40,9 +45,11 @@ def scores(
     propensity : Nuisance
         `Logit()`, for instance.
     of : str
-        A binary role.
+        A role with two arms. The treatment may have more, and then each has a column.
     needs_both : bool
         False for an effect on the treated, where scores near 0 do no harm.
+    spare : collection of int
+        Likewise, the codes of any arms of which a small chance does no harm.
 
     Examples
     --------
@@ -51,7 +58,9 @@ def scores(
     array([0.5, 0.5])
     """
     view = SAMPLE if of == "treatment" else SAMPLE >> _AsTreatment(of)
-    return view.pair(view >> propensity) >> _Checked(name_of(propensity), needs_both)
+    return view.pair(view >> propensity) >> _Checked(
+        name_of(propensity), of, (*spare, *[1] * (not needs_both))
+    )
 
 
 def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -87,16 +96,24 @@ def _view(sample: Sample, role: str) -> Sample:
 @frozen
 class _Checked:
     label: str
-    needs_both: bool
+    role: str
+    spare: tuple[int, ...]
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
-        sample, p = given[0], per_row(given[1], given[0], self)
-        low, high = np.minimum.reduce(p), np.maximum.reduce(p)
+        sample, arms = given[0], given[0].once(arms_of)
+        p = per_row(given[1], sample, self) if arms == 2 else np.asarray(given[1], dtype=np.float64)
+        if arms > 2 and p.shape != (len(sample), arms):
+            raise PluginError(
+                f"{self.label} returned shape {p.shape}; expected {(len(sample), arms)}, each "
+                "row's chance of each arm. Logit() and Classifier give that."
+            )
+        low, high = np.minimum.reduce(p, None), np.maximum.reduce(p, None)
         if not 0 <= low <= high <= 1:
             raise PluginError(f"{self.label} gave scores from {low} to {high}; expected [0, 1].")
         if low < _EDGE or high > 1 - _EDGE:
             p = p.clip(_EDGE, 1 - _EDGE)
-            impossible = (np.abs(sample["treatment"] - p) > 1 - 10 * _EDGE) & (sample.weight > 0)
+            own = _chances(p)[sample["treatment"].astype(np.intp), np.arange(len(p))]
+            impossible = (own < 10 * _EDGE) & (sample.weight > 0)
             if impossible.any():
                 raise IdentificationError(
                     f"{self.label} gives {impossible.sum()} rows no chance of being in their own "
@@ -110,8 +127,11 @@ class _Checked:
         return lambda gradient: (None, gradient)
 
     def _warn(self, sample: Sample, p: FloatArray) -> None:
-        share = sample.mean(sample["treatment"])
-        chances = [(0, 1 - p, 1 - share), (1, p, share)][: 2 if self.needs_both else 1]
+        chances = [
+            (code, chance, sample.mean(1.0 * (sample["treatment"] == code)))
+            for code, chance in enumerate(_chances(p))
+            if code not in self.spare
+        ]
         found = [
             f"{count:,} of {len(p):,} rows have a chance below {base / _RARE:.2g} of being "
             f"{sample.label('treatment', code)}, the least being {chance.min():.2g}"
@@ -119,9 +139,15 @@ class _Checked:
             if (count := np.count_nonzero(chance < base / _RARE))
         ]
         if found:
+            other = 'pass target="overlap" or trim=' if self.role == "treatment" else "pass trim="
             warn(
                 f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
                 "there, and the data say little about such rows. See study.diagnose(), merge rare "
-                "categories, or pass trim=.",
+                f"categories, or {other}.",
                 OverlapWarning,
             )
+
+
+def _chances(p: FloatArray) -> FloatArray:
+    """Scores with a row for each arm."""
+    return np.array([1 - p, p]) if p.ndim == 1 else p.T

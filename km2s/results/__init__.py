@@ -6,7 +6,7 @@
 from km2s.results._figures import COLOURS, DASHES, GREY, axes, plain
 from km2s.results._header import header
 from km2s.results._printout import Printout, Table
-from km2s.results._result import AnyResult, Result
+from km2s.results._result import AnyResult, Result, unidentified
 from km2s.results._results import Results
 from km2s.results._storage import pack, unpack
 from km2s.results._tidy import to_frame
@@ -25,5 +25,6 @@ __all__ = [
     "pack",
     "plain",
     "to_frame",
+    "unidentified",
     "unpack",
 ]

@@ -14,7 +14,7 @@ _WORDS = {"weights": "sampling weights"}
 
 def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple[str, str]]:
     """The lines about the sample that head a result."""
-    counts = f"{len(sample):,} rows, {int(sample.event.sum()):,} events"
+    counts = _counts(len(sample), int(sample.ended.sum()), int(sample.event.sum()))
     if "cluster" in sample.roles:
         counts += f", {len(np.unique(sample['cluster'])):,} clusters"
     roles = (f"{_WORDS.get(role, role)}: {name}" for role, name in origin.design.items())
@@ -23,9 +23,8 @@ def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple
         cells = split(sample, measure.by)
         for cell in cells[:_CELLS_SHOWN]:
             end = f", horizon {cell.tail.horizon:g}" if np.isfinite(cell.tail.horizon) else ""
-            lines.append(
-                ("", f"{cell.name}: {len(cell.rows):,} rows, {len(cell.events):,} events{end}")
-            )
+            own = _counts(len(cell.rows), len(cell.tail.ended), len(cell.events))
+            lines.append(("", f"{cell.name}: {own}{end}"))
         if len(cells) > _CELLS_SHOWN:
             lines.append(("", f"and {len(cells) - _CELLS_SHOWN:,} more cells"))
         lines.append(("Censoring", name_of(measure.censoring)))
@@ -37,6 +36,12 @@ def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple
         more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
         lines.append(("Covariates", ", ".join(names[:_NAMES_SHOWN]) + more))
     return lines
+
+
+def _counts(rows: int, events: int, endings: int) -> str:
+    return f"{rows:,} rows, {events:,} events" + f", {endings - events:,} competing" * (
+        endings > events
+    )
 
 
 def common_lines(headers: Sequence[Sequence[tuple[str, str]]]) -> tuple[tuple[str, str], ...]:

@@ -1,6 +1,7 @@
 """A binary instrument: the paper's section 5.2."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from attrs import frozen
@@ -8,8 +9,6 @@ from attrs import frozen
 from km2s.core import (
     SAMPLE,
     Censoring,
-    Distribution,
-    Estimand,
     FloatArray,
     KaplanMeier,
     Nuisance,
@@ -24,7 +23,7 @@ from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Classifier, Logit, scores
 from km2s.setups._balancing import Balancing
 from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
-from km2s.setups._setup import Setup, Weighting, estimated_by, first_step_of
+from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
 
 
 def instrumental(
@@ -46,20 +45,23 @@ def instrumental(
     model = propensity if isinstance(propensity, Classifier) else Logit()
     take_up = [first_step_of(estimator, _TakeUp(model, z)) for z in (0, 1)]
 
-    def arm(t: int) -> Estimand[Distribution]:
-        rows = Arm(
+    designs = [
+        Arm(
             cells=("treatment", "instrument"),
             signs={(t, t): 1.0, (t, 1 - t): -1.0},
             weight=weight,
             censoring=censoring,
             gaps={(t, z): gather(SAMPLE, weight, take_up[z]) >> _Gap(t, z) for z in (0, 1)},
         )
-        usable = sample_mean(rows, weight).pair(SAMPLE.pair(e) >> warn_if_weak) >> Usable()
-        return usable * estimator(rows)
-
+        for t in (0, 1)
+    ]
+    strength = SAMPLE.pair(e) >> warn_if_weak
+    arms = [(sample_mean(a, weight).pair(strength) >> Usable()) * estimator(a) for a in designs]
     return Setup(
-        treated=arm(1),
-        control=arm(0),
+        treated=arms[1],
+        control=arms[0],
+        arms=arms,
+        among=partial(among, estimator, designs[1], designs[0]),
         name=f"binary instrument, for the compliers; propensity: {name_of(score)}"
         + estimated_by(estimator),
         acronyms={"mean": "LATE", "distribution": "LDTE", "quantile": "LQTE"},

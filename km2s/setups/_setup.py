@@ -1,9 +1,9 @@
 """What an identification strategy has to supply."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core import (
     SAMPLE,
@@ -14,12 +14,15 @@ from km2s.core import (
     Parts,
     PluginError,
     name_of,
+    sample_mean,
 )
-from km2s.estimators import Estimator, TwoStep
+from km2s.estimators import Arm, DoublyRobust, Estimator, TwoStep
 from km2s.setups._balancing import Balancing, Target
 
 Table: TypeAlias = Mapping[str, Sequence[object]]
 """Columns by name, all of one length."""
+
+Part: TypeAlias = tuple[Estimand[Distribution], Estimand[float]]
 
 
 @frozen(eq=False)
@@ -71,6 +74,11 @@ class Setup:
         Lets `Study.diagnose` show overlap and balance.
     tables : mapping of Estimand
         Further tables for `Study.diagnose`, each a mapping of columns.
+    arms : sequence of Estimand
+        The distribution of every arm of the role "treatment", by its code, for `effect_by_arm`.
+    among : callable, optional
+        For `test_heterogeneity`. From a first step that marks some rows with 1 to the treated and
+        then the control distribution among those rows, each with its share of the population.
 
     Examples
     --------
@@ -85,6 +93,8 @@ class Setup:
     facts: Mapping[str, Estimand[float]] = field(factory=dict)
     weighting: Weighting | None = None
     tables: Mapping[str, Estimand[Table]] = field(factory=dict)
+    arms: Sequence[Estimand[Distribution]] = ()
+    among: Callable[[Estimand[FloatArray]], Sequence[Part]] | None = None
 
     def __attrs_post_init__(self) -> None:
         for arm in (self.treated, self.control):
@@ -110,3 +120,17 @@ def first_step_of(estimator: Estimator, nuisance: Nuisance[FloatArray]) -> Nuisa
 def estimated_by(estimator: Estimator) -> str:
     """The end of a setup's name."""
     return "" if isinstance(estimator, TwoStep) else f"; {name_of(estimator)}"
+
+
+def among(
+    estimator: Estimator, treated: Arm, control: Arm, inside: Estimand[FloatArray]
+) -> list[Part]:
+    """`Setup.among` for a weighting design: the rows outside get no weight."""
+    weight, parts = treated.weight * inside, []
+    for whole in (treated, control):
+        gaps = {codes: gap * inside for codes, gap in whole.gaps.items()}
+        arm = evolve(whole, weight=weight, gaps=gaps)
+        # The estimator's own denominator, so that the product of the two has none.
+        modelled = isinstance(estimator, DoublyRobust) or estimator == TwoStep(normalize=False)
+        parts.append((estimator(arm), arm.population if modelled else sample_mean(arm, weight)))
+    return parts

@@ -1,17 +1,22 @@
 """Selection on observables: the paper's section 5.1."""
 
+from functools import partial
+
 from attrs import evolve
 
 from km2s.core import SAMPLE, Censoring, DataError, FloatArray, KaplanMeier, Nuisance, name_of
 from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Logit, scores
-from km2s.setups._balancing import Balancing, Gap, Target
-from km2s.setups._setup import Setup, Weighting, estimated_by, first_step_of
+from km2s.setups._balancing import ARM_OF, Balancing, Gap, Target
+from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
 
-_ACRONYMS = {
-    "all": {"mean": "ATE", "distribution": "DTE", "quantile": "QTE"},
-    "treated": {"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
+_TARGETS = {  # Whose effect it is, and the end of its acronyms.
+    "all": ("everyone", "E"),
+    "treated": ("the treated", "T"),
+    "control": ("the controls", "C"),
+    "overlap": ("the overlap population", "O"),
 }
+_ACRONYMS = {"mean": "AT", "distribution": "DT", "quantile": "QT"}
 
 
 def unconfounded(
@@ -21,13 +26,16 @@ def unconfounded(
     normalize: bool = True,
     censoring: Censoring = KaplanMeier(),
     estimator: Estimator = TwoStep(),
+    arms: int = 2,
 ) -> Setup:
     """The setup behind `km2s.unconfounded`, for a sample with the role "treatment".
 
     F₁(y) = Σ massᵢ·1{Yᵢ ≤ y}·Tᵢ / p(Xᵢ),    F₀(y) = Σ massᵢ·1{Yᵢ ≤ y}·(1 − Tᵢ) / (1 − p(Xᵢ))
+
+    Of the treatment's `arms`, the control has the code 0 and the treated the code 1.
     """
-    if target not in ("all", "treated"):
-        raise DataError(f'target must be "all" or "treated"; got {target!r}.')
+    if target not in _TARGETS:
+        raise DataError(f"target must be one of {list(_TARGETS)}; got {target!r}.")
     if normalize not in (True, False):
         raise DataError(f"normalize must be True or False; got {normalize!r}.")
     if not normalize:
@@ -35,9 +43,10 @@ def unconfounded(
             raise DataError("normalize=False is the formula of TwoStep, and goes with no other.")
         estimator = evolve(estimator, normalize=False)
     score = first_step_of(estimator, propensity)
-    p = scores(score, needs_both=target == "all")
+    spare = range(arms) if target == "overlap" else [ARM_OF[target]] if target != "all" else []
+    p = scores(score, spare=spare)
     weight = SAMPLE.pair(p) >> Balancing("treatment", target)
-    control, treated = (
+    designs = [
         Arm(
             cells=("treatment",),
             signs={(t,): 1.0},
@@ -45,15 +54,17 @@ def unconfounded(
             censoring=censoring,
             gaps={(t,): SAMPLE.pair(weight) >> Gap(t, target)},
         )
-        for t in (0, 1)
-    )
-    population = "everyone" if target == "all" else "the treated"
+        for t in range(arms)
+    ]
+    distributions, (population, letter) = [*map(estimator, designs)], _TARGETS[target]
     return Setup(
-        treated=estimator(treated),
-        control=estimator(control),
+        treated=distributions[1],
+        control=distributions[0],
+        arms=distributions,
+        among=partial(among, estimator, designs[1], designs[0]),
         name=f"unconfounded, for {population}; propensity: {name_of(score)}"
         + ("" if normalize else "; weights not normalised")
         + estimated_by(estimator),
-        acronyms=_ACRONYMS[target],
+        acronyms={kind: start + letter for kind, start in _ACRONYMS.items()},
         weighting=Weighting("treatment", p, on_treated=target == "treated", weights=weight),
     )

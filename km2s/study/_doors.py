@@ -2,28 +2,29 @@
 
 import itertools
 from collections.abc import Iterable
-from numbers import Real
 from typing import Literal
+
+from attrs import evolve, frozen
 
 from km2s import setups
 from km2s.core import (
     Censoring,
     DataError,
+    Distribution,
+    Estimand,
     FloatArray,
     KaplanMeier,
     Nuisance,
     Parts,
-    silenced,
+    Sample,
     split,
 )
-from km2s.core.engine import Caveat
 from km2s.estimators import Estimator, TwoStep
 from km2s.frames import Frame, Layout, Spec
-from km2s.nuisance import Logit
-from km2s.study._dataset import Dataset
+from km2s.nuisance import Logit, column_names
 from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
-from km2s.study._warnings import quietly
+from km2s.study._trimming import trimmed
 
 
 def unconfounded(
@@ -34,14 +35,16 @@ def unconfounded(
     treatment: Spec,
     covariates: str | Iterable[str] | None = None,
     ended: object = None,
+    competing: object = None,
     treated: object = None,
     control: object = None,
-    target: Literal["all", "treated"] = "all",
+    target: Literal["all", "treated", "control", "overlap"] = "all",
     normalize: bool = True,
     propensity: Nuisance[FloatArray] = Logit(),
     trim: float | tuple[float, float] | None = None,
     estimator: Estimator = TwoStep(),
     censoring: Censoring = KaplanMeier(),
+    subgroups: str | Iterable[str] = (),
     strata: Spec | None = None,
     weights: Spec | None = None,
     counts: Spec | None = None,
@@ -56,14 +59,17 @@ def unconfounded(
 
     Parameters
     ----------
-    data, time, event, ended, covariates, strata, weights, counts, cluster, missing
+    data, time, event, ended, competing, covariates, strata, weights, counts, cluster, missing
         As for `prepare`. `event` is 1 where the spell ended, unless `ended` says otherwise.
     treatment : str or array
         1 for the treated and 0 for the controls, unless the next two say otherwise.
     treated, control : optional
         The arms' values in `treatment`, which label tables and figures. Of two, one is enough.
-    target : {"all", "treated"}
-        Whose effect is wanted.
+        With more arms the effect is for all their rows, and `effect_by_arm` needs only `control`.
+    target : {"all", "treated", "control", "overlap"}
+        Whose effect is wanted. "overlap" weights each row by how likely it is to be in either arm.
+    subgroups : sequence of str
+        Columns for `Study.effect_by`.
     normalize : bool
         Divide each arm by the mean of its weights over all rows. False is the paper's formula.
     propensity : Nuisance
@@ -84,29 +90,40 @@ def unconfounded(
     >>> round(study.effect(RestrictedMean(6), inference=None).estimate, 6)
     1.0
     """
-    setup = setups.unconfounded(
-        propensity=propensity,
-        target=target,
-        normalize=normalize,
-        censoring=censoring,
-        estimator=estimator,
-    )
     layout = Layout(
         time=time,
         event=event,
         ended=ended,
         binary={"treatment": treatment},
+        competing=competing,
         treated=treated,
         control=control,
         covariates=covariates,
         extras=_extras(propensity, censoring, estimator),
+        categorical=_subgroups(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
         cluster=cluster,
         missing=missing,
     )
-    return Study(_trimmed(dataset_of(data, layout), setup, trim), setup)
+    dataset = dataset_of(data, layout)
+    arms = dataset.sample.levels["treatment"]
+    setup = setups.unconfounded(
+        propensity=propensity,
+        target=target,
+        normalize=normalize,
+        censoring=censoring,
+        estimator=estimator,
+        arms=len(arms),
+    )
+    if treated is None and len(arms) > 2:
+        unnamed = f"The treatment has the arms {list(arms)}. Name one as treated="
+        if target == "treated":
+            raise DataError(f"{unnamed}.")
+        refusal = _Refusal(f"{unnamed}, or use effect_by_arm for all of them.")
+        setup = evolve(setup, treated=Estimand.of(refusal), among=None)
+    return Study(trimmed(dataset, setup, trim), setup)
 
 
 def instrumental(
@@ -118,12 +135,14 @@ def instrumental(
     instrument: Spec,
     covariates: str | Iterable[str] | None = None,
     ended: object = None,
+    competing: object = None,
     treated: object = None,
     control: object = None,
     propensity: Nuisance[FloatArray] = Logit(),
     trim: float | tuple[float, float] | None = None,
     estimator: Estimator = TwoStep(),
     censoring: Censoring = KaplanMeier(),
+    subgroups: str | Iterable[str] = (),
     strata: Spec | None = None,
     weights: Spec | None = None,
     counts: Spec | None = None,
@@ -160,17 +179,24 @@ def instrumental(
         event=event,
         ended=ended,
         binary={"treatment": treatment, "instrument": instrument},
+        competing=competing,
         treated=treated,
         control=control,
         covariates=covariates,
         extras=_extras(propensity, censoring, estimator),
+        categorical=_subgroups(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
         cluster=cluster,
         missing=missing,
     )
-    return Study(_trimmed(dataset_of(data, layout), setup, trim), setup)
+    dataset = dataset_of(data, layout)
+    if len(arms := dataset.sample.levels["treatment"]) > 2:
+        raise DataError(
+            f"One binary instrument identifies one contrast, but the arms are {list(arms)}."
+        )
+    return Study(trimmed(dataset, setup, trim), setup)
 
 
 def changes_in_changes(
@@ -184,6 +210,7 @@ def changes_in_changes(
     ties: Literal["lower", "upper", "independent"] = "lower",
     bandwidth: float | None = None,
     censoring: Censoring = KaplanMeier(),
+    subgroups: str | Iterable[str] = (),
     strata: Spec | None = None,
     weights: Spec | None = None,
     counts: Spec | None = None,
@@ -224,6 +251,7 @@ def changes_in_changes(
         ended=ended,
         binary={"group": group, "period": period},
         extras=_extras(censoring),
+        categorical=_subgroups(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
@@ -241,32 +269,18 @@ def changes_in_changes(
     return Study(dataset, setup)
 
 
+@frozen
+class _Refusal:
+    message: str
+
+    def __call__(self, _: Sample, /) -> Distribution:
+        raise DataError(self.message)
+
+
+def _subgroups(names: str | Iterable[str]) -> dict[str, Spec]:
+    return {name: name for name in column_names(names)}
+
+
 def _extras(*pieces: object) -> list[str]:
     """The columns that pieces ask for, in their attribute ``extras``."""
     return [name for piece in pieces for name in Parts.of(piece).extras]
-
-
-def _trimmed(
-    dataset: Dataset, setup: setups.Setup, trim: float | tuple[float, float] | None
-) -> Dataset:
-    if trim is None or setup.weighting is None or setup.weighting.score is None:
-        return dataset
-    limits = (trim, 1 - trim) if isinstance(trim, float | int) else trim
-    pair = isinstance(limits, tuple | list) and len(limits) == 2
-    if not (pair and all(isinstance(v, Real) for v in limits) and 0 <= limits[0] < limits[1] <= 1):
-        raise DataError(f"trim is a number below 0.5, or a pair such as (0.05, 0.9); got {trim!r}.")
-    with quietly(), silenced():
-        score = setup.weighting.score(dataset.sample)
-    outside, role = (score < limits[0]) | (score > limits[1]), setup.weighting.role
-    span = f"[{limits[0]:g}, {limits[1]:g}]"
-    for code in (0, 1):
-        if outside[dataset.sample[role] == code].all():
-            raise DataError(f"Trimming to {span} leaves no row {dataset.sample.label(role, code)}.")
-    message = (
-        f"{outside.sum():,} of {len(outside):,} rows were trimmed for a score outside {span}. That "
-        "changes the population: the result is about the rows that are left, taken as given."
-    )
-    if not outside.any():
-        message = f"No row has a score outside {span}, so none was trimmed."
-    origin = dataset._origin.without(outside, "trimmed", Caveat(message))
-    return Dataset(dataset.sample.take(~outside), dataset.levels, origin)

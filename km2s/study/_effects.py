@@ -2,8 +2,9 @@
 
 from typing import Any, TypeAlias
 
-from km2s.core import Distribution, Parts, PostMap, name_of
+from km2s.core import Distribution, Parts, PostMap, Sample, name_of
 from km2s.core.engine import flatten
+from km2s.frames import arm_names
 from km2s.functionals import Difference, Ratio
 from km2s.setups import Setup
 from km2s.study._output import Output
@@ -15,20 +16,27 @@ Functional: TypeAlias = PostMap[Distribution, object]
 Contrast: TypeAlias = PostMap[tuple[Any, Any], object]
 
 
-def effect_of(setup: Setup, functional: Functional, contrast: Contrast) -> Request:
-    """Apply the functional to each arm, and contrast the two."""
-    label = name_of(functional)
+def effect_of(
+    setup: Setup, sample: Sample, functional: Functional, contrast: Contrast, code: int = 1
+) -> Request:
+    """Apply the functional to each arm, and contrast the two. `code` is the treated arm's."""
+    label, names = name_of(functional), ["treated", "control"]
+    if sample.competing is not None:
+        label = label.replace("CDF", "cumulative incidence")
+        label = label.replace("survival", "1 − cumulative incidence")
+    if setup.arms and "treatment" in sample.levels:
+        names = [arm_names(sample)[i] for i in (code, 0)]
     check = Output(label, as_it_is=not isinstance(contrast, Difference | Ratio))
     treated, control = (
         Request(arm >> functional >> check, name, f"{label}, {name} arm", label)
-        for name, arm in (("treated", setup.treated), ("control", setup.control))
+        for name, arm in zip(names, (setup.treated, setup.control), strict=True)
     )
     if isinstance(contrast, Difference):
         steps = flatten([functional]).steps
         acronym = setup.acronyms.get(Parts.of(steps[-1].piece).kind) if steps else None
-        quantity, order = f"difference in {label}", "treated minus control"
+        quantity, order = f"difference in {label}", " minus ".join(names)
     else:
-        acronym, quantity, order = None, f"{name_of(contrast)} of {label}", "treated to control"
+        acronym, quantity, order = None, f"{name_of(contrast)} of {label}", " to ".join(names)
     title = f"{acronym}: {quantity}" if acronym else quantity[0].upper() + quantity[1:]
     return Request(
         treated.estimand.pair(control.estimand) >> contrast >> Output(name_of(contrast)),

@@ -13,6 +13,7 @@ def prepare(
     time: Spec,
     event: Spec,
     ended: object = None,
+    competing: object = None,
     binary: Mapping[str, Spec] | None = None,
     categorical: Mapping[str, Spec] | None = None,
     covariates: str | Iterable[str] | None = None,
@@ -31,8 +32,9 @@ def prepare(
         It is never changed, and columns that are not in use never matter.
     time, event : str or array
         The observed time, and whether the spell ended (1) or was censored (0).
-    ended : value or list, optional
-        The values of `event` that mean that the spell ended. Any other is censoring.
+    ended, competing : value or list, optional
+        The values of `event` that mean the event in question, and those that mean another, after
+        which it can never come. Any other value is censoring.
     binary : mapping, optional
         Roles with the values 0 and 1, such as ``{"treatment": "program"}``. The roles "group"
         and "period" also take any two values in a natural order.
@@ -66,6 +68,7 @@ def prepare(
         time=time,
         event=event,
         ended=ended,
+        competing=competing,
         binary=binary or {},
         categorical=categorical or {},
         covariates=covariates,

@@ -117,7 +117,7 @@ class _Run:
         )
         facts = {
             "rows": len(sample),
-            "events": int(sample.event.sum()),
+            "events": int(sample.ended.sum()),
             **self.origin.facts,
             **facts,
         }

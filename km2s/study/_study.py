@@ -1,7 +1,7 @@
 """A study: a data set joined to an identification strategy."""
 
 from collections.abc import Sequence
-from typing import overload
+from typing import Literal, overload
 
 import numpy as np
 from attrs import evolve, frozen
@@ -10,11 +10,13 @@ from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, P
 from km2s.core.engine import flatten, measure_of
 from km2s.diagnostics import Diagnostics, diagnose
 from km2s.functionals import Difference, Quantile
-from km2s.inference import Bootstrap, Inference, Inverted, JointCDF
-from km2s.results import AnyResult, Printout, Result, header
+from km2s.inference import Analytic, Bootstrap, Inference, Inverted, JointCDF, TestResult
+from km2s.results import AnyResult, Printout, Result, Results, header
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._effects import Contrast, Functional, effect_of
+from km2s.study._groups import by_arm, by_subgroup
+from km2s.study._heterogeneity import heterogeneity
 from km2s.study._run import Request, Seed, run
 from km2s.study._warnings import quietly
 
@@ -131,7 +133,65 @@ class Study:
         """Several effects from one set of replicates. Each is what `effect` gives for this seed."""
         if not isinstance(functionals, Sequence) or not functionals:
             raise DataError("effects takes a list of functionals. For one, use effect.")
-        return self._run([effect_of(self.setup, f, contrast) for f in functionals], inference, rng)
+        return self._run(
+            [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals],
+            inference,
+            rng,
+        )
+
+    def effect_by(
+        self,
+        subgroup: str,
+        functional: Functional,
+        *,
+        contrast: Contrast = Difference(),
+        inference: Inference | None = Bootstrap(),
+        rng: Seed = None,
+    ) -> Results:
+        """The effect at each level of a column named in ``subgroups=``, keyed by level.
+
+        Everything is fitted again within each subgroup, which has horizons of its own. One that
+        identifies nothing is NaN, with a warning. ``results.test("equal")`` tests for interaction.
+        """
+        with quietly():
+            name = str(subgroup)
+            return by_subgroup(self.data, self.setup, name, functional, contrast, inference, rng)
+
+    def effect_by_arm(
+        self,
+        functional: Functional,
+        *,
+        contrast: Contrast = Difference(),
+        inference: Inference | None = Bootstrap(),
+        rng: Seed = None,
+    ) -> Results:
+        """The effect of each arm against the control, keyed by arm, with a joint band."""
+        with quietly():
+            return by_arm(self.data, self.setup, functional, contrast, inference, rng)
+
+    def test_heterogeneity(
+        self,
+        functional: Functional,
+        *,
+        null: Literal["zero", "constant"] = "constant",
+        inference: Inference = Analytic(),
+        rng: Seed = None,
+    ) -> TestResult:
+        """Test that the effect is zero, or is the same, at all values of the covariates.
+
+        The statistic is the largest studentised departure among the rows with X ≤ x, over about 40
+        points x. Its null law allows for every estimated part.
+
+        Parameters
+        ----------
+        functional : RestrictedMean, CDF, Survival or Mean
+            A grid of over 25 times is thinned to ten.
+        null : {"zero", "constant"}
+        inference, rng
+            As for `effect`. The bootstrap is slow here, since every point is an effect.
+        """
+        with quietly():
+            return heterogeneity(self.data, self.setup, functional, null, inference, rng)
 
     def inverted_quantiles(
         self,
@@ -157,7 +217,7 @@ class Study:
             raise DataError("An inverted band needs km2s.Bootstrap() or km2s.Analytic().")
         quantile = Quantile(None if levels is None else np.atleast_1d(levels))
         arms = self.setup.treated.pair(self.setup.control)
-        request = effect_of(self.setup, quantile, Difference())
+        request = effect_of(self.setup, self.data.sample, quantile, Difference())
         with quietly():
             (effect,) = self._run([request], None, None)
             with silenced():

@@ -20,6 +20,7 @@ def samples(
     censored: bool = True,
     weighted: bool = True,
     max_rows: int = 25,
+    competing: bool = False,
 ) -> Sample:
     """Small samples with ties, censoring and case weights, on which estimators are well defined.
 
@@ -36,6 +37,8 @@ def samples(
         False for samples with no censoring, or with equal weights.
     max_rows : int
         The most rows to draw, beyond those that every cell has.
+    competing : bool
+        True to have some spells end in a competing event.
     """
     levels = {"treatment": 2} if roles is None else dict(roles)
     names = [f"x{j}" for j in range(covariates)] if isinstance(covariates, int) else covariates
@@ -58,9 +61,11 @@ def samples(
         )
     )
     table = np.array(draw(st.permutations(rows)), dtype=np.float64).T
+    causes = st.lists(st.booleans(), min_size=len(rows), max_size=len(rows))
     return Sample(
         table[0],
         table[1],
+        competing=table[1] * draw(causes) if competing else None,
         weight=table[2],
         roles=dict(zip(levels, table[3:], strict=False)),
         covariates=dict(zip(names, table[3 + len(levels) :], strict=True)),

@@ -4,7 +4,7 @@ These names are its interface to the packages that run estimands.
 """
 
 from km2s.core.arrays import NEAR
-from km2s.core.caveats import Caveat, collecting, report
+from km2s.core.caveats import Caveat, collecting, heard, report
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.integrals import Masses, Measure, measure_of
 from km2s.core.engine.program import Program, flatten
@@ -20,6 +20,7 @@ __all__ = [
     "Trace",
     "collecting",
     "flatten",
+    "heard",
     "measure_of",
     "report",
 ]

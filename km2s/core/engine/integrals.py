@@ -44,7 +44,7 @@ class Masses:
     def __call__(self, sample: Sample, /) -> Measure:
         cells = split(sample, self.by)
         mass = per_row(self.censoring(sample, cells), sample, self.censoring)
-        if sample.is_observed and (empty := [c.name for c in cells if not c.events.size]):
+        if sample.is_observed and (empty := [c.name for c in cells if not c.tail.ended.size]):
             others = f" (nor in {len(empty) - 1} other cells)" if len(empty) > 1 else ""
             warn(
                 f"No spell ends in the cell {empty[0]}{others}: with no event, its CDF is "
@@ -208,6 +208,8 @@ def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row
     used = [cell for cell, flag in zip(cells, drawn, strict=True) if flag]
     parts = [cell.rows if every_row else cell.rows[cell.events] for cell in used]
     rows = np.concatenate([np.empty(0, dtype=np.intp), *parts])
+    if sample.competing is not None:
+        rows = rows[sample.competing[rows] == 0]
     rows = rows[sample.time[rows].argsort(kind="stable")]
     time = sample.time[rows]
     starts = np.flatnonzero(np.diff(time, prepend=-np.inf))
@@ -230,6 +232,7 @@ def _counted(values: FloatArray, mass: FloatArray) -> FloatArray:
     if bad := np.count_nonzero(~(np.isfinite(values) & np.isfinite(mass))):
         raise IdentificationError(
             f"The integrand or the mass is NaN or infinite on {bad} rows that count. "
-            "Look for a division by zero, such as a propensity score of 0 or 1."
+            "Look for a division by zero, such as a propensity score of 0 or 1. After a competing "
+            "event the time is infinite."
         )
     return values

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from attrs import evolve, field, frozen
 
-from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.arrays import FloatArray, IntArray, read_only
 from km2s.core.engine.calls import per_row
 from km2s.core.engine.program import fingerprint
 from km2s.core.errors import DataError, IdentificationError
@@ -42,6 +42,26 @@ def _subset(sample: Sample, subset: Subset) -> tuple[IntArray, Sample]:
     if not rows.size:
         raise IdentificationError(f"No row has {subset.name(sample)}.")
     return rows, sample.take(rows)
+
+
+@frozen
+class Outcome:
+    """Sample → the sample as an integrand sees it, with infinite times for competing events."""
+
+    def __call__(self, sample: Sample, /) -> Sample:
+        if sample.competing is None:
+            return sample
+        view = sample.once(_never_ending)
+        return view if sample.is_observed else view.replicate(sample.weight / view.weight)
+
+    def pullback(self, _: Sample, /) -> Pullback:
+        return lambda gradient: gradient
+
+
+def _never_ending(sample: Sample) -> Sample:
+    view = evolve(sample)
+    view.__dict__["time"] = read_only(np.where(sample.ended < sample.event, np.inf, sample.time))
+    return view
 
 
 @frozen
