@@ -35,7 +35,7 @@ from km2s.core import (
 from km2s.diagnostics import Diagnostics
 from km2s.inference import Analytic, Bootstrap
 from km2s.nuisance import solve
-from km2s.results import Result, Results
+from km2s.results import Result, Results, Table, table
 from km2s.setups import Setup
 from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
 
@@ -66,6 +66,7 @@ __all__ = [
     "Sample",
     "Setup",
     "Study",
+    "Table",
     "changes_in_changes",
     "estimators",
     "first_step",
@@ -82,6 +83,7 @@ __all__ = [
     "simulate",
     "solve",
     "stack",
+    "table",
     "two_step",
     "unconfounded",
 ]

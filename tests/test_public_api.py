@@ -63,6 +63,7 @@ def surface():
                     "Result",
                     "Results",
                     "Stack",
+                    "Table",
                     "Statistic",
                     "Function",
                     "RowFunction",

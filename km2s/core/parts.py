@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from attrs import fields_dict, frozen
 
 from km2s.core.arrays import FloatArray
+from km2s.core.distribution import Distribution
 from km2s.core.protocols import Nuisance, Pullback
 from km2s.core.sample import Sample
 
@@ -40,6 +41,9 @@ class Parts:
         A method finds the range from the piece's input, and the range of each part of that.
     least_error : callable
         From its input to the error to allow, at each point, where the data show no variation yet.
+    curve_at : callable
+        From a distribution and any times to a step curve's values, so that a figure can show it
+        whole.
     rival : callable
         For a piece whose output rests on an assumption that the data can speak against. Given the
         observed sample, it returns None, or the reason for doubt and an estimand that does without
@@ -65,6 +69,7 @@ class Parts:
     settle: Callable[[Sequence[Any]], Callable[[Any], object]] | None = None
     value_range: Range | Callable[..., Range] = (-math.inf, math.inf)
     least_error: Callable[[Any], FloatArray] | None = None
+    curve_at: Callable[[Distribution, FloatArray], FloatArray] | None = None
     rival: Callable[[Sample], tuple[str, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
 

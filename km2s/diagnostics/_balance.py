@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from km2s.core import BoolArray, FloatArray, Sample, note
-from km2s.results import Table
+from km2s.results import Columns
 from km2s.setups import Weighting
 
 _SCORE_BINS = 40
@@ -15,17 +15,17 @@ _IMBALANCE = 0.1
 
 def weighting(
     sample: Sample, how: Weighting, names: Mapping[str, tuple[str | None, tuple[str, ...]]]
-) -> dict[str, Table]:
+) -> dict[str, Columns]:
     """Overlap, the histogram of scores behind it, and balance."""
     role, inverse = sample[how.role], how.weights(sample)
-    codes = (*range(1, int(role.max()) + 1), 0)
+    codes = arm_codes(role)
     labels, rows = (
         [sample.label(how.role, code) for code in codes],
         [role == code for code in codes],
     )
     weights = [(sample.weight * inverse)[arm] for arm in rows]
-    ranges: Table = {}
-    tables: dict[str, Table] = {}
+    ranges: Columns = {}
+    tables: dict[str, Columns] = {}
     if how.score is not None:
         score, edges = how.score(sample), np.linspace(0, 1, _SCORE_BINS + 1)
         if score.ndim == 2:  # With several arms, each row's chance of its own.
@@ -37,7 +37,7 @@ def weighting(
             "high": edges[1:].tolist() * len(codes),
             "rows": [int(n) for arm in rows for n in np.histogram(score[arm], edges)[0]],
         }
-    overlap: Table = {
+    overlap: Columns = {
         "arm": labels,
         "rows": [len(w) for w in weights],
         **ranges,
@@ -47,8 +47,8 @@ def weighting(
     }
     tables = {"overlap": overlap, **tables}
     found = [
-        (name, *_differences(x, rows, sample.weight, inverse))
-        for name, x in _columns(sample, names)
+        (name, *differences(x, rows, sample.weight, inverse))
+        for name, x in columns_of(sample, names)
     ]
     if found:
         found.sort(key=lambda row: -abs(row[1]))
@@ -63,9 +63,15 @@ def weighting(
     return tables
 
 
-def _columns(
+def arm_codes(role: FloatArray) -> tuple[int, ...]:
+    """In the order of tables, with the control last."""
+    return (*range(1, int(role.max()) + 1), 0)
+
+
+def columns_of(
     sample: Sample, names: Mapping[str, tuple[str | None, tuple[str, ...]]]
 ) -> Iterator[tuple[str, FloatArray]]:
+    """Each covariate by name, and each level of a category."""
     for variable, (reference, columns) in names.items():
         block = sample.design([variable])
         if reference is not None and len(columns) > 1:
@@ -73,7 +79,7 @@ def _columns(
         yield from zip(columns, block.T, strict=True)
 
 
-def _differences(
+def differences(
     x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray, inverse: FloatArray
 ) -> tuple[float, float]:
     """The largest gap in means before and after weighting, over the pooled deviation before."""

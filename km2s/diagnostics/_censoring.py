@@ -17,12 +17,12 @@ from km2s.core import (
     split,
 )
 from km2s.nuisance import CoxCensoring
-from km2s.results import Table
+from km2s.results import Columns
 
 _DISCRETE_LEVELS = 10
 
 
-def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[str, Table]:
+def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[str, Columns]:
     """Whether censoring depends on the covariates, jointly and one by one, and what to try."""
     names = list({**sample.covariates, **sample.extras})
     if sample.event.all():

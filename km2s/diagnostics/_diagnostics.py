@@ -12,10 +12,10 @@ from km2s.core import DataError, IdentificationError, Sample, note, split, stack
 from km2s.core.engine import collecting, flatten, measure_of
 from km2s.diagnostics._balance import weighting
 from km2s.diagnostics._censoring import censoring
-from km2s.diagnostics._figures import PLOTS
+from km2s.diagnostics._figures import PLOTS, Context
 from km2s.diagnostics._follow_up import arms, at_risk, at_risk_in_brief, follow_up
 from km2s.frames import Frame, Origin, arm_names
-from km2s.results import Printout, Table, header, to_frame
+from km2s.results import Columns, Printout, header, to_frame
 from km2s.setups import Setup
 
 if TYPE_CHECKING:
@@ -45,10 +45,11 @@ class Diagnostics:
     """
 
     notes: tuple[str, ...]
-    _tables: Mapping[str, Table]
+    _tables: Mapping[str, Columns]
     _about: tuple[tuple[str, str], ...]
     _frame: str
     _time: str
+    _codes: Mapping[str, int]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -70,7 +71,7 @@ class Diagnostics:
             raise DataError(
                 f"{name!r} has no plot. These do: {[n for n in PLOTS if n in self.names]}."
             )
-        return PLOTS[name](ax, self._tables, self._time)
+        return PLOTS[name](ax, self._tables, Context(self._time, self._codes))
 
     def __repr__(self) -> str:
         return self._printout().text()
@@ -78,7 +79,7 @@ class Diagnostics:
     def _repr_html_(self) -> str:
         return self._printout().html()
 
-    def _table(self, name: str) -> Table:
+    def _table(self, name: str) -> Columns:
         if name not in self._tables:
             near = difflib.get_close_matches(str(name), self.names, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
@@ -129,7 +130,9 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
         ("Setup", setup.name),
         *(line for line in header(sample, origin, measure) if line[0]),
     )
-    return Diagnostics(tuple(notes), tables, about, origin.frame, origin.time)
+    labels = sample.labels.get("treatment") or sample.labels.get("group", ())
+    codes = {label: code for code, label in enumerate(labels)}
+    return Diagnostics(tuple(notes), tables, about, origin.frame, origin.time, codes)
 
 
 @contextmanager

@@ -1,23 +1,35 @@
 """Figures of the diagnostic tables."""
 
-import itertools
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from attrs import frozen
 
-from km2s.results import COLOURS, DASHES, GREY, Table, axes, plain
+from km2s.results import GREY, Columns, axes, legend, letters, plain, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Tables: TypeAlias = Mapping[str, Table]
+Tables: TypeAlias = Mapping[str, Columns]
+
+
+@frozen
+class Context:
+    """The name of the time, and the code of the arm that each label names."""
+
+    time: str
+    codes: Mapping[str, int]
+
+    def code(self, cell: str, otherwise: int) -> int:
+        """That of the arm which a cell is in, so that the arm has its usual colour."""
+        own = (code for arm, code in self.codes.items() if f"{cell},".startswith(f"{arm},"))
+        return next(own, otherwise)
 
 
 def _listing(ax: "Axes | None", title: str, x: str, y: str, names: Sequence[object]) -> "Axes":
     """Axes with a row for each name, the first on top."""
-    labels = [plain(textwrap.fill(str(name), 36)) for name in names]
+    labels = [plain(str(name), 24).lstrip() for name in names]
     lines = max(label.count("\n") + 1 for label in labels)
     ax = axes(ax, title, x, y, height=min(1.8 + 0.17 * lines * len(names), 40))
     ax.set_yticks(range(len(names)), labels, fontsize="x-small" if len(names) > 25 else "small")
@@ -25,52 +37,56 @@ def _listing(ax: "Axes | None", title: str, x: str, y: str, names: Sequence[obje
     return ax
 
 
-def _cells(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _cells(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     table = tables["cells"]
     ax = _listing(
         ax,
         "How much of each cell is identified",
-        "highest quantile level identified",
+        "highest quantile level",
         "cell",
         table["cell"],
     )
     ax.barh(
-        range(len(table["cell"])), np.array(table["top_quantile"]), height=0.6, color=COLOURS[0]
+        range(len(table["cell"])),
+        np.array(table["top_quantile"]),
+        height=0.6,
+        color=[style(context.code(str(cell), 2))[0] for cell in table["cell"]],
     )
     ax.set_xlim(0, 1)
     return ax
 
 
-def _at_risk(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _at_risk(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     cell, times, count = (np.array(tables["at_risk"][key]) for key in ("cell", "time", "at_risk"))
-    ax = axes(ax, "Rows still at risk", time, "rows")
+    ax = axes(ax, "Rows still at risk", context.time, "rows")
     names = list(dict.fromkeys(cell.tolist()))
-    for name, colour, dash in zip(
-        names, itertools.cycle(COLOURS), itertools.cycle(DASHES), strict=False
-    ):
+    codes = [context.code(name, 2 + i) for i, name in enumerate(names)]
+    for i, (name, code) in enumerate(zip(names, codes, strict=True)):
+        colour, dash = style(code)[0], style(code + 2 * codes[:i].count(code))[1]
         rows = (cell == name) & (count > 0)
         ax.step(
             times[rows], count[rows], where="pre", color=colour, linestyle=dash, label=plain(name)
         )
     ax.set_ylim(bottom=0)
     if len(names) <= 12:
-        ax.legend(frameon=False, fontsize="small")
+        legend(ax)
     return ax
 
 
-def _overlap(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _overlap(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     arm, low, count = (np.array(tables["scores"][key]) for key in ("arm", "low", "rows"))
     ax = axes(ax, "Propensity scores by arm", "propensity score", "rows")
-    for name, colour, dash in zip(dict.fromkeys(arm.tolist()), COLOURS, DASHES, strict=False):
+    for i, name in enumerate(dict.fromkeys(arm.tolist())):
+        colour, dash, _ = style(context.code(name, 2 + i))
         counts, edges = count[arm == name], np.append(low[arm == name], 1.0)
         ax.stairs(counts, edges, color=colour, linestyle=dash, linewidth=1.5, label=plain(name))
         ax.stairs(counts, edges, color=colour, fill=True, alpha=0.15)
     ax.set_xlim(0, 1)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
-def _balance(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _balance(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     table = tables["balance"]
     ax = _listing(ax, "Balance", "standardised difference", "covariate", table["covariate"])
     rows = range(len(table["covariate"]))
@@ -78,20 +94,21 @@ def _balance(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
         np.array(table["before"]),
         rows,
         "o",
-        color=COLOURS[1],
+        color=GREY,
         mfc="none",
         ms=5,
         label="before weighting",
     )
-    ax.plot(np.array(table["after"]), rows, "o", color=COLOURS[0], ms=4, label="after weighting")
+    ax.plot(np.array(table["after"]), rows, "o", color="black", ms=4, label="after weighting")
     for x, dash in ((-0.1, ":"), (0.0, "-"), (0.1, ":")):
         ax.axvline(x, color=GREY, linewidth=0.8, linestyle=dash)
     ax.grid(axis="y", color="#eeeeee")
-    ax.legend(fontsize="small", loc="lower right")
+    ax.set_ylim(bottom=len(rows) + max(1.0, 5 * len(rows) / letters(ax)[1]))  # For the legend.
+    legend(ax, place="lower right")
     return ax
 
 
-def _censoring(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _censoring(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     table = tables["censoring"]
     ax = _listing(
         ax,
@@ -104,14 +121,19 @@ def _censoring(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
         np.array(table["p_value"]).clip(1e-12),
         range(len(table["covariate"])),
         "o",
-        color=COLOURS[0],
+        color=GREY,
     )
     ax.axvline(0.05, color=GREY, linewidth=0.8, linestyle=":")
     ax.set_xscale("log")
+    least = int(np.clip(np.floor(np.log10(max(min(np.array(table["p_value"])), 1e-12))), -12, -2))
+    powers = np.arange(0, least - 1, least // 3)
+    ax.set_xticks(10.0**powers, [f"{10.0**power:g}" for power in powers])
+    ax.minorticks_off()
+    ax.set_xlim(10.0 ** (least - 0.3), 2)
     return ax
 
 
-def _first_stage(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _first_stage(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     ax = _listing(
         ax,
         "First stage",
@@ -122,7 +144,7 @@ def _first_stage(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
     shares = [
         tables["first_stage"][key][0] for key in ("complier_share", "always_takers", "never_takers")
     ]
-    ax.barh(range(3), np.array(shares), height=0.6, color=COLOURS[0])
+    ax.barh(range(3), np.array(shares), height=0.6, color=GREY)
     ax.errorbar(
         np.array(shares[:1]),
         [0],
@@ -132,20 +154,20 @@ def _first_stage(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
     return ax
 
 
-def _support(ax: "Axes | None", tables: Tables, time: str) -> "Axes":
+def _support(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     table = tables["support"]
-    ax = _listing(ax, "Range of the spells that end", time, "cell", table["cell"])
+    ax = _listing(ax, "Range of the spells that end", context.time, "cell", table["cell"])
     ax.hlines(
         range(3),
         np.array(table["first_event"]),
         np.array(table["last_event"]),
-        color=COLOURS[0],
+        color=GREY,
         linewidth=5,
     )
     return ax
 
 
-PLOTS: dict[str, Callable[["Axes | None", Tables, str], "Axes"]] = {
+PLOTS: dict[str, Callable[["Axes | None", Tables, Context], "Axes"]] = {
     "cells": _cells,
     "at_risk": _at_risk,
     "overlap": _overlap,

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from km2s.core import Cell, Distribution, KaplanMeier, Sample
-from km2s.results import Table
+from km2s.results import Columns
 
 _RISK_TIMES = 201
 
 
-def follow_up(sample: Sample, cells: Sequence[Cell]) -> Table:
+def follow_up(sample: Sample, cells: Sequence[Cell]) -> Columns:
     """For each cell its size, its censoring, and how far it is identified."""
     competing = [len(cell.events) - len(cell.tail.ended) for cell in cells]
     mass = KaplanMeier()(sample, tuple(cells)) * sample.ended * sample.total
@@ -26,7 +26,7 @@ def follow_up(sample: Sample, cells: Sequence[Cell]) -> Table:
     }
 
 
-def at_risk(sample: Sample, cells: Sequence[Cell]) -> Table:
+def at_risk(sample: Sample, cells: Sequence[Cell]) -> Columns:
     """The rows of each cell whose spell lasts at least until each time."""
     times = np.unique(sample.time)
     if len(times) > _RISK_TIMES:
@@ -39,7 +39,7 @@ def at_risk(sample: Sample, cells: Sequence[Cell]) -> Table:
     }
 
 
-def at_risk_in_brief(table: Table) -> Table:
+def at_risk_in_brief(table: Columns) -> Columns:
     """The same at six times, with a row for each cell."""
     names, times = list(dict.fromkeys(table["cell"])), np.unique(np.array(table["time"]))
     counts = np.array(table["at_risk"]).reshape(-1, len(times))
@@ -47,7 +47,7 @@ def at_risk_in_brief(table: Table) -> Table:
     return {"cell": names, **{f"at {times[i]:.4g}": counts[:, i].tolist() for i in shown}}
 
 
-def arms(distributions: Mapping[str, Distribution]) -> Table:
+def arms(distributions: Mapping[str, Distribution]) -> Columns:
     """How far each arm's distribution is identified."""
     return {
         "arm": list(distributions),

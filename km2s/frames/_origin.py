@@ -17,6 +17,8 @@ class Origin:
     ----------
     frame, time : str
         The kind of frame, and the name of the time column.
+    index
+        That of a pandas frame, and otherwise None.
     kept : array of bool
         For each row of the frame, whether it is in the sample.
     rows : array of int or None
@@ -29,6 +31,7 @@ class Origin:
 
     frame: str
     time: str
+    index: object
     kept: BoolArray
     rows: IntArray | None
     design: Mapping[str, str]

@@ -68,9 +68,15 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
     report(caveats)
     time = columns.roles["time"]
     names = {role: c.name if c.by_name else "as passed" for role, c in columns.roles.items()}
-    names |= {"event": f"{names['event']} ({coding})", "strata": ", ".join(columns.strata)}
+    own = [names.pop(role) for role in layout.categorical if names[role] == role]
+    names |= {
+        "groups": ", ".join(own),
+        "event": f"{names['event']} ({coding})",
+        "strata": ", ".join(columns.strata),
+    }
     origin = Origin(
         frame=source.kind,
+        index=data.index if source.kind == "pandas" else None,
         time=(time.source or time.name) + " (days)" * (time.kind == "days"),
         kept=np.bincount(rows, minlength=len(kept)) > 0,
         rows=rows if "counts" in columns.roles else None,

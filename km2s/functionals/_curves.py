@@ -11,6 +11,10 @@ from km2s.functionals._pointwise import Points, Pointwise, V_co
 class _Probability(Pointwise[V_co]):
     value_range = (0.0, 1.0)
 
+    def curve_at(self, f: Distribution, times: FloatArray, /) -> FloatArray:
+        """The values at any times."""
+        return self._values(f, times)
+
     def least_error(self, f: Distribution, /) -> FloatArray:
         """Before the first event, what gives the exact binomial limit for the rows at risk."""
         times = self._points(f)

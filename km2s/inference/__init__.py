@@ -7,6 +7,7 @@ from km2s.inference._analytic import Analytic, influence, standard_error
 from km2s.inference._bootstrap import Bootstrap
 from km2s.inference._hypotheses import Hypothesis as Hypothesis
 from km2s.inference._hypotheses import TestResult
+from km2s.inference._hypotheses import pvalues as pvalues
 from km2s.inference._hypotheses import sup_test as sup_test
 from km2s.inference._inversion import Inverted as Inverted
 from km2s.inference._inversion import JointCDF as JointCDF

@@ -116,3 +116,17 @@ def sup_test(
 def _borrowing(se: FloatArray) -> FloatArray:
     """A point with no variance borrows the largest, so that it cannot decide a test alone."""
     return np.where(se > 0, se, np.nan_to_num(se).max() or 1.0)
+
+
+def pvalues(uncertainty: Uncertainty, scale: Scale, null: float) -> FloatArray:
+    """What the test of "zero" gives at each point by itself."""
+    tested = scale.tested(uncertainty, null, together=False)
+    distance = np.abs(tested.estimate)
+    distance[distance < 1e-12 * np.abs(uncertainty.estimate)] = 0.0
+    if isinstance(tested, Gaussian):
+        with np.errstate(all="ignore"):
+            found = np.where(distance == 0, 1.0, 2 * special.ndtr(-distance / tested.se))
+    else:
+        further = ~(np.abs(tested.deviations) < distance * (1 - 1e-9))
+        found = (1 + further.sum(axis=0)) / (1 + len(further))
+    return np.where(np.isinf(scale.least), 1.0, np.where(np.isnan(distance), np.nan, found))

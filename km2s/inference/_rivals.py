@@ -53,6 +53,8 @@ class Rivals:
             return [Caveat(f"{reason} But it gives no figure to compare with on these data.")]
         ours, theirs = np.atleast_1d(points(value), points(self.outputs[output]))
         move = np.nan_to_num(np.abs(ours - theirs))
+        if not move.any():
+            return []
         se = self._error(output, int(move.argmax())) if se is None else se
         apart = np.divide(move, se, out=np.zeros_like(move), where=se > 0)
         if apart[i := int(apart.argmax())] <= 1:

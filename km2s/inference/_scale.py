@@ -82,7 +82,7 @@ class Scale:
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return self._kept_inside(lower, upper)
 
-    def tested(self, uncertainty: Uncertainty, null: float) -> Uncertainty:
+    def tested(self, uncertainty: Uncertainty, null: float, together: bool = True) -> Uncertainty:
         """The departures from a null value, on the working scale, at the points that can speak."""
         bent = self._bent(uncertainty, logit=True) & (self.low < null) & (null < self.high)
         working = self._working(uncertainty, bent)
@@ -93,7 +93,7 @@ class Scale:
         thin = bent & (
             np.isnan(working.draws).mean(axis=0) > 0.002 + working.failed / len(working.draws)
         )
-        thin &= not (thin | np.isnan(working.estimate)).all()
+        thin &= together and not (thin | np.isnan(working.estimate)).all()
         estimate = np.where(thin, np.nan, working.estimate - shift)
         return Replicates(estimate, working.draws - shift, working.failed)
 

@@ -3,27 +3,33 @@
 `km2s` exports what is public of these names.
 """
 
-from km2s.results._figures import COLOURS, DASHES, GREY, axes, plain
+from km2s.results._axes import GREY, axes, legend, letters, plain, style
+from km2s.results._course import Course
 from km2s.results._header import header
-from km2s.results._printout import Printout, Table
+from km2s.results._printout import Columns, Printout
 from km2s.results._result import AnyResult, Result, unidentified
 from km2s.results._results import Results
 from km2s.results._storage import pack, unpack
+from km2s.results._tables import Table, table
 from km2s.results._tidy import to_frame
 
 __all__ = [
-    "COLOURS",
-    "DASHES",
     "GREY",
     "AnyResult",
+    "Columns",
+    "Course",
     "Printout",
     "Result",
     "Results",
     "Table",
     "axes",
     "header",
+    "legend",
+    "letters",
     "pack",
     "plain",
+    "style",
+    "table",
     "to_frame",
     "unidentified",
     "unpack",

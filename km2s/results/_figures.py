@@ -1,151 +1,230 @@
-"""Figures of results. matplotlib is imported only when one is drawn."""
+"""Figures of results: curves, and forests of numbers. Only what was estimated is drawn."""
 
-import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import numpy as np
 from attrs import frozen
 
-from km2s._extras import require
-from km2s.core import FloatArray
+from km2s.core import DataError, FloatArray
 from km2s.inference import Limits
+from km2s.results._axes import (
+    GREY,
+    axes,
+    legend,
+    letters,
+    numbers_at_risk,
+    plain,
+    round_times,
+    set_span,
+    span,
+    style,
+)
+from km2s.results._course import Course
+from km2s.results._printout import with_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-# From Okabe and Ito's palette for colour-blind readers. Line styles differ too, for print.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-DASHES = ("-", "--", "-.", ":")
-GREY = "#555555"
+Shown: TypeAlias = Literal["both", "interval", "band", "none"]
+AtRisk: TypeAlias = bool | Sequence[float] | FloatArray
+
+_KINDS = {"band": "uniform band", "interval": "pointwise interval"}
+_WIDTHS = {"band": 1.0, "interval": 2.5}
+_SHADES = {"band": 0.16, "interval": 0.22}
 _STEPS: dict[str, Literal["post", "mid"]] = {"step": "post", "quantile": "mid"}
+_DENSE = {"step": 20, "line": 10, "quantile": 10, "lorenz": 10}  # Points, where no more is known.
 
 
 @frozen(eq=False)
 class Series:
-    """What is drawn of one result."""
+    """What is drawn of one result. `code` picks its colour, and a `dense` one is joined up."""
 
     name: str
+    code: int
     values: FloatArray
     interval: Limits | None
     band: Limits | None
+    course: Course | None
+    dense: bool | None
 
 
-def axes(ax: "Axes | None", title: str, x: str, y: str, height: float = 4.2) -> "Axes":
-    """The user's axes or new ones, labelled."""
-    if ax is None:
-        require("matplotlib", "plot")
-        from matplotlib import pyplot
+@frozen(eq=False, kw_only=True)
+class Figure:
+    """Some series over one index, or as a forest if there is none. `arms` have numbers at risk."""
 
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-    ax.set_title(
-        plain(textwrap.fill(title[:1].upper() + title[1:], 64)), loc="left", fontsize="medium"
-    )
-    ax.set(xlabel=plain(x), ylabel=plain(textwrap.fill(y, 48)))
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    title: str
+    x: str
+    y: str
+    index: FloatArray | None
+    style: str
+    null: float | None
+    log: bool
+    series: Sequence[Series]
+    arms: Sequence[Series]
 
-
-def plain(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
-
-
-def draw_curves(
-    ax: "Axes | None",
-    index: FloatArray,
-    series: Sequence[Series],
-    labels: tuple[str, str, str],
-    style: str,
-    level: float,
-    null: float | None,
-) -> "Axes":
-    """One curve with its interval and band, or two arms with their bands."""
-    ax = axes(ax, *labels)
-    step, alone = _STEPS.get(style), len(series) == 1
-    floor, ceiling = _range(series, null)
-    for curve, colour, dash in zip(series, COLOURS, DASHES, strict=False):
-        known = np.flatnonzero(~np.isnan(curve.values[index.argsort()]))
-        order = index.argsort()[known.min(initial=len(index)) : known.max(initial=0) + 1]
-        # In a gap, with only y missing, a step would still run on to the next x.
-        x = np.where(np.isnan(curve.values), np.nan, index)[order]
-        ax.plot(
-            x,
-            curve.values[order],
-            color=colour,
-            linestyle=dash,
-            drawstyle=f"steps-{step}" if step else "default",
-            marker="o" if np.isfinite(x).sum() <= 20 and style != "lorenz" else None,
-            markersize=3.5,
-            label="estimate" if alone else plain(curve.name),
-        )
-        shades = [(curve.band, 0.16, "uniform band"), (curve.interval, 0.24, "pointwise interval")]
-        for limits, alpha, name in shades if alone else shades[:1]:
-            if limits is not None:
-                low, high = (limit[order].clip(floor, ceiling) for limit in limits)
-                label = f"{level * 100:g}% {name}" if alone else f"its {level * 100:g}% {name}"
-                ax.fill_between(
-                    x, low, high, step=step, color=colour, alpha=alpha, lw=0, label=label
-                )
-                if np.isfinite(x).sum() == 1:
-                    ax.vlines(x, low, high, color=colour, alpha=alpha * 2, linewidth=6)
-    if np.ptp(index):  # The axis shows what was asked for, so that what is missing can be seen.
-        ax.set_xlim(index.min() - 0.04 * np.ptp(index), index.max() + 0.04 * np.ptp(index))
-    if null is not None:
-        ax.axhline(null, color=GREY, linewidth=0.8)
-    elif style == "lorenz":
-        ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, label="equality")
-    if style == "quantile":
-        ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
-    if not alone:
-        ax.set_ylim(floor, ceiling)
-        ax.legend(frameon=False, fontsize="small")
+    def draw(self, ax: "Axes | None", level: float, shown: Shown | None, at_risk: AtRisk) -> "Axes":
+        """On the user's axes or new ones, keeping whatever is there in view."""
+        several = len(self.series) > 1 and self.index is not None
+        shown = shown or ("band" if several else "both")
+        if shown not in get_args(Shown):
+            raise DataError(f"limits is one of {get_args(Shown)}; got {shown!r}.")
+        counted = [arm for arm in self.arms if arm.course and arm.course.at_risk is not None]
+        if at_risk is not False and (self.index is None or not counted):
+            raise DataError("Numbers at risk go under a curve in time, such as that of Survival().")
+        if self.index is None:
+            return self._forest(ax, level, shown)
+        ax = axes(ax, self.title, self.x, self.y, 4.2 + 0.6 * (at_risk is not False))
+        start = self._curves(ax, self.index, level, shown)
+        if at_risk is not False:
+            end = float(self.index.max())
+            times = (
+                round_times(ax, start, end)
+                if at_risk is True
+                else np.array(at_risk, float, ndmin=1)
+            )
+            rows = [(a.name, a.code, a.course.counts(times)) for a in counted if a.course]
+            numbers_at_risk(ax, times, rows)
         return ax
-    # A band fills the axes, so the legend gets a strip of its own above it.
-    ax.set_ylim(floor, ceiling + (0.0 if _unbounded(series) else 0.1 * (ceiling - floor)))
-    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2, borderaxespad=0.2)
-    return ax
+
+    def _limits(self, one: Series, shown: Shown) -> list[tuple[str, Limits]]:
+        """The wider first. A result that has only one kind shows that."""
+        kinds = {"band": one.band, "interval": one.interval}
+        found = [(kind, limits) for kind, limits in kinds.items() if limits is not None]
+        chosen = [pair for pair in found if shown in ("both", pair[0])]
+        return [] if shown == "none" else chosen or found
+
+    def _span(self, shown: Shown, more: Sequence[float]) -> tuple[float, float]:
+        limits = [v for s in self.series for _, pair in self._limits(s, shown) for v in pair]
+        null = [] if self.null is None else [self.null]
+        return span(
+            np.concatenate([null, more, *(s.values for s in self.series), *limits]), self.log
+        )
+
+    def _curves(self, ax: "Axes", index: FloatArray, level: float, shown: Shown) -> float:
+        """Draw them, and return the time at which they start."""
+        used, alone = ax.has_data(), len(self.series) == 1
+        dense = all(
+            len(index) >= _DENSE[self.style] if s.dense is None else s.dense for s in self.series
+        )
+        lines = [_line(one, index, dense) for one in self.series]
+        start = float(np.nanmin([index.min(), *(x[0] for x, _ in lines)]))
+        floor, ceiling = self._span(shown, [*(y[0] for _, y in lines), *ax.get_ylim() * used])
+        margin = 0.04 * (index.max() - start or 1.0)
+        across = [start - margin, index.max() + margin, *ax.get_xlim() * used]
+        earlier = [line for line in ax.lines if line.get_gid()] if alone else []
+        for number, (one, line) in enumerate(zip(self.series, lines, strict=True)):
+            code = one.code + len(earlier) * (self.null is not None)
+            shift = 0.0 if dense else 5.0 * (number - (len(self.series) - 1) / 2)
+            label = f"{level * 100:g}% {{}}" if alone and not earlier else "_{}"
+            limits = [
+                (kind, (low.clip(floor, ceiling), high.clip(floor, ceiling)))
+                for kind, (low, high) in self._limits(one, shown)
+            ]
+            drawn = _draw(
+                ax, line, index, one.values, limits, code, self.style * dense, shift, label
+            )
+            drawn.set(gid=plain(one.name), label=None if alone else plain(one.name))
+        for number, added in enumerate([*earlier, drawn] if earlier else [], start=1):
+            added.set_label(f"{added.get_gid()} ({number})")
+        if self.null is not None:
+            ax.axhline(self.null, color=GREY, linewidth=0.8)
+        elif self.style == "lorenz":
+            ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, label="equality")
+        ax.set_xlim(min(across), max(across))
+        ax.locator_params(axis="x", nbins=min(8, letters(ax)[0] // 7), steps=[1, 2, 5, 10])
+        kinds = [_KINDS[kind] for kind, _ in limits]
+        if alone and kinds and not used:  # A band fills the axes, so the legend gets a strip above.
+            columns = 2 if letters(ax)[0] > 48 else 1
+            bounded = all(np.nanmax(high, initial=floor) < ceiling for _, (_, high) in limits)
+            strip = bounded * 3 * len(kinds) / columns / letters(ax)[1]
+            ceiling += (
+                ceiling * ((ceiling / floor) ** strip - 1)
+                if self.log
+                else strip * (ceiling - floor)
+            )
+            legend(ax, columns, "upper left")
+        elif earlier or not alone:
+            heading = f"{level * 100:g}% {' and '.join(kinds)}" if kinds and not alone else None
+            legend(ax, title=heading)
+        set_span(ax, "y", (floor, ceiling), self.log)
+        return start
+
+    def _forest(self, ax: "Axes | None", level: float, shown: Shown) -> "Axes":
+        names = [t.get_text() for t in ax.get_yticklabels()] if ax and ax.has_data() else []
+        floor, ceiling = self._span(shown, ax.get_xlim() if ax and names else [])
+        kinds = {kind for one in self.series for kind, _ in self._limits(one, shown)}
+        limits = {0: "", 1: f", with {level * 100:g}% limits"}.get(
+            len(kinds), f", with {level * 100:g}% intervals (thick) and their joint band"
+        )
+        ax = axes(ax, self.title, self.y + limits, "", height=1.7 + 0.35 * len(self.series))
+        for row, one in enumerate(self.series, start=len(names)):
+            (colour, _, marker), pairs = style(one.code), self._limits(one, shown)[::-1]
+            for kind, pair in pairs:
+                low, high = (limit.clip(floor, ceiling) for limit in pair)
+                ax.hlines([row], low, high, colour, lw=_WIDTHS[kind])
+            ax.plot(one.values, [row], marker, color=colour, markersize=7)
+            text = with_interval(one.values[0], [float(v[0]) for v in pairs[0][1]] if pairs else [])
+            place = (1, row), (4, 0), ("axes fraction", "data"), "offset points"
+            ax.annotate(text, *place, va="center", fontsize="small", annotation_clip=False)
+        if self.null is not None:
+            ax.axvline(self.null, color=GREY, linewidth=0.8)
+        names += [plain(one.name, 24).lstrip() for one in self.series]
+        ax.set_yticks(range(len(names)), names)
+        ax.set_ylim(len(names) - 0.4, -0.6)
+        set_span(ax, "x", (floor, ceiling), self.log)
+        return ax
 
 
-def draw_points(
-    ax: "Axes | None",
-    series: Sequence[Series],
-    title: str,
-    quantity: str,
-    level: float,
-    null: float | None,
-) -> "Axes":
-    """One number, or each arm's, with its interval."""
-    limits = [one.interval or one.band for one in series]
-    suffix = "" if limits[0] is None else f", with its {level * 100:g}% interval"
-    ax = axes(ax, title, quantity + suffix, "arm" if len(series) > 1 else "estimand", height=2.2)
-    floor, ceiling = _range(series, null)
-    for row, (one, pair) in enumerate(zip(series, limits, strict=True)):
-        colour = COLOURS[row if len(series) == 2 else 0]
-        if pair is not None:
-            ax.hlines([row], pair[0].clip(floor), pair[1].clip(max=ceiling), color=colour)
-        ax.plot(one.values, [row], "o", color=colour)
-    if null is not None:
-        ax.axvline(null, color=GREY, linewidth=0.8)
-    ax.set_yticks(range(len(series)), [plain(textwrap.fill(one.name, 24)) for one in series])
-    ax.set(xlim=(floor, ceiling), ylim=(len(series) - 0.4, -0.6))
-    return ax
-
-
-def _drawn(series: Sequence[Series]) -> FloatArray:
-    return np.concatenate(
-        [v for s in series for v in (s.values, *(s.interval or ()), *(s.band or ()))]
+def _line(one: Series, index: FloatArray, dense: bool) -> tuple[FloatArray, FloatArray]:
+    """The points in order or, if it is known, the whole curve up to the last of them."""
+    # With only y missing, a step would still run on to the next x.
+    x, y = (
+        np.where(np.isnan(one.values), np.nan, index)[index.argsort()],
+        one.values[index.argsort()],
+    )
+    if not dense or one.course is None or one.course.values is None:
+        return x, y
+    before, last = one.course.times < np.nanmax(x), np.nanargmax(x)
+    return np.append(one.course.times[before], x[last]), np.append(
+        one.course.values[before], y[last]
     )
 
 
-def _unbounded(series: Sequence[Series]) -> bool:
-    return bool(np.isinf(_drawn(series)).any())
+def _draw(
+    ax: "Axes",
+    line: tuple[FloatArray, FloatArray],
+    index: FloatArray,
+    values: FloatArray,
+    limits: Sequence[tuple[str, Limits]],
+    code: int,
+    joined: str,
+    shift: float,
+    label: str,
+) -> "Line2D":
+    """A curve `joined` in some style, with shades, or points with bars, set `shift` aside."""
+    from matplotlib.transforms import ScaledTranslation
 
-
-def _range(series: Sequence[Series], null: float | None) -> tuple[float, float]:
-    """Limits for the axis a little beyond all that is finite."""
-    values = np.append(_drawn(series), np.nan if null is None else null)
-    finite = values[np.isfinite(values)]
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
-    margin = (0.25 if _unbounded(series) else 0.08) * (high - low or 1.0)
-    return low - margin, high + margin
+    (colour, dash, marker), step, order = style(code), _STEPS.get(joined), index.argsort()
+    aside = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
+    place = aside if shift else ax.transData
+    (drawn,) = ax.plot(
+        *line,
+        color=colour,
+        linestyle=dash if joined else "none",
+        drawstyle=f"steps-{step}" if step else "default",
+        marker=None if joined else marker,
+        markersize=4.5,
+        transform=place,
+    )
+    x = np.where(np.isnan(values), np.nan, index)[order]
+    for kind, (low, high) in limits:
+        ends, name = (low[order], high[order]), label.format(_KINDS[kind])
+        if joined:
+            ax.fill_between(
+                x, *ends, step=step, color=colour, alpha=_SHADES[kind], lw=0, label=name
+            )
+        else:
+            ax.vlines(x, *ends, colors=colour, lw=_WIDTHS[kind], label=name, transform=place)
+    return drawn

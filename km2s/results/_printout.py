@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from attrs import frozen
 
-Table: TypeAlias = Mapping[str, Sequence[object]]
+Columns: TypeAlias = Mapping[str, Sequence[object]]
 
 _WIDTH = 100
 _ROWS_PRINTED = 25
@@ -21,12 +21,16 @@ class Printout:
 
     title: str
     about: Sequence[tuple[str, str]]
-    tables: Sequence[tuple[str, Table, str]]
+    tables: Sequence[tuple[str, Columns, str]]
     notes: Sequence[str]
 
     @staticmethod
     def of(
-        title: str, about: Sequence[tuple[str, str]], table: Table, notes: Sequence[str], band: str
+        title: str,
+        about: Sequence[tuple[str, str]],
+        table: Columns,
+        notes: Sequence[str],
+        band: str,
     ) -> "Printout":
         """That of a table of estimates, thinned if it is long. `band` says which kind it has."""
         count = len(table["estimate"])
@@ -82,7 +86,7 @@ def _wrap(text: str, lead: str) -> str:
     )
 
 
-def _format(table: Table, name: str) -> list[str]:
+def _format(table: Columns, name: str) -> list[str]:
     """A column's cells. Numbers share their decimals, unless those would hide a small one."""
     values = table[name]
     peers = (
@@ -113,3 +117,18 @@ def _format(table: Table, name: str) -> list[str]:
         )
 
     return [cell(value) for value in values]
+
+
+def with_interval(estimate: float, limits: Sequence[float], digits: int | None = None) -> str:
+    """As a journal prints it, by default to two digits of the interval's half-width."""
+    if math.isnan(estimate):
+        return "not identified"
+    if digits is None:
+        margins = [abs(limit - estimate) for limit in limits if math.isfinite(limit)]
+        size = min(filter(None, margins), default=abs(estimate) / 10 or 1.0)
+        digits = min(8, max(0, 1 - math.floor(math.log10(size)))) if math.isfinite(size) else 0
+    first, *ends = (
+        f"{round(value, digits) + 0.0:.{digits}f}".replace("inf", "∞").replace("-", "−")
+        for value in (estimate, *limits)
+    )
+    return f"{first} ({', '.join(ends)})" if ends else first

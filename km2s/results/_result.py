@@ -1,6 +1,6 @@
 """Results: an estimate with its uncertainty, as numbers, a table or a figure."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 
@@ -20,10 +20,13 @@ from km2s.inference import (
     Uncertainty,
     blank,
     difference,
+    pvalues,
     sup_test,
 )
-from km2s.results._figures import Series, draw_curves, draw_points
+from km2s.results._course import Course
+from km2s.results._figures import AtRisk, Figure, Series, Shown
 from km2s.results._header import common_lines
+from km2s.results._plugin import Line, Tabular
 from km2s.results._printout import Printout
 from km2s.results._tidy import to_frame
 
@@ -38,7 +41,7 @@ AnyResult: TypeAlias = "Result[Any]"
 
 
 @frozen(eq=False, repr=False, kw_only=True)
-class Result(Generic[V]):
+class Result(Tabular, Generic[V]):
     """An estimate with its uncertainty: floats for a number, arrays of shape (k,) for a curve.
 
     A result holds numbers and text only. It pickles whatever made it, and a pickle opens in
@@ -73,6 +76,10 @@ class Result(Generic[V]):
     _null: float | None = None
     _arms: "tuple[Result[V], Result[V]] | None" = None
     _run: str | None = None
+    _functional: str = ""
+    _contrast: str = ""
+    _code: int = 1
+    _course: Course | None = None
     _firsts: IntArray | None = None
     _scale: Scale = Factory(lambda self: Scale.open(len(self._values)), takes_self=True)
 
@@ -161,33 +168,39 @@ class Result(Generic[V]):
         """A tidy table, one row a point, in the kind of frame that came in.
 
         The columns are ``term``, the index (such as ``time`` or ``quantile``), ``estimate``,
-        ``std_error``, ``conf_low``, ``conf_high``, ``band_low``, ``band_high``, ``treated`` and
-        ``control``, less those that do not apply.
+        ``std_error``, ``conf_low``, ``conf_high``, ``band_low``, ``band_high``, ``treated``,
+        ``control``, ``p_value`` (pointwise, of no effect), ``functional`` and ``contrast``, less
+        those that do not apply.
         """
-        return to_frame(
-            {"term": np.array([self.name] * len(self._values)), **self._columns(level)}, self._frame
-        )
+        return to_frame({"term": [self.name] * len(self._values), **self._tidy(level)}, self._frame)
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, arms: bool = False) -> "Axes":
-        """Draw the estimate with its interval and band, and return the axes.
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        arms: bool = False,
+        at_risk: AtRisk = False,
+        limits: Shown | None = None,
+    ) -> "Axes":
+        """Draw the estimate, and return the axes. A sparse grid is points with bars.
 
-        With ``arms=True`` draw the treated and the control arm instead of their contrast. Nothing
-        is drawn where nothing is identified, and an infinite limit runs off the axes.
+        Nothing is drawn where nothing is identified, and an infinite limit runs off the axes.
+
+        Parameters
+        ----------
+        arms : bool
+            Draw each arm instead of their contrast: for `Survival()`, whole curves from their
+            start.
+        at_risk : bool or sequence
+            Write the unweighted numbers at risk beneath, at round times or at these.
+        limits : {"both", "interval", "band", "none"}, optional
+            By default both, or for several curves the band.
         """
-        shown = self._both() if arms else (self,)
-        series = [result._series(_checked(level)) for result in shown]
-        title = f"{shown[0]._quantity} in each arm" if arms else self._title
-        null = None if arms else self._null
-        first = shown[0]
-        if first.index is None:
-            return draw_points(ax, series, title, first._quantity, level, null)
-        names = {
-            "time": self._time,
-            "horizon": f"horizon, {self._time}",
-            "quantile": "quantile level",
-        }
-        labels = (title, names.get(first._axis, first._axis), first._quantity)
-        return draw_curves(ax, first.index, series, labels, first._style, level, null)
+        parts = self._both() if arms else (self,)
+        figure = parts[0]._figure([part._series(level) for part in parts], self._arms or (self,))
+        title = f"{parts[0]._quantity} in each arm" if arms else self._title
+        return evolve(figure, title=title).draw(ax, level, limits, at_risk)
 
     def __sub__(self, other: "Result[V]") -> "Result[V]":
         """The difference between two members of one `Results`, with its uncertainty."""
@@ -211,6 +224,8 @@ class Result(Generic[V]):
             about=common_lines([self._about, other._about]),
             facts={key: v for key, v in self.facts.items() if other.facts.get(key) == v},
             null=0.0,
+            contrast=name,
+            course=None,
             scale=self._scale.minus(other._scale),
             arms=None,
         )
@@ -265,30 +280,87 @@ class Result(Generic[V]):
             return self._uncertainty.band(_checked(level), studentize)
         return self._scale.band(self._sampling("a band"), _checked(level), studentize)
 
-    def _series(self, level: float) -> Series:
+    def _limits(self, level: float) -> tuple[Limits | None, Limits | None]:
+        """The interval and the band, where there is one."""
         inverted, sampled = isinstance(self._uncertainty, Inverted), self._uncertainty is not None
-        return Series(
-            self.name,
-            self._values,
+        return (
             self._interval(level) if sampled and not inverted else None,
             self._band(level) if inverted or (sampled and self.index is not None) else None,
         )
 
+    def _series(self, level: float) -> Series:
+        dense, known = None, ~np.isnan(self._values)
+        parts = [p for p in self._arms or (self,) if p._course and p._course.values is not None]
+        if self.index is not None and parts and parts[0]._values.shape == known.shape:
+            order = np.flatnonzero(known)[self.index[known].argsort()]
+            dense = len(order) > 2 and all(
+                p._course is not None and p._course.is_held_by(self.index[order], p._values[order])
+                for p in parts
+            )
+        limits = self._limits(_checked(level))
+        return Series(self.name, self._code, self._values, *limits, self._course, dense)
+
+    def _figure(self, series: Sequence[Series], arms: "Sequence[AnyResult]") -> Figure:
+        names = {
+            "time": self._time,
+            "horizon": f"horizon, {self._time}",
+            "quantile": "quantile level",
+        }
+        positive = (self._scale.low == 0) & (self._scale.high == np.inf)
+        return Figure(
+            title=self._title,
+            x=names.get(self._axis, self._axis),
+            y=self._quantity,
+            index=self.index,
+            style=self._style,
+            null=self._null,
+            log=self._null == 1 and bool(positive.all()),
+            series=series,
+            arms=[Series(a.name, a._code, a._values, None, None, a._course, None) for a in arms],
+        )
+
+    def _tidy(self, level: float) -> dict[str, FloatArray | list[str]]:
+        """The columns of `to_frame`, but for the term."""
+        columns: dict[str, FloatArray | list[str]] = {**self._columns(level)}
+        # An arm has no null value, and nor has an estimand that cannot be 0.
+        tested = self._null is not None or not (self._contrast or (self._scale.low == 0).any())
+        if tested and "std_error" in columns:
+            columns["p_value"] = pvalues(self._sampling(""), self._scale, self._null or 0.0)
+        for name, text in (("functional", self._functional), ("contrast", self._contrast)):
+            columns |= {name: [text] * len(self._values)} if text else {}
+        return columns
+
+    def _lines(self, level: float) -> list[Line]:
+        tidy, gap = self._tidy(level), np.full(len(self._values), np.nan)
+        # An inverted band stands where the interval would.
+        kind = "conf" if "conf_low" in tidy else "band"
+        names = ("estimate", "std_error", f"{kind}_low", f"{kind}_high", "p_value")
+        terms = [""] if self.index is None else [f" at {point:g}" for point in self.index]
+        return [
+            Line(self._quantity + term, b, se, low, high, p, self.facts, self._time)
+            for term, (b, se, low, high, p) in zip(
+                terms, np.transpose([tidy.get(name, gap) for name in names]).tolist(), strict=True
+            )
+        ]
+
     def _columns(self, level: float) -> dict[str, FloatArray]:
-        series = self._series(_checked(level))
+        interval, band = self._limits(_checked(level))
         columns = {} if self.index is None else {self._axis: self.index}
         columns["estimate"] = self._values
-        if series.interval is not None:
+        if interval is not None:
             columns["std_error"] = self._errors()
-            columns["conf_low"], columns["conf_high"] = series.interval
-        if series.band is not None:
-            columns["band_low"], columns["band_high"] = series.band
+            columns["conf_low"], columns["conf_high"] = interval
+        if band is not None:
+            columns["band_low"], columns["band_high"] = band
         if self._arms is not None and self._arms[0]._axis == self._axis:
             columns["treated"], columns["control"] = (arm._values for arm in self._arms)
         return columns
 
     def _printout(self) -> Printout:
         columns = {name: values.tolist() for name, values in self._columns(0.95).items()}
+        for word, arm in zip(("treated", "control"), self._arms or (), strict=False):
+            if word in columns and arm.name not in columns:
+                columns[arm.name] = columns.pop(word)
         return Printout.of(self._title, self._about, columns, self.notes, "uniform")
 
 
@@ -306,6 +378,7 @@ def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResu
         uncertainty=like._uncertainty and blank(like._sampling("")),
         scale=Scale.open(len(like._values)),
         notes=(reason,),
+        course=None,
         facts={},
         about=tuple(
             line

@@ -9,8 +9,9 @@ from attrs import evolve, frozen
 from km2s.core import DataError, FloatArray
 from km2s.frames import Frame
 from km2s.inference import Hypothesis, Scale, TestResult, joined, sup_test
-from km2s.results._figures import draw_curves, draw_points
+from km2s.results._figures import AtRisk, Shown
 from km2s.results._header import common_lines
+from km2s.results._plugin import Line, Tabular
 from km2s.results._printout import Printout
 from km2s.results._result import AnyResult
 from km2s.results._tidy import to_frame
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @frozen(eq=False, repr=False)
-class Results(Mapping[Hashable, AnyResult]):
+class Results(Tabular, Mapping[Hashable, AnyResult]):
     """Labelled results that share their replicates or influence values.
 
     It reads as a dict of `Result`, and any two members subtract: ``results["a"] - results["b"]``.
@@ -93,25 +94,40 @@ class Results(Mapping[Hashable, AnyResult]):
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """One tidy table, led by the members' labels. Its band is the joint one."""
-        return to_frame(self._columns(level), self._first._frame)
+        return to_frame(self._columns(level, tidy=True), self._first._frame)
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """A forest plot of numbers, or the curves together, with the joint band."""
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        arms: bool = False,
+        at_risk: AtRisk = False,
+        limits: Shown | None = None,
+    ) -> "Axes":
+        """A forest plot of numbers, or the curves together, with the joint band.
+
+        The options are those of `Result.plot`. With ``arms=True`` each arm has a band of its own.
+        """
         if not self._aligned():
             raise DataError("These results are not on one index. Plot each by itself.")
-        first, joint = self._first, self._whole()._series(level).band
-        series = [
-            evolve(
-                member._series(level),
-                name=str(label),
-                band=joint and (self._rows(joint[0])[i], self._rows(joint[1])[i]),
-            )
-            for i, (label, member) in enumerate(self.items())
-        ]
-        if first.index is None:
-            return draw_points(ax, series, self._title, first._quantity, level, first._null)
-        labels = (self._title, first._time, first._quantity)
-        return draw_curves(ax, first.index, series, labels, first._style, level, first._null)
+        parts = self._distinct_arms() if arms or self._first._arms else list(self.values())
+        if arms:
+            figure = parts[0]._figure([part._series(level) for part in parts], parts)
+            title = f"{parts[0]._quantity} in each arm"
+            return evolve(figure, title=title).draw(ax, level, limits, at_risk)
+        series, joint = (
+            [member._series(level) for member in self.values()],
+            self._whole()._limits(level)[1],
+        )
+        apart = self._first.index is not None and len({one.code for one in series}) < len(self)
+        for i, one in enumerate(series):
+            band = joint and (self._rows(joint[0])[i], self._rows(joint[1])[i])
+            series[i] = evolve(one, band=band, code=i + 2 if apart else one.code)
+        figure = self._first._figure(series, parts)
+        same = len({member._quantity for member in self.values()}) == 1
+        y = figure.y if same else "estimate"
+        return evolve(figure, title=self._title, y=y).draw(ax, level, limits, at_risk)
 
     def __repr__(self) -> str:
         return self._printout().text()
@@ -122,6 +138,23 @@ class Results(Mapping[Hashable, AnyResult]):
     @property
     def _first(self) -> AnyResult:
         return next(iter(self.values()))
+
+    def _distinct_arms(self) -> list[AnyResult]:
+        """Every member's arms. A control that they share comes once."""
+        treated, controls = zip(*(member._both() for member in self.values()), strict=True)
+        if len({arm.name for arm in treated}) == len(self):
+            return [*treated, controls[0]]
+        named = ((member, arm) for member in self.values() for arm in member._both())
+        return [evolve(a, name=f"{m.name}: {a.name}", code=i + 2) for i, (m, a) in enumerate(named)]
+
+    def _lines(self, level: float) -> list[Line]:
+        return [
+            line
+            if line.term.startswith(member.name)
+            else evolve(line, term=f"{line.term}, {member.name}")
+            for member in self.values()
+            for line in member._lines(level)
+        ]
 
     def _aligned(self) -> bool:
         index = np.asarray(self._first.index)
@@ -148,19 +181,18 @@ class Results(Mapping[Hashable, AnyResult]):
             arms=None,
         )
 
-    def _columns(self, level: float) -> dict[str, list[object]]:
-        tables = [member._columns(level) for member in self.values()]
+    def _columns(self, level: float, tidy: bool = False) -> dict[str, list[object]]:
+        tables = [(member._tidy if tidy else member._columns)(level) for member in self.values()]
         whole = self._whole()._columns(level)
         sizes = [len(table["estimate"]) for table in tables]
         axes = [member._axis for member in self.values() if member.index is not None]
-        columns: dict[str, list[object]] = {
-            self._key: [label for label, n in zip(self, sizes, strict=True) for _ in range(n)]
-        }
-        for name in dict.fromkeys([*axes, *list(whole)[1:], *tables[0]]):
+        columns: dict[str, list[object]] = {}
+        for name in dict.fromkeys([*axes, *list(whole)[1:], *(key for t in tables for key in t)]):
             parts = (t.get(name, np.full(n, np.nan)) for t, n in zip(tables, sizes, strict=True))
             values = whole[name] if name.startswith("band") else np.concatenate(list(parts))
             columns[name] = values.tolist()
-        return columns
+        labels: list[object] = [key for key, n in zip(self, sizes, strict=True) for _ in range(n)]
+        return {self._key + "_" * (self._key in columns): labels, **columns}
 
     def _printout(self) -> Printout:
         about = common_lines([member._about for member in self.values()])

@@ -3,7 +3,7 @@
 | Format | Holds |
 |---|---|
 | 1 | A `Result`. |
-| 2 | A `Result` or `Results`. An array that is used twice is written once. |
+| 2 | A `Result` or `Results`, with ranges and courses. An array used twice is written once. |
 
 A field that a format lacks takes its default. For any other change raise FORMAT, migrate the older
 formats in `unpack`, and add a stored example to the tests beside the earlier ones.
@@ -16,6 +16,7 @@ import numpy as np
 
 from km2s.core import Km2sError
 from km2s.inference import Gaussian, Inverted, Replicates, Scale
+from km2s.results._course import Course
 from km2s.results._result import Result
 from km2s.results._results import Results
 
@@ -27,6 +28,7 @@ _KINDS: dict[str, type] = {
     "gaussian": Gaussian,
     "inverted": Inverted,
     "scale": Scale,
+    "course": Course,
 }
 
 

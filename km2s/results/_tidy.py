@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from km2s.core import Km2sError
 from km2s.frames import Frame
-from km2s.results._printout import Table
+from km2s.results._printout import Columns
 
 
-def to_frame(table: Table | Mapping[str, ArrayLike], kind: str) -> Frame:
+def to_frame(table: Columns | Mapping[str, ArrayLike], kind: str) -> Frame:
     """The table as the kind of frame that came in. A dict gives a dict of arrays."""
     columns = {name: np.array(values) for name, values in table.items()}
     if kind == "dict":

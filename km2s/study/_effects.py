@@ -28,8 +28,16 @@ def effect_of(
         names = [arm_names(sample)[i] for i in (code, 0)]
     check = Output(label, as_it_is=not isinstance(contrast, Difference | Ratio))
     treated, control = (
-        Request(arm >> functional >> check, name, f"{label}, {name} arm", label)
-        for name, arm in zip(names, (setup.treated, setup.control), strict=True)
+        Request(
+            arm >> functional >> check,
+            name,
+            f"{label}, {name} arm",
+            label,
+            label,
+            f"{name} arm",
+            own,
+        )
+        for name, arm, own in zip(names, (setup.treated, setup.control), (code, 0), strict=True)
     )
     if isinstance(contrast, Difference):
         steps = flatten([functional]).steps
@@ -43,6 +51,9 @@ def effect_of(
         acronym or quantity,
         f"{title}, {order}",
         quantity,
+        functional=label,
+        contrast=order if isinstance(contrast, Difference) else f"{name_of(contrast)}, {order}",
+        code=code,
         null=Parts.of(contrast).null,
         arms=(treated, control),
         about=(("Setup", setup.name),),

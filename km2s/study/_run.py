@@ -11,6 +11,7 @@ from km2s.core import Curve, DataError, Distribution, Estimand, Sample, name_of
 from km2s.core.engine import Caveat, Masses, Trace, collecting, report
 from km2s.frames import Origin
 from km2s.inference import (
+    Gaussian,
     Inference,
     Replicates,
     Rivals,
@@ -22,7 +23,7 @@ from km2s.inference import (
     sampled,
     weak_limits,
 )
-from km2s.results import AnyResult, Result, header
+from km2s.results import AnyResult, Course, Result, header
 
 Seed: TypeAlias = (
     int
@@ -39,13 +40,17 @@ Seed: TypeAlias = (
 class Request:
     """A result that is wanted: its estimand, what to call it, and its arms if it is a contrast.
 
-    `about` are lines to head it, and `facts` are numbers to report with it.
+    `code` is that of its arm, `about` are lines to head it, and `facts` are numbers to report with
+    it.
     """
 
     estimand: Estimand[object]
     name: str
     title: str
     quantity: str
+    functional: str = ""
+    contrast: str = ""
+    code: int = 1
     null: float | None = None
     arms: "tuple[Request, ...]" = ()
     about: tuple[tuple[str, str], ...] = ()
@@ -177,6 +182,7 @@ class _Run:
             caveats += moved or self._moved_arms(request, output)
         report(caveats if loud else [])
         curve = value if isinstance(value, Curve) else None
+        by_row = not isinstance(uncertainty, Gaussian) or uncertainty.influence is not None
         return Result(
             name=request.name,
             title=request.title,
@@ -191,8 +197,12 @@ class _Run:
             notes=tuple(dict.fromkeys(caveat.message for caveat in caveats)),
             facts=facts,
             frame=self.origin.frame,
-            kept=self.origin.kept,
-            firsts=self.origin.firsts,
+            kept=self.origin.kept if by_row else np.empty(0, dtype=bool),
+            firsts=self.origin.firsts if by_row else None,
             null=request.null,
             scale=scale,
+            functional=request.functional,
+            contrast=request.contrast,
+            code=request.code,
+            course=None if request.arms else Course.of(self.trace, output, by_row),
         )

@@ -8,10 +8,11 @@ from attrs import evolve, frozen
 
 from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap, silenced
 from km2s.core.engine import flatten, measure_of
-from km2s.diagnostics import Diagnostics, diagnose
+from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
+from km2s.frames import Frame
 from km2s.functionals import Difference, Quantile
 from km2s.inference import Analytic, Bootstrap, Inference, Inverted, JointCDF, TestResult
-from km2s.results import AnyResult, Printout, Result, Results, header
+from km2s.results import AnyResult, Printout, Result, Results, Table, header
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._effects import Contrast, Functional, effect_of
@@ -243,6 +244,22 @@ class Study:
         """What these data can tell you: follow-up, overlap, balance, and the setup's own checks."""
         with quietly():
             return diagnose(self.data.sample, self.data._origin, self.setup)
+
+    def table_one(self) -> Table:
+        """Each covariate by arm, before and after weighting, with its standardised difference.
+
+        With an instrument, the arms are those of the instrument.
+        """
+        with quietly():
+            return table_one(self.data.sample, self.data._origin, self.setup.weighting)
+
+    def weights(self) -> Frame:
+        """Each row's ``score`` and balancing ``weight``, in the order and the kind of the frame.
+
+        Rows that take no part have NaN. Sampling weights are not multiplied in.
+        """
+        with quietly():
+            return row_weights(self.data.sample, self.data._origin, self.setup.weighting)
 
     def _run(
         self, requests: Sequence[Request], inference: Inference | None, rng: Seed

@@ -286,7 +286,7 @@ def test_contrasts_of_ones_own(data):
     distance = study.effect(
         grid, contrast=lambda arms: np.abs(np.subtract(*arms)).max(), inference=None
     )
-    assert list(distance.to_frame()) == ["term", "estimate"]
+    assert list(distance.to_frame()) == ["term", "estimate", "functional", "contrast"]
     assert len(distance.plot(arms=True).lines) == 2
 
 

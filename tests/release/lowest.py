@@ -9,7 +9,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-declared = project["dependencies"] + extras["plot"] + extras["formula"] + extras["testing"]
+declared = (
+    project["dependencies"]
+    + extras["plot"]
+    + extras["formula"]
+    + extras["testing"]
+    + extras["tables"]
+)
 pins = [requirement.replace(">=", "==") for requirement in declared]
 pins.append("pyarrow==16.*")  # A tool of the tests, whose later releases need a later numpy.
 # The type stubs ask for a recent numpy. They serve mypy alone, which `make test` runs.

@@ -78,15 +78,15 @@ def test_an_estimate_alone_says_how_to_get_more(recid):
     ):
         with pytest.raises(km2s.Km2sError, match="inference="):
             ask()
-    assert list(result.to_frame()) == ["term", "estimate", "treated", "control"]
+    assert list(result.to_frame())[:4] == ["term", "estimate", "treated", "control"]
 
 
 def test_the_frame_is_tidy(recid):
     result = recid_study(recid).effect(CDF([24, 12]), inference=Analytic(), rng=0)
     frame = result.to_frame(0.9)
     assert (
-        " ".join(frame)
-        == "term time estimate std_error conf_low conf_high band_low band_high treated control"
+        " ".join(frame) == "term time estimate std_error conf_low conf_high band_low band_high "
+        "treated control p_value functional contrast"
     )
     expected = [result.index, result.estimate, result.se, *result.interval(0.9), *result.band(0.9)]
     assert_array_equal(frame.iloc[:, 1:8].T, expected)
@@ -110,7 +110,7 @@ def test_users_names_stay_text(recid):
 
 @quiet
 def test_a_figure_has_steps_labels_and_nothing_past_the_horizon(recid):
-    result = recid_study(recid).effect(CDF([12, 48, 80, 90, 100]), inference=Analytic(), rng=0)
+    result = recid_study(recid).effect(CDF([*range(1, 81), 90, 100]), inference=Analytic(), rng=0)
     given = plt.subplots()[1]
     assert result.plot(given) is given
     assert (given.get_xlabel(), given.get_ylabel()) == ("durat", "difference in CDF")
@@ -129,7 +129,7 @@ def test_other_figures(recid):
     months = study.effect(RestrictedMean(70), inference=Analytic())
     assert_allclose(months.plot().collections[0].get_segments()[0][:, 0], months.interval())
     ax = study.effect(Quantile([0.1, 0.37]), inference=Bootstrap(99), rng=0).plot()
-    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == ax.get_ylim()[1]  # Unbounded.
+    assert ax.collections[0].get_segments()[1][1, 1] == ax.get_ylim()[1]  # Unbounded.
     assert not np.isfinite(
         study.effect(Quantile([0.8, 0.9]), inference=None).plot().lines[0].get_ydata()
     ).any()

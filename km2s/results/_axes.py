@@ -1,0 +1,146 @@
+"""What all figures share. matplotlib is imported only when one is drawn."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from km2s._extras import require
+from km2s.core import FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# From Okabe and Ito's palette for colour-blind readers. Lines and markers differ too, for print.
+_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("--", "-", "-.", ":")
+_MARKERS = "so^Dv"
+GREY = "#555555"
+_LINE = 12.0  # Points from one row of numbers at risk to the next.
+
+
+def style(code: int) -> tuple[str, str, str]:
+    """The colour, dash and marker of the arm with this code, in every figure."""
+    return (
+        _COLOURS[code % len(_COLOURS)],
+        _DASHES[code % len(_DASHES)],
+        _MARKERS[code % len(_MARKERS)],
+    )
+
+
+def axes(ax: "Axes | None", title: str, x: str, y: str, height: float = 4.2) -> "Axes":
+    """The user's axes or new ones, labelled to fit their size."""
+    if ax is None:
+        require("matplotlib", "plot")
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    wide, tall = letters(ax)
+    ax.set_title(plain(title[:1].upper() + title[1:], wide), loc="left", fontsize="medium")
+    ax.set(xlabel=plain(x, wide), ylabel=plain(y, tall))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def letters(ax: "Axes") -> tuple[int, int]:
+    """About how many letters fit along the axes, across and up."""
+    size = 0.56 * float(ax.xaxis.label.get_fontsize()) * ax.figure.dpi / 72
+    return max(16, int(ax.bbox.width / size)), max(16, int(ax.bbox.height / size))
+
+
+def plain(text: str, width: int = 1000) -> str:
+    """Text that matplotlib will neither read as mathematics nor leave out of a legend."""
+    text = textwrap.fill(text, width).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def legend(
+    ax: "Axes",
+    columns: int = 1,
+    place: Literal["best", "upper left", "lower right"] = "best",
+    title: str | None = None,
+) -> None:
+    """Of all that is labelled on the axes, each label once."""
+    found = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    drawn = ax.legend(
+        found.values(),
+        found,
+        frameon=False,
+        fontsize="small",
+        loc=place,
+        ncols=columns,
+        title=title,
+        title_fontsize="small",
+    )
+    for text in drawn.get_texts():
+        text.set_text(text.get_text().lstrip())
+
+
+def span(values: FloatArray, log: bool) -> tuple[float, float]:
+    """Limits for an axis, a little beyond all that is finite, and further if some is not."""
+    with np.errstate(all="ignore"):
+        values = np.log(values) if log else values
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    margin = (0.25 if np.isinf(values).any() else 0.06) * (high - low or 1.0)
+    ends = np.array([low - margin, high + margin])
+    low, high = np.exp(ends) if log else ends
+    return low, high
+
+
+def set_span(ax: "Axes", which: Literal["x", "y"], ends: tuple[float, float], log: bool) -> None:
+    """Set an axis's limits and, for a ratio, a log scale with plain numbers."""
+    from matplotlib import ticker
+
+    if log:
+        ax.set(**{f"{which}scale": "log"})
+        axis, spread = ax.xaxis if which == "x" else ax.yaxis, ends[1] / ends[0]
+        wide = ticker.LogLocator(subs=(1, 2, 5) if spread < 100 else (1,))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if spread < 5 else wide)
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_locator(ticker.NullLocator())
+    ax.set(**{f"{which}lim": ends})
+
+
+def round_times(ax: "Axes", low: float, high: float) -> FloatArray:
+    """Round times from low to high, as many as there is room for."""
+    from matplotlib.ticker import MaxNLocator
+
+    locator = MaxNLocator(min(8, max(3, letters(ax)[0] // 8)), steps=[1, 2, 5, 10])
+    times = np.array(locator.tick_values(low, high), dtype=np.float64)
+    return times[(times >= low) & (times <= high)]
+
+
+def numbers_at_risk(
+    ax: "Axes", times: FloatArray, rows: Sequence[tuple[str, int, IntArray]]
+) -> None:
+    """Write each arm's name, in its colour, and its counts beneath the axes."""
+    ax.set_xticks(times, [f"{time:g}" for time in times])
+
+    def write(
+        text: str, x: float, system: str, line: int, shift: float, align: str, colour: str
+    ) -> None:
+        ax.annotate(
+            text,
+            (x, 0),
+            (shift, -4 - _LINE * line),
+            (system, ax.xaxis.label),
+            "offset points",
+            annotation_clip=False,
+            ha=align,
+            va="top",
+            fontsize="small",
+            color=colour,
+        )
+
+    write("Number at risk", 0, "axes fraction", 0, 0, "left", "black")
+    for line, (name, code, counts) in enumerate(rows, start=1):
+        room = 3.0 * len(f"{counts.max():,}") + 2
+        write(plain(name), 0, "axes fraction", line, -room, "right", style(code)[0])
+        for time, count in zip(times, counts, strict=True):
+            write(f"{count:,}", time, "data", line, 0, "center", "black")
+    if ax.figure.canvas.figure.get_layout_engine() is None:  # Nothing else will make room.
+        box, needed = ax.get_position(), _LINE * (len(rows) + 2) / 72 * ax.figure.dpi
+        share = min(needed / ax.bbox.height, 0.6)
+        ax.set_position((box.x0, box.y0 + share * box.height, box.width, (1 - share) * box.height))

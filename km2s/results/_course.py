@@ -1,0 +1,71 @@
+"""An arm through time: its whole curve and its numbers at risk, kept for figures."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import Curve, DataError, Distribution, FloatArray, IntArray, Parts, silenced
+from km2s.core.engine import NEAR, Trace
+
+_EXACT_UP_TO = 20_000
+
+
+@frozen(eq=False)
+class Course:
+    """At each of `times`, the arm's value and its rows at risk, where it has either.
+
+    If it is `exact`, those are all the times at which anything changes. Otherwise they are round
+    ones, some thousands at most.
+    """
+
+    times: FloatArray
+    values: FloatArray | None
+    at_risk: IntArray | None
+    exact: bool
+
+    @staticmethod
+    def of(trace: Trace, output: int, by_row: bool) -> "Course | None":
+        """That of an output which is a curve in time. Unless `by_row`, no row's time is kept."""
+        value, slots = trace.outputs[output], trace.behind(output)[1:]
+        steps = [trace.program.steps[slot - 1] for slot in slots]
+        readers = [
+            s for s in steps if isinstance(trace.values[s.inputs[0]], Distribution) and s.piece
+        ]
+        if not (isinstance(value, Curve) and value.axis in ("time", "horizon") and readers):
+            return None
+        f = trace.values[readers[-1].inputs[0]]
+        rows = np.sort(np.concatenate([f.support[:0], *(tail.times for tail in f.tails)]))
+        start = min(0.0, rows.min(initial=0.0), f.support.min(initial=0.0))
+        exact = by_row and np.count_nonzero(np.diff(rows)) < _EXACT_UP_TO
+        if exact:
+            times = np.unique(np.concatenate([[start], rows, f.support]))
+        else:
+            end = max(value.index.max(), start + 1e-9)
+            step = 10.0 ** math.ceil(math.log10((end - start) / 4000))
+            round_ = step * np.arange(math.floor(start / step), math.ceil(1.2 * end / step) + 1)
+            times = np.union1d(round_, value.index)
+        whole = Parts.of(readers[-1].piece).curve_at if readers[-1] is steps[-2] else None
+        with silenced():
+            values = None if whole is None else whole(f, times)
+        observed = rows.size and all(Parts.of(s.piece).kind != "counterfactual" for s in steps)
+        counts = len(rows) - rows.searchsorted(times - NEAR * np.abs(times))
+        return Course(times, values, counts if observed else None, bool(exact))
+
+    def counts(self, times: FloatArray) -> IntArray:
+        """The rows whose spells last at least until each of these times."""
+        assert self.at_risk is not None
+        place = self.times.searchsorted(times - NEAR * np.abs(times))
+        if not (self.exact or np.allclose(np.append(self.times, np.inf)[place], times, 1e-8, 0)):
+            raise DataError(
+                "This result has the numbers at risk only at round times and at those of its own "
+                "grid. Choose among those, or put these times in the functional."
+            )
+        return np.append(self.at_risk, 0)[place]
+
+    def is_held_by(self, index: FloatArray, values: FloatArray) -> bool:
+        """Whether steps through these points, in order, stay within 5% of the curve's range."""
+        assert self.values is not None
+        inside = (self.times >= index[0]) & (self.times <= index[-1])
+        held = values[index.searchsorted(self.times[inside], side="right") - 1]
+        return bool(np.all(np.abs(held - self.values[inside]) <= 0.05 * np.ptp(values) + 1e-9))
