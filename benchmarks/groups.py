@@ -53,13 +53,13 @@ def joint(options):
 
 
 def shifted(seed, mean, slope, instrument):
-    """Durations in (2, 4), to which treatment adds mean + slope·sign(x)."""
+    """A quarter of spells last 10. To the rest, in (2, 4), treatment adds mean + slope·sign(x)."""
     rng = np.random.default_rng([seed, 13])
     x, other = rng.normal(size=(2, N))
     z = rng.random(N) < expit(x / 2)
     t = z & (rng.random(N) < 0.7) if instrument else z
     y = 2 + expit(x) + rng.random(N) + t * (mean + slope * np.sign(x))
-    end = rng.exponential(12, N)
+    y, end = np.where(rng.random(N) < 0.25, 10, y), rng.exponential(12, N)
     data = {"time": np.minimum(y, end), "event": y <= end, "treatment": t, "instrument": z}
     data |= {"x": x, "other": other, "side": x > 0}
     setup = "instrumental" if instrument else "unconfounded"
@@ -69,7 +69,7 @@ def shifted(seed, mean, slope, instrument):
 def tests_run(seed, slope, instrument, inference):
     flat, raised = (shifted(seed, mean, slope, instrument) for mean in (0.0, 0.3))
     mean, options = RestrictedMean(3.7), {"inference": inference, "rng": seed}
-    longer = RestrictedMean(4.5)  # Past every spell, so that a shift is a constant effect.
+    longer = RestrictedMean(4.5)  # Past every short spell, so that a shift is a constant effect.
     tests = (
         raised.effect_by("side", longer, **options).test("equal"),
         flat.test_heterogeneity(mean, null="zero", **options),
@@ -82,7 +82,7 @@ def tests_run(seed, slope, instrument, inference):
 def heterogeneity(options):
     header("Rejections at 5%", "Effects", "Equal", "Zero, mean", "Zero, CDF", "Constant")
     for instrument, setup in enumerate(("unconfounded", "instrumental")):
-        for name, slope, share in (("as the null says", 0.0, 1.0), ("±0.1 with x", 0.1, 0.2)):
+        for name, slope, share in (("as the null says", 0.0, 1.0), ("±0.15 with x", 0.15, 0.2)):
             inference = INFERENCES["analytic"][0]
             found = repeat(tests_run, options, slope, instrument, inference, share=share)
             row(setup, name, *percent(np.mean(found, axis=0)))

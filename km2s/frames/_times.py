@@ -28,13 +28,13 @@ def durations(column: Column) -> FloatArray:
 def _tied(values: FloatArray) -> FloatArray:
     """Each run of times with gaps of mere rounding becomes its least, as 70.4 − 70.1 and 0.3 do."""
     order = np.sort(values)
-    size = np.maximum(np.abs(order[1:]), 1e-3 * np.median(np.abs(order[:: 1 + len(order) // 1000])))
+    floor = 1e-3 * np.median(np.abs(order[:: 1 + len(order) // 1000]))
     gaps = np.diff(order)
-    close = gaps <= NEAR * size
-    if not gaps[close].any():
+    near = np.flatnonzero((gaps > 0) & (gaps <= NEAR * np.maximum(np.abs(order[1:]), floor)))
+    if not near.size:
         return values
-    first = np.flatnonzero(np.append(True, ~close))
-    last = np.append(first[1:], len(order)) - 1
-    low, high = (order[ends[order[first] < order[last]]] for ends in (first, last))
-    run = (low.searchsorted(values, side="right") - 1).clip(0)
-    return np.where((values >= low[run]) & (values <= high[run]), low[run], values)
+    lower, upper = order[near], order[near + 1]
+    starts = np.append(True, lower[1:] != upper[:-1])
+    least = lower[starts][starts.cumsum() - 1]
+    place = upper[:-1].searchsorted(values)
+    return np.where(upper[place] == values, least[place], values)

@@ -6,10 +6,10 @@ from numbers import Integral
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core import Curve, DataError, Estimand, FloatArray, IntArray, Sample
+from km2s.core import Curve, DataError, Estimand, FloatArray, IntArray, Sample, note
 from km2s.core.engine import Trace
 from km2s.inference._progress import progress_bar
-from km2s.inference._protocol import Normal, Statistic, statistic_of
+from km2s.inference._protocol import Normal, Statistic, span, statistic_of
 
 MAX_POINTS = 2_000
 MAX_INFLUENCE_VALUES = 1_000_000_000
@@ -29,6 +29,10 @@ class Analytic:
     ----------
     simulations : int
         Draws from the Gaussian limit, for bands and tests. They do not touch the rows.
+    keep_influence : bool
+        False keeps nothing about single rows, so that memory does not grow with rows × points.
+        Standard errors stay exact, and a band's correlations come from a random sketch that is
+        four times as long as the simulation. Above 10⁹ influence values this is chosen anyway.
     progress : bool
         Show a progress bar on long work, in a terminal or a notebook.
 
@@ -42,6 +46,7 @@ class Analytic:
     """
 
     simulations: int = field(default=10_000)
+    keep_influence: bool = field(default=True, kw_only=True)
     progress: bool = field(default=True, kw_only=True)
     label = "analytic (influence functions)"
 
@@ -53,15 +58,22 @@ class Analytic:
     def __call__(self, statistic: Statistic, rng: np.random.Generator, /) -> Normal:
         widest, total = statistic.widest, len(statistic.estimate) * len(statistic.sample)
         limit = min(MAX_POINTS, MAX_SIMULATED_VALUES // self.simulations)
-        if widest > limit or total > MAX_INFLUENCE_VALUES:
+        if widest > limit:
             raise DataError(
-                f"Analytic() takes up to {limit:,} points a curve and {MAX_INFLUENCE_VALUES:,} "
-                f"influence values, and this is {widest:,} points and {total:,} "
-                "values (rows x points, for the effect and both arms). Use a shorter grid."
+                f"Analytic() takes up to {limit:,} points a curve, and this has {widest:,}. Use a "
+                "shorter grid."
             )
-        jacobian = _jacobian(statistic, self.progress)
-        covariance = partial(_covariance, statistic, jacobian)
-        return Normal(covariance, simulations=self.simulations, influence=jacobian)
+        if self.keep_influence and total <= MAX_INFLUENCE_VALUES:
+            jacobian = _jacobian(statistic, self.progress)
+            covariance = partial(_covariance, statistic, jacobian)
+            return Normal(covariance, simulations=self.simulations, influence=jacobian)
+        if self.keep_influence:
+            note(
+                f"The {total:,} influence values were too many to keep, as with "
+                "Analytic(keep_influence=False). The standard errors are exact."
+            )
+        terms = _sketch(statistic, 4 * self.simulations, self.progress)
+        return Normal(lambda at: terms[at] @ terms[at].T, simulations=self.simulations)
 
 
 def influence(estimand: Estimand[float] | Estimand[Curve], sample: Sample) -> FloatArray:
@@ -106,7 +118,46 @@ def _jacobian(statistic: Statistic, progress: bool) -> FloatArray:
 
 
 def _covariance(statistic: Statistic, jacobian: FloatArray, positions: IntArray) -> FloatArray:
-    totals = np.array([statistic.totals(jacobian[position]) for position in positions])
+    totals = statistic.totals(jacobian[span(positions)])
     sums = totals.sum(axis=1)
     covariance: FloatArray = totals @ totals.T - np.outer(sums, sums) / statistic.units
     return covariance
+
+
+def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
+    """Shape (k, size at most): the units' terms, added up with random signs into so many bins.
+
+    Products of these rows estimate the covariances without bias, and with an error of 1 / √size.
+    Among the numbers that come together, such as an effect and its arms, they are then made exact.
+    """
+    size, count = min(size, statistic.units), statistic.units
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+    whole, ones = count - count % size, np.bincount(np.arange(count) % size, signs).astype(float)
+    terms = np.zeros((len(statistic.estimate), size))
+    with progress_bar(statistic.widest, "points", progress) as advance:
+        for rows in filter(None, statistic.influence()):
+            totals = [statistic.totals(row) for row in rows.values()]
+            means = np.array([total.sum() / count for total in totals])
+            exact, binned = -count * np.outer(means, means), -np.outer(means, ones)
+            for i, total in enumerate(totals):
+                exact[i, : i + 1] = exact[: i + 1, i] = exact[i, : i + 1] + [
+                    total @ t for t in totals[: i + 1]
+                ]
+                binned[i] += np.einsum(
+                    "ij,ij->j", *(v[:whole].reshape(-1, size) for v in (total, signs))
+                )
+                binned[i, : count - whole] += total[whole:] * signs[whole:]
+            scale = np.sqrt(exact.diagonal().clip(1e-300))[:, None]
+            binned /= scale
+            fitted = _power(exact / scale / scale.T, 0.5) @ _power(binned @ binned.T, -0.5)
+            terms[list(rows)] = scale * fitted @ binned
+            advance(1)
+    return terms
+
+
+def _power(matrix: FloatArray, exponent: float) -> FloatArray:
+    """Of a covariance matrix, in the directions in which it varies."""
+    values, vectors = np.linalg.eigh(matrix)
+    varying = values > 1e-12 * values.max()
+    power: FloatArray = vectors[:, varying] * values[varying] ** exponent @ vectors[:, varying].T
+    return power

@@ -94,10 +94,13 @@ class Statistic:
             yield {self._columns[i].start + point: row for i, (_, row) in known.items()}
 
     def totals(self, influence: FloatArray) -> FloatArray:
-        """Weight × influence, added up within each unit. Their variance is the estimate's."""
+        """Weight × influence, added up in each unit along the last axis: independent terms."""
         unit = self.sample.once(sampled_units)[0]
         rows = influence if self.sample.once(_unweighted) else influence * self.sample.weight
-        return rows if unit is None else np.bincount(unit, rows).astype(np.float64)
+        if unit is None:
+            return rows
+        totals = np.array([np.bincount(unit, row) for row in np.atleast_2d(rows)], np.float64)
+        return totals if rows.ndim == 2 else totals[0]
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_trace": None}  # A worker runs the program and needs no more.
@@ -149,6 +152,12 @@ def statistic_of(trace: Trace, groups: Sequence[range]) -> Statistic:
 def points(value: object) -> FloatArray:
     """An output's numbers. A distribution, on its way to a contrast, has none to report."""
     return np.empty(0) if isinstance(value, Distribution) else np.asarray(value, dtype=np.float64)
+
+
+def span(positions: IntArray) -> slice | IntArray:
+    """The same positions, as a slice if they follow on, so that taking them copies nothing."""
+    together = positions.size and positions[-1] - positions[0] + 1 == positions.size
+    return slice(positions[0], positions[-1] + 1) if together else positions
 
 
 def _unweighted(sample: Sample) -> bool:

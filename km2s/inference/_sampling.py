@@ -6,7 +6,7 @@ import numpy as np
 
 from km2s.core import FloatArray, IdentificationWarning, IntArray, PluginError, name_of, warn
 from km2s.core.engine import Trace
-from km2s.inference._protocol import Draws, Inference, Normal, points, statistic_of
+from km2s.inference._protocol import Draws, Inference, Normal, points, span, statistic_of
 from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
 
 
@@ -27,7 +27,7 @@ def sampled(
         draws[np.isinf(draws)] = np.nan
         failed = [_failed(found, number, trace, group) for number, group in enumerate(groups)]
         return [
-            Replicates(estimate[places[i]], draws[:, _span(places[i])], count)
+            Replicates(estimate[places[i]], draws[:, span(places[i])], count)
             for group, count in zip(groups, failed, strict=True)
             for i in group
         ]
@@ -56,7 +56,7 @@ def _gaussians(
         Gaussian(
             estimate[own],
             block(own),
-            None if found.influence is None else found.influence[_span(own)],
+            None if found.influence is None else found.influence[span(own)],
             found.simulations,
             seed,
             shared if i in members else None,
@@ -64,11 +64,6 @@ def _gaussians(
         )
         for i, own in enumerate(places)
     ]
-
-
-def _span(positions: IntArray) -> slice:
-    """The same positions as a slice, so that taking them copies nothing."""
-    return slice(positions[0], positions[-1] + 1) if positions.size else slice(0)
 
 
 def _failed(draws: Draws, number: int, trace: Trace, group: range) -> int:

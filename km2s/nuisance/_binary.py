@@ -113,7 +113,13 @@ class Fit:
         residual, density = self.link.residual(eta, self.outcome), self.link.density(eta)
         curvature = sample.weight * self.link.curvature(eta, residual)
         inverse = invert(_gram(self.basis, curvature))
-        return lambda g: residual * ((inverse @ (self.basis @ (g * density))) @ self.basis)
+
+        def back(gradient: FloatArray) -> FloatArray:
+            moved: FloatArray = (inverse @ (self.basis @ (gradient * density))) @ self.basis
+            moved *= residual
+            return moved
+
+        return back
 
     def _refit(self, sample: Sample) -> FloatArray:
         """Quasi-Newton steps from the observed fit, or Newton's method if they do not contract."""

@@ -1,5 +1,6 @@
 """Cox's model: proportional hazards, with common coefficients and a baseline for each cell."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -120,7 +121,7 @@ class Model:
         sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...], ending: Ending
     ) -> "Model":
         within = cells if ending == "censoring" else ()
-        basis, to_columns = sample.once(basis_within, names, within)
+        basis, to_columns = sample.once(_basis, names, within)
         ridge = np.zeros((len(basis), len(basis)))
         if ending != "censoring" and len(basis):
             share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total
@@ -216,12 +217,24 @@ class Fit:
         return result
 
 
-def basis_within(
+def _basis(
     sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...]
 ) -> tuple[FloatArray, FloatArray]:
-    """The covariates made orthonormal, less what is constant in cells, which baselines absorb."""
+    return orthonormal(design_within(sample, names, cells))
+
+
+def design_within(
+    sample: Sample, names: Iterable[str] | None, cells: tuple[Cell, ...]
+) -> FloatArray:
+    """The covariates, less what is constant within cells, which the baselines absorb."""
     design = sample.design(names)
-    for column in design.T:
-        for cell in cells:
-            column[cell.rows] -= column[cell.rows[0]]
-    return orthonormal(design)
+    for column in design.T if cells else ():
+        column -= column.take(sample.once(_first_of_cell, cells))
+    return design
+
+
+def _first_of_cell(sample: Sample, cells: tuple[Cell, ...]) -> IntArray:
+    first = np.empty(len(sample), dtype=np.intp)
+    for cell in cells:
+        first[cell.rows] = cell.rows[0]
+    return first

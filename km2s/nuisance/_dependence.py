@@ -1,10 +1,11 @@
 """A check that the hazard of censoring does not depend on covariates."""
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from km2s.core import Cell, FloatArray, Sample, split
-from km2s.nuisance._cox import basis_within
+from km2s.nuisance._cox import design_within
+from km2s.nuisance._fitting import orthonormal
 from km2s.nuisance._risk import RiskSets
 
 
@@ -24,7 +25,7 @@ def censoring_tests(
     cells = split(sample, by)
     for cell in cells:
         groups.setdefault(cell.codes[: len(by)], []).append(cell)
-    basis = basis_within(sample, names, cells)[0]
+    basis = orthonormal(design_within(sample, names, cells))[0]
     k, weight = len(basis), sample.weight / sample.weight.mean()
     clusters = sample.roles["cluster"].astype(np.intp) if "cluster" in sample.roles else None
     size = len(groups) * k
@@ -47,8 +48,11 @@ def censoring_tests(
         variance = (variance + information) / 2
     tests = [_chi_squared(score, variance)]
     for name in names:
-        loadings = basis_within(sample, (name,), cells)[0] @ basis.T / len(sample)
-        each = np.kron(np.eye(len(groups)), loadings)
+        loadings = basis @ design_within(sample, [name], cells)
+        loadings /= np.abs(loadings).max(axis=0, initial=1e-300)
+        each = np.kron(
+            np.eye(len(groups)), linalg.orth(loadings, 1e-7).T if loadings.size else loadings.T
+        )
         tests.append(_chi_squared(each @ score, each @ variance @ each.T))
     return tests
 

@@ -1,5 +1,6 @@
 """What the likelihood models share: a well-conditioned design and Newton's method."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -97,15 +98,19 @@ def maximise(
 def refine(
     gradient: Callable[[FloatArray], FloatArray], start: FloatArray, inverse: FloatArray
 ) -> FloatArray | None:
-    """The maximiser by steps with a fixed inverse information, or None if they do not contract.
+    """The maximiser by Broyden's steps from an inverse information, or None if they stall.
 
     From the observed fit, that serves most replicates without a Hessian.
     """
     point, first, last = start, 0.0, np.inf
+    step = np.zeros(len(start))
     for turn in range(30):
         slope = gradient(point)
-        step = inverse @ slope
-        size = np.sqrt(abs(step.dot(slope)))
+        onward = inverse @ slope
+        if turn and abs(share := step @ onward / (step @ step)) < 0.5:
+            inverse = inverse + np.outer(onward, step @ inverse) / (step @ step * (1 - share))
+            onward = onward / (1 - share)
+        step, size = onward, math.sqrt(abs(onward @ slope))
         if not size < 0.6 * last:
             break
         point, first = point + step, first or size

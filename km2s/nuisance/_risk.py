@@ -9,7 +9,7 @@ from km2s.core import Cell, FloatArray, IntArray, Sample, tail_sums
 from km2s.nuisance._hazards import Ending, marks
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class RiskSets:
     """One cell's rows in order, and its runs of rows that end in one way at one time.
 
@@ -49,6 +49,11 @@ class RiskSets:
         x = basis.take(cell.rows, axis=1)
         return cls(cell, x, marked, time[first], starts, ends, begun, passed)
 
+    @cached_property
+    def from_end(self) -> IntArray:
+        """Where each run starts, counting from the last row."""
+        return len(self.marked) - 1 - self.starts
+
     def weighted(self, weights: FloatArray) -> "Counts":
         """The totals of the runs under these case weights."""
         weight = weights.take(self.cell.rows)
@@ -59,7 +64,7 @@ class RiskSets:
         live = int(np.count_nonzero(after))
         counted = weight * self.marked
         counted[self.starts[live] if live < len(after) else len(counted) :] = 0.0
-        lost = np.add.reduceat(counted, self.starts) if live else np.zeros(len(after))
+        lost = np.bincount(self.begun, counted, len(after) + 1)[1:].astype(np.float64)
         left = sums.take(self.starts)
         last = live if live < len(left) and left[live] else None
         left[live:] = after[live:] = 1.0
@@ -87,25 +92,30 @@ class Counts:
         """The sums over the risk sets, under these coefficients."""
         eta = index(coefficients, self.sets.x)
         ratio = np.exp(eta)
-        risk = tail_sums(self.weight * ratio).take(self.sets.starts)
+        exposed = self.weight * ratio
+        risk = np.add.accumulate(exposed[::-1]).take(self.sets.from_end)
         risk[self.live :] = 1.0
-        return Risk(self.sets, self, eta, ratio, risk)
+        return Risk(self.sets, self, eta, ratio, exposed, risk)
 
 
 @frozen(eq=False, slots=False)
 class Risk:
-    """Breslow's partial likelihood in one cell: each row's hazard `ratio`, each run's `risk`."""
+    """Breslow's partial likelihood in one cell: each row's hazard `ratio`, each run's `risk`.
+
+    `exposed` is weight × ratio.
+    """
 
     sets: RiskSets
     counts: Counts
     eta: FloatArray
     ratio: FloatArray
+    exposed: FloatArray
     risk: FloatArray
 
     @cached_property
     def centre(self) -> FloatArray:
         """The risk-weighted mean of the covariates in each run."""
-        sums = tail_sums(self.sets.x * (self.counts.weight * self.ratio))
+        sums = tail_sums(self.sets.x * self.exposed)
         centre: FloatArray = sums[:, self.sets.starts] / self.risk
         return centre
 
@@ -119,11 +129,13 @@ class Risk:
     def exposure(self) -> FloatArray:
         """The weight of each row that is expected to have ended."""
         hazard = running(self.counts.lost / self.risk, self.sets.begun)
-        return self.counts.weight * self.ratio * hazard
+        hazard *= self.exposed
+        return hazard
 
     def gradient(self) -> FloatArray:
         """Of the log likelihood."""
-        return self.sets.x @ (self.counts.counted - self.exposure())
+        gradient: FloatArray = self.sets.x.dot(self.counts.counted - self.exposure())
+        return gradient
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
         """The log likelihood, its gradient and the information."""
@@ -139,9 +151,11 @@ class Risk:
         x, centre, begun = direction @ self.sets.x, direction @ self.centre, self.sets.begun
         hazard = self.counts.lost / self.risk
         own = self.sets.marked * np.append(0.0, self.counts.lost > 0)[begun]
-        observed = own * (x - _after_zero(centre).take(begun, axis=-1))
-        expected = self.ratio * (x * running(hazard, begun) - running(hazard * centre, begun))
-        residuals: FloatArray = observed - expected
+        residuals: FloatArray = running(hazard * centre, begun)
+        residuals *= self.ratio
+        x *= own - self.ratio * running(hazard, begun)
+        residuals += x
+        residuals -= own * _after_zero(centre).take(begun, axis=-1)
         return residuals
 
     def pullback(self, in_jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -157,13 +171,15 @@ class Risk:
 
 def index(coefficients: FloatArray, x: FloatArray) -> FloatArray:
     """x'β, kept where its exponential is a number."""
-    eta: FloatArray = coefficients @ x
-    return eta.clip(-300.0, 300.0, out=eta)
+    eta: FloatArray = coefficients.dot(x)
+    return eta if np.maximum.reduce(np.abs(eta)) < 300 else eta.clip(-300.0, 300.0)
 
 
 def running(by_run: FloatArray, count: IntArray) -> FloatArray:
     """For each row, the sum over the first ``count[row]`` runs."""
-    return _after_zero(by_run.cumsum(axis=-1)).take(count, axis=-1)
+    sums = np.zeros((*by_run.shape[:-1], by_run.shape[-1] + 1))
+    np.add.accumulate(by_run, axis=-1, out=sums[..., 1:])
+    return sums.take(count, axis=-1)
 
 
 def _after_zero(values: FloatArray) -> FloatArray:

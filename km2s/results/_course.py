@@ -35,7 +35,9 @@ class Course:
         if not (isinstance(value, Curve) and value.axis in ("time", "horizon") and readers):
             return None
         f = trace.values[readers[-1].inputs[0]]
-        rows = np.sort(np.concatenate([f.support[:0], *(tail.times for tail in f.tails)]))
+        rows = np.sort(
+            np.concatenate([f.support[:0], *(tail.times for tail in f.tails)]), kind="stable"
+        )
         start = min(0.0, rows.min(initial=0.0), f.support.min(initial=0.0))
         exact = by_row and np.count_nonzero(np.diff(rows)) < _EXACT_UP_TO
         if exact:

@@ -123,7 +123,7 @@ class Result(Tabular, Generic[V]):
         weight, which is n by default, for the influence function as textbooks scale it.
         """
         if not isinstance(self._uncertainty, Gaussian) or self._uncertainty.influence is None:
-            raise Km2sError("Influence values need inference=km2s.Analytic().")
+            raise Km2sError("Influence values need inference=km2s.Analytic(keep_influence=True).")
         values = np.zeros((len(self._kept), len(self._values)))
         values[self._kept] = self._uncertainty.influence.T[
             slice(None) if self._firsts is None else self._firsts

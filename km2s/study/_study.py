@@ -175,7 +175,7 @@ class Study:
         functional: Functional,
         *,
         null: Literal["zero", "constant"] = "constant",
-        inference: Inference = Analytic(),
+        inference: Inference = Analytic(keep_influence=False),
         rng: Seed = None,
     ) -> TestResult:
         """Test that the effect is zero, or is the same, at all values of the covariates.

@@ -156,9 +156,9 @@ class Accumulate:
     def __call__(self, given: tuple[FloatArray, Measure], /) -> Distribution:
         values, measure = given
         atoms = _atoms(values, measure)
-        mass = (_counted(values, measure.mass) * measure.mass).take(atoms.rows)
-        if atoms.starts is not None:
-            mass = np.add.reduceat(mass, atoms.starts)
+        by_row = _counted(values, measure.mass) * measure.mass
+        mass = by_row.take(atoms.firsts)
+        np.add.at(mass, atoms.places, by_row.take(atoms.others))
         if not measure.sample.is_observed:
             return atoms.empty.with_mass(mass)
         total = measure.sample.mean(values) if np.isfinite(values).all() else None
@@ -169,7 +169,7 @@ class Accumulate:
         atoms = _atoms(values, measure)
         # Rows that give no atom point one past the last, where the gradient is set to zero.
         atom = np.full(len(values), len(atoms.empty.support))
-        atom[atoms.rows] = atoms.empty.support.searchsorted(measure.sample.time[atoms.rows])
+        atom[atoms.firsts], atom[atoms.others] = np.arange(len(atoms.firsts)), atoms.places
         finite = _counted(values, measure.mass)
 
         def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -181,17 +181,24 @@ class Accumulate:
 
 @frozen(eq=False)
 class _Atoms:
-    """The rows that give a distribution its atoms, in order, and where each run of ties starts."""
+    """The first row of each atom, and the other rows with the places of the atoms they tie with."""
 
-    rows: IntArray
-    starts: IntArray | None
+    firsts: IntArray
+    others: IntArray
+    places: IntArray
     empty: Distribution
 
 
 def _atoms(values: FloatArray, measure: Measure) -> _Atoms:
     """A distribution draws on the cells in which its integrand is not zero throughout."""
-    order, starts = measure.sample.once(_layout, measure.cells)
-    drawn = np.logical_or.reduceat((values != 0).take(order), starts)
+    if (
+        len(measure.cells) <= 4
+        and not measure.sample.is_observed
+        and math.isfinite(values @ values)
+    ):
+        drawn = measure.sample.once(_probes, measure.cells) @ values != 0  # Several times as fast.
+    else:
+        drawn = np.array([values.take(cell.rows).any() for cell in measure.cells])
     return measure.sample.once(_sort_atoms, measure.cells, drawn.tobytes(), measure.on_censored)
 
 
@@ -199,9 +206,12 @@ def _censored(sample: Sample) -> FloatArray:
     return 1 - sample.event
 
 
-def _layout(_: Sample, cells: tuple[Cell, ...]) -> tuple[IntArray, IntArray]:
-    order = np.concatenate([np.sort(cell.rows) for cell in cells])
-    return order, np.cumsum([0] + [len(cell.rows) for cell in cells[:-1]])
+def _probes(sample: Sample, cells: tuple[Cell, ...]) -> FloatArray:
+    """Random numbers on each cell's rows. Their product with any values but zeros is not zero."""
+    probes, rng = np.zeros((len(cells), len(sample))), np.random.default_rng(0)
+    for probe, cell in zip(probes, cells, strict=True):
+        probe[cell.rows] = rng.uniform(1, 2, len(cell.rows))
+    return probes
 
 
 def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row: bool) -> _Atoms:
@@ -212,11 +222,11 @@ def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row
         rows = rows[sample.competing[rows] == 0]
     rows = rows[sample.time[rows].argsort(kind="stable")]
     time = sample.time[rows]
-    starts = np.flatnonzero(np.diff(time, prepend=-np.inf))
+    first = np.diff(time, prepend=-np.inf) > 0
     tails = tuple(cell.tail for cell in used)
     horizon = min((tail.horizon for tail in tails), default=math.inf)
-    empty = Distribution(time[starts], np.zeros(len(starts)), horizon, tails=tails)
-    return _Atoms(rows, None if len(starts) == len(rows) else starts, empty)
+    empty = Distribution(time[first], np.zeros(first.sum()), horizon, tails=tails)
+    return _Atoms(rows[first], rows[~first], first.cumsum()[~first] - 1, empty)
 
 
 def _total(values: FloatArray, mass: FloatArray) -> float:
