@@ -1,7 +1,7 @@
 # Each command makes its own virtual environment, .venv-<extra>, from nothing but Python.
 PYTHON ?= python3
 
-.PHONY: demo test docs bench simulate replicate test-lowest test-install clean
+.PHONY: demo test docs bench simulate replicate test-lowest test-install test-released clean
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
@@ -23,7 +23,7 @@ docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict
 
 bench: .venv-bench/ready
-	.venv-bench/bin/python benchmarks/speed.py
+	.venv-bench/bin/python benchmarks/speed.py $(ARGS)
 
 simulate: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/coverage.py $(ARGS)
@@ -36,6 +36,9 @@ test-lowest:
 
 test-install:
 	$(PYTHON) tests/release/install.py
+
+test-released: .venv-test/ready
+	.venv-test/bin/python tests/release/released.py
 
 clean:
 	rm -rf .venv-* build dist site quickstart.png

@@ -1,17 +1,21 @@
-"""Time and memory, beside a baseline and the project's targets. Run with `make bench`.
+"""Time and memory, beside two baselines. Run with `make bench`, or `make bench ARGS=registry`.
 
-Name sections to run only those: replicates, workers, analytic, scaling, memory, others, imports.
 Times are the best of several runs, on one BLAS thread, and include reading the frame.
 """
 
 import json
+import os
+import pickle
 import resource
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import workload
@@ -19,10 +23,13 @@ from threadpoolctl import threadpool_limits
 from workload import LEVELS
 
 import km2s
-from km2s.functionals import Quantile, Restrict, RestrictedMean
+from km2s.estimators import DoublyRobust, WeightedKaplanMeier
+from km2s.functionals import CDF, Gini, Quantile, Restrict, RestrictedMean, Survival, Variance
 from km2s.nuisance import CoxCensoring, Kernel
 
 SETUPS = ("unconfounded", "instrumental", "changes_in_changes")
+TIMES = np.linspace(0.3, 2.5, 10)
+LEAN = km2s.Analytic(keep_influence=False)
 
 
 def best(*jobs, repeats=3):
@@ -61,139 +68,163 @@ def in_fresh_process(*arguments):
     return json.loads(output.stdout)
 
 
-def child(case, n):
-    """Seconds, and the peak resident memory of the whole process in GB, the data included."""
-    frame = workload.data(int(n))
-    jobs = {
-        "band": lambda: qte(frame, km2s.Analytic()),
-        "mean": lambda: qte(frame, km2s.Analytic(), functional=RestrictedMean(3)),
-        "kernel": lambda: qte(frame, None, covariates=["x0", "x1"], propensity=Kernel()),
-        "wide": lambda: qte(frame, None, covariates=["x0", "x1"], propensity=Kernel(bandwidth=10)),
-    }
-    (seconds,) = best(jobs[case](), repeats=1)
+def robust(frame):
+    return qte(frame, km2s.Analytic(), functional=CDF(TIMES), estimator=DoublyRobust())
+
+
+def peak():
+    """The peak resident memory of this process, in GB."""
     try:  # Linux carries ru_maxrss over from the parent process, and VmHWM not.
         with open("/proc/self/status") as status:
-            peak = next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
+            return (
+                next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024e-9
+            )
     except FileNotFoundError:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([seconds, peak / 1e9]))
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def show(case, measured, target="", met=None):
-    verdict = "" if met is None else "met" if met else "MISSED"
-    print(f"| {case} | {measured} | {target} | {verdict} |", flush=True)
+def child(case, n):
+    """Seconds, the peak memory of the whole process, and that before the work began."""
+    frame = workload.data(int(n))
+    before, two = peak(), {"covariates": ["x0", "x1"]}
+    jobs = {
+        "band": qte(frame, km2s.Analytic()),
+        "mean": qte(frame, km2s.Analytic(), functional=RestrictedMean(3)),
+        "lean": qte(frame, LEAN, functional=Survival()),
+        "chosen": qte(frame, km2s.Analytic(), functional=Survival()),
+        "robust": robust(frame),
+        "kernel": qte(frame, None, **two, propensity=Kernel(bandwidth=10)),
+    }
+    print(json.dumps([*best(jobs[case], repeats=1), peak(), before]))
+
+
+def show(case, measured):
+    print(f"| {case} | {measured} |", flush=True)
 
 
 def replicates():
     import pandas as pd
 
-    for n, ours, theirs, target in (
-        (1_000, 999, 40, 40),
-        (10_000, 999, 20, 25),
-        (100_000, 299, 5, 10),
-    ):
+    for n, ours, theirs in ((1_000, 999, 40), (10_000, 999, 20), (100_000, 299, 5)):
         frame = pd.DataFrame(workload.data(n))
         jobs = qte(frame, km2s.Bootstrap(ours)), lambda f=frame, b=theirs: workload.baseline(f, b)
         fast, slow = best(*jobs, repeats=5) / [ours, theirs] * 1000
-        measured = f"{fast:.3g} ms against {slow:.3g} ms: {slow / fast:.0f}×"
-        show(f"A replicate, n = {n:,}", measured, f"{target}×", slow / fast >= target)
+        show(f"A replicate, n = {n:,}", f"{fast:.2g} ms, {slow / fast:.0f}× as fast as the loop")
+
+
+def choices():
+    frame, inference = workload.data(10_000), km2s.Bootstrap(499)
+    cases = {
+        "`WeightedKaplanMeier`": qte(frame, inference, estimator=WeightedKaplanMeier()),
+        "`CoxCensoring`": qte(frame, inference, censoring=CoxCensoring(workload.COVARIATES)),
+        "`DoublyRobust`": qte(frame, inference, estimator=DoublyRobust()),
+        "An instrument": qte(frame, inference, "instrumental"),
+        "Changes-in-changes": qte(frame, inference, "changes_in_changes"),
+        "`Kernel`, two covariates": qte(
+            frame, inference, covariates=["x0", "x1"], propensity=Kernel()
+        ),
+    }
+    default, *times = best(qte(frame, inference), *cases.values())
+    for name, seconds in zip(cases, times, strict=True):
+        show(f"{name}, n = 10,000", f"{seconds / default:.1f}× the default replicate")
+    _, memory, _ = in_fresh_process("kernel", "20000")
+    show("`Kernel`, n = 20,000, every pair a neighbour", f"{memory:.2f} GB")
 
 
 def workers():
     frame = workload.data(100_000)
-    one, two = best(*(qte(frame, km2s.Bootstrap(999, workers=w)) for w in (1, 2)))
-    measured = f"{one:.2f} s against {two:.2f} s: {one / two:.2f}×"
-    show("`workers=2`, n = 100,000, 999 replicates", measured, "1.6×", one / two >= 1.6)
     with ProcessPoolExecutor(2) as pool:  # The best of three leaves out its start.
-        pooled = km2s.Bootstrap(999, workers=2, executor=pool)
-        one, two = best(qte(frame, km2s.Bootstrap(999)), qte(frame, pooled))
+        options = {}, {"workers": 2}, {"workers": 2, "executor": pool}
+        one, two, pooled = best(*(qte(frame, km2s.Bootstrap(999, **o)) for o in options))
     show(
-        "The same on a running pool of two processes",
-        f"{one:.2f} s against {two:.2f} s: {one / two:.2f}×",
+        "Two threads; two processes, n = 100,000", f"{one / two:.2f}×; {one / pooled:.2f}× as fast"
     )
 
 
-def analytic():
+def variance(f):
+    mean = f.integrate(lambda y: y)
+    return f.integrate(lambda y: (y - mean) ** 2)
+
+
+def gini(f):
+    level, width = f.mass.cumsum()[:-1], np.diff(f.support)
+    return width @ (level * (1 - level)) / (f.support[0] + width @ (1 - level))
+
+
+def automatic():
+    frame = workload.data(100_000)
+    for name, twins in (
+        ("by `integrate`", (variance, Variance())),
+        ("from `f.mass`", (gini, Gini())),
+    ):
+        jobs = (qte(frame, km2s.Analytic(), functional=Restrict(3) >> twin) for twin in twins)
+        plain, written = best(*jobs, repeats=5)
+        show(
+            f"A plain functional {name}, analytic, n = 100,000",
+            f"{plain / written:.1f}× the built-in",
+        )
+
+
+def registry():
     frame = workload.data(1_000_000)
-    alone, banded = best(qte(frame, None), qte(frame, km2s.Analytic()), repeats=5)
-    measured = f"{banded:.2f} s against {alone:.2f} s: {banded / alone:.1f}×"
+    alone, banded = best(qte(frame, None), qte(frame, km2s.Analytic()))
+    memory = in_fresh_process("band", "1000000")[1]
+    measured = f"{banded:.1f} s, {banded / alone:.1f}× the estimate alone; {memory:.2f} GB"
+    show("`Analytic()`, n = 1,000,000", measured)
+    jobs = (qte(frame, inference, functional=Survival()) for inference in (None, LEAN))
+    (alone, lean), (_, memory, data) = best(*jobs, repeats=2), in_fresh_process("lean", "1000000")
+    stored = len(pickle.dumps(workload.study(frame).effect(Survival(), inference=LEAN))) / 1e6
     show(
-        "`Analytic()` band against the estimate alone, n = 1,000,000",
-        measured,
-        "8×",
-        banded <= 8 * alone,
+        "`Survival()`, `keep_influence=False`, n = 1,000,000",
+        f"{lean:.1f} s, {lean / alone:.1f}× the estimate alone; {memory - data:.2f} GB above the "
+        f"data; a pickle of {stored:.2f} MB",
     )
-    _, peak = in_fresh_process("band", "1000000")
-    show("Its peak memory", f"{peak:.2f} GB", "1.5 GB", peak <= 1.5)
-    seconds, peak = in_fresh_process("mean", "10000000")
+    for case, name in (("mean", "`RestrictedMean`"), ("chosen", "`Survival()`")):
+        seconds, memory, _ = in_fresh_process(case, "10000000")
+        show(f"{name}, `Analytic()`, n = 10,000,000", f"{seconds:.0f} s; {memory:.1f} GB")
+
+
+def peer():
+    """R's riskRegression::ate needs memory as the square of the rows: 11 GB for 20,000."""
+    roomy = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > 16e9
+    n = 20_000 if roomy else 5_000
+    frame = workload.data(n)
+    (seconds,), memory = best(robust(frame)), in_fresh_process("robust", str(n))[1]
+    show(f"`DoublyRobust`, ten times, analytic, n = {n:,}", f"{seconds:.2f} s; {memory:.2f} GB")
+    probe = ["Rscript", "-e", "library(riskRegression)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        show("The same in R's `riskRegression::ate`", "not run: R or the package is not installed")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path, columns = Path(folder, "data.csv"), np.column_stack(list(frame.values()))
+        np.savetxt(path, columns, delimiter=",", header=",".join(frame), comments="")
+        script = ["Rscript", Path(__file__).with_name("peer.R"), path, *map(str, TIMES)]
+        output = subprocess.run(script, check=True, capture_output=True, text=True).stdout
+    theirs, megabytes, *estimates = map(float, output.splitlines()[-1].split())
+    ours = workload.study(frame, estimator=DoublyRobust()).effect(CDF(TIMES), inference=None)
     show(
-        "Restricted mean, analytic, n = 10,000,000",
-        f"{peak:.2f} GB, {seconds:.1f} s",
-        "5 GB",
-        peak <= 5,
+        "The same in R's `riskRegression::ate`",
+        f"{theirs:.0f} s, {theirs / seconds:.0f}× as long; {megabytes / 1000:.0f} GB; estimates "
+        f"within {np.abs(ours.estimate - estimates).max():.1g}",
     )
 
 
 def scaling():
     frames = workload.data(100_000), workload.data(1_000_000)
+    small, large = best(*map(robust, frames), repeats=2)
+    memory = in_fresh_process("robust", "1000000")[1]
+    measured = f"{large:.0f} s, {large / small:.0f}× that of 100,000; {memory:.1f} GB"
+    show("`DoublyRobust`, n = 1,000,000", measured)
+    times, sizes = [], []
     for setup in SETUPS:
-        for name, inference in (
-            ("49 replicates", km2s.Bootstrap(49)),
-            ("analytic", km2s.Analytic()),
-        ):
+        for inference in (km2s.Bootstrap(49), km2s.Analytic()):
             jobs = [qte(frame, inference, setup) for frame in frames]
-            (small, large), (little, much) = best(*jobs), map(allocated, jobs)
-            measured = (
-                f"{large / small:.1f}× the time ({large:.1f} s), {much / little:.1f}× the memory"
-            )
-            met = large <= 15 * small and much <= 11 * little
-            show(f"100,000 to 1,000,000 rows: {setup}, {name}", measured, "15×, 11×", met)
-
-
-def memory():
-    study = workload.study(workload.data(10_000))
-    study.effect(Quantile(LEVELS), inference=None)
-    few, many = (
-        allocated(lambda b=b: study.effect(Quantile(LEVELS), inference=km2s.Bootstrap(b), rng=0))
-        for b in (1_000, 10_000)
+            (small, large), (little, much) = best(*jobs, repeats=2), map(allocated, jobs)
+            times, sizes = [*times, large / small], [*sizes, much / little]
+    measured = (
+        f"{min(times):.0f}× to {max(times):.0f}× the time, up to {max(sizes):.0f}× the memory"
     )
-    needed = 9_000 * 3 * len(LEVELS) * 8
-    measured, target = f"{(many - few) / 1e6:.2f} MB more", f"{needed / 1e6:.2f} MB of draws"
-    show("1,000 to 10,000 replicates, n = 10,000", measured, target, many - few <= 1.02 * needed)
-
-
-def others():
-    frame, own = (
-        workload.data(10_000),
-        Restrict(3) >> km2s.functional(lambda f: f.integrate(np.sqrt)),
-    )
-    inference = km2s.Bootstrap(499)
-    cases = {
-        "instrument": qte(frame, inference, "instrumental"),
-        "changes-in-changes": qte(frame, inference, "changes_in_changes"),
-        "a user's functional": qte(frame, inference, functional=own),
-        "heavily tied times": qte(workload.data(10_000, tied=True), inference),
-        "`CoxCensoring`, five covariates": qte(
-            frame, inference, censoring=CoxCensoring(workload.COVARIATES)
-        ),
-        "`Kernel`, two covariates": qte(
-            frame, inference, covariates=["x0", "x1"], propensity=Kernel()
-        ),
-    }
-    for name, job in cases.items():
-        show(f"A replicate, n = 10,000: {name}", f"{best(job)[0] / 499 * 1000:.3g} ms")
-    for case, name in (("kernel", "default bandwidth"), ("wide", "every pair a neighbour")):
-        seconds, peak = in_fresh_process(case, "20000")
-        show(f"`Kernel`, n = 20,000, {name}", f"{peak:.2f} GB, {seconds:.1f} s", "1 GB", peak <= 1)
-
-
-def imports():
-    heavy = "{'pandas', 'matplotlib', 'formulaic', 'hypothesis'}"
-    code = f"import sys, km2s; print(*sorted({heavy} & set(sys.modules)), end='')"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], check=True, capture_output=True, text=True
-    ).stdout
-    show("Heavy modules that `import km2s` loads", loaded or "none", "none", not loaded)
+    show("100,000 to 1,000,000 rows, every setup and inference", measured)
 
 
 if __name__ == "__main__":
@@ -202,7 +233,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
         child(*sys.argv[2:])
     else:
-        print("| Case | Measured | Target | |\n|---|---|---|---|")
-        for section in (replicates, workers, analytic, scaling, memory, others, imports):
+        print("| Case | Measured |\n|---|---|")
+        for section in (replicates, choices, workers, automatic, registry, peer, scaling):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()

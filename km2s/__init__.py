@@ -39,7 +39,7 @@ from km2s.results import Result, Results, Table, table
 from km2s.setups import Setup
 from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Analytic",
     "Bootstrap",

@@ -7,8 +7,8 @@ from km2s.results._axes import GREY, axes, legend, letters, plain, style
 from km2s.results._course import Course
 from km2s.results._header import header
 from km2s.results._printout import Columns, Printout
-from km2s.results._result import AnyResult, Result, unidentified
-from km2s.results._results import Results
+from km2s.results._result import AnyResult, Result
+from km2s.results._results import Results, unidentified
 from km2s.results._storage import pack, unpack
 from km2s.results._tables import Table, table
 from km2s.results._tidy import to_frame

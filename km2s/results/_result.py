@@ -18,7 +18,6 @@ from km2s.inference import (
     Scale,
     TestResult,
     Uncertainty,
-    blank,
     difference,
     pvalues,
     sup_test,
@@ -362,31 +361,6 @@ class Result(Tabular, Generic[V]):
             if word in columns and arm.name not in columns:
                 columns[arm.name] = columns.pop(word)
         return Printout.of(self._title, self._about, columns, self.notes, "uniform")
-
-
-def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResult:
-    """A member of the same `Results` as another, of the same shape, that has no value."""
-
-    def arm(part: AnyResult) -> AnyResult:
-        return unidentified(part, part.name, part._title, reason)
-
-    return evolve(
-        like,
-        name=name,
-        title=title,
-        values=like._values * np.nan,
-        uncertainty=like._uncertainty and blank(like._sampling("")),
-        scale=Scale.open(len(like._values)),
-        notes=(reason,),
-        course=None,
-        facts={},
-        about=tuple(
-            line
-            for line in like._about
-            if line[0] not in ("", "Sample", *map(str.capitalize, like.facts))
-        ),
-        arms=like._arms and (arm(like._arms[0]), arm(like._arms[1])),
-    )
 
 
 def _checked(level: float) -> float:

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 
 from km2s.core import DataError, FloatArray
 from km2s.frames import Frame
-from km2s.inference import Hypothesis, Scale, TestResult, joined, sup_test
+from km2s.inference import Hypothesis, Scale, TestResult, blank, joined, sup_test
 from km2s.results._figures import AtRisk, Shown
 from km2s.results._header import common_lines
 from km2s.results._plugin import Line, Tabular
@@ -197,3 +197,28 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _printout(self) -> Printout:
         about = common_lines([member._about for member in self.values()])
         return Printout.of(self._title, about, self._columns(0.95), self.notes, "joint")
+
+
+def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResult:
+    """A member of the same `Results` as another, of the same shape, that has no value."""
+
+    def arm(part: AnyResult) -> AnyResult:
+        return unidentified(part, part.name, part._title, reason)
+
+    return evolve(
+        like,
+        name=name,
+        title=title,
+        values=like._values * np.nan,
+        uncertainty=like._uncertainty and blank(like._sampling("")),
+        scale=Scale.open(len(like._values)),
+        notes=(reason,),
+        course=None,
+        facts={},
+        about=tuple(
+            line
+            for line in like._about
+            if line[0] not in ("", "Sample", *map(str.capitalize, like.facts))
+        ),
+        arms=like._arms and (arm(like._arms[0]), arm(like._arms[1])),
+    )

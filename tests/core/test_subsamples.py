@@ -95,6 +95,14 @@ def test_a_row_that_has_weight_only_in_a_replicate_is_not_lost():
     assert (mean(sample), mean(sample.replicate(factors))) == pytest.approx((9, 14 / 3))
 
 
+@quiet
+def test_nor_is_it_lost_to_a_second_reweighting_inside_the_first():
+    inner = (kaplan_meier() >> Mean()).reweighted(lambda sample: sample.time)
+    both = inner.reweighted(lambda sample: 1.0 * (sample.time > sample.mean(sample.time)))
+    replicate = km2s.Sample([1, 2, 3, 9], [1] * 4).replicate(np.array([9.0, 1, 1, 1]))
+    assert both(replicate) == pytest.approx((4 + 9 + 81) / 14)
+
+
 def test_negative_weights_are_refused():
     with pytest.raises(DataError, match="1 weights are negative.*integrand"):
         kaplan_meier().reweighted(lambda s: s.time - 2)(km2s.Sample([1, 3], [1, 1]))

@@ -93,16 +93,23 @@ class Reweight:
         (given,) = inputs
         observed = self(given)
         whole = len(observed) == len(given[0])
-        return _Reweighted(observed, slice(None) if whole else np.flatnonzero(given[1]))
+        return _Reweighted(
+            given[0].time, observed, slice(None) if whole else np.flatnonzero(given[1])
+        )
 
 
 @frozen(eq=False)
 class _Reweighted:
+    """The reweighting of the sample that has these times. Other rows are reweighted afresh."""
+
+    times: FloatArray
     observed: Sample
     rows: IntArray | slice
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> Sample:
         sample, factors = given
+        if not (sample.time is self.times or np.array_equal(sample.time, self.times)):
+            return Reweight(None)(given)
         if sample.is_observed:
             return self.observed
         weight = sample.weight * factors
