@@ -16,13 +16,13 @@ class _Probability(Pointwise[V_co]):
         return self._values(f, times)
 
     def least_error(self, f: Distribution, /) -> FloatArray:
-        """Before the first event, what gives the exact binomial limit for the rows at risk."""
-        times = self._points(f)
+        """What gives the exact binomial limit, before any event or once all of a few have ended."""
+        times, rows = self._points(f), sum(len(tail.times) for tail in f.tails)
         at_risk = sum(len(tail.times) - tail.times.searchsorted(times) for tail in f.tails)
-        unseen = (times > 0) & (np.append(0.0, np.abs(f.mass).cumsum())[f.count(times)] == 0)
-        return np.where(
-            unseen & bool(f.tails), (1 - 0.025 ** (1 / np.maximum(at_risk, 1))) / 1.96, 0.0
-        )
+        share = np.append(0.0, np.abs(f.mass).cumsum())[f.count(times)]
+        none, every = (times > 0) & (share == 0), (np.abs(share - 1) < f.tolerance) & (rows <= 30)
+        limit = 1 - 0.025 ** (1 / np.maximum(np.where(every, rows, at_risk), 1))
+        return np.where((none | every) & (rows > 0), limit / 1.96, 0.0)
 
 
 class CDF(_Probability[V_co]):
@@ -34,8 +34,8 @@ class CDF(_Probability[V_co]):
     Parameters
     ----------
     times : float or sequence, optional
-        By default the times at which spells end, for as long as each arm has ten rows at risk. If
-        there are over 100 they are thinned, and start from each arm's tenth event.
+        By default the times at which spells end, for as long as each arm of over 30 rows has ten
+        at risk. Over 100 are thinned, and start when the first arm has had ten events.
 
     Examples
     --------

@@ -15,7 +15,7 @@ def default_times(distributions: Sequence[Distribution]) -> FloatArray:
     """The times at which spells end, as far as enough rows stand behind them in every arm.
 
     With fewer, errors are far from normal and would spoil a band. Many times are thinned to equal
-    steps of mass.
+    steps of mass, from the first time by which an arm has had ten events.
     """
     pooled = Distribution(
         np.concatenate([f.support for f in distributions]),
@@ -34,7 +34,7 @@ def default_times(distributions: Sequence[Distribution]) -> FloatArray:
         )
     if keep.sum() <= GRID_POINTS:
         return times[keep]
-    if (later := keep & (times >= max(starts))).sum() >= keep.sum() / 2:
+    if (later := keep & (times >= min(starts))).sum() >= keep.sum() / 2:
         keep = later
     mass = pooled.mass[keep].cumsum()
     return np.unique(times[keep][mass.searchsorted(np.linspace(mass[0], mass[-1], GRID_POINTS))])
@@ -45,7 +45,7 @@ def _span(f: Distribution) -> tuple[float, float, float]:
     early = np.sort(np.concatenate([f.support[:0], *(tail.ended[: 5 * _ROWS] for tail in f.tails)]))
     late = np.sort(np.concatenate([f.support[:0], *(tail.times[-4 * _ROWS :] for tail in f.tails)]))
     return (
-        early[_ROWS - 1] if len(early) > 4 * _ROWS else -math.inf,
+        early[_ROWS - 1] if len(early) >= _ROWS else math.inf,
         late[-_ROWS] if len(late) > 3 * _ROWS else math.inf,
         late[-1] if late.size else math.inf,
     )

@@ -16,7 +16,7 @@ from km2s.inference._joint import difference as difference
 from km2s.inference._joint import joined as joined
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
-from km2s.inference._reliability import advise_on_clusters as advise_on_clusters
+from km2s.inference._reliability import advise_on_size as advise_on_size
 from km2s.inference._reliability import beyond_range as beyond_range
 from km2s.inference._reliability import gaps_in as gaps_in
 from km2s.inference._reliability import weak_limits as weak_limits

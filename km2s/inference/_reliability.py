@@ -5,10 +5,10 @@ import numpy as np
 from km2s.core import (
     Curve,
     IdentificationWarning,
-    IntArray,
     Parts,
     Sample,
     name_of,
+    note,
     split,
     warn,
 )
@@ -17,23 +17,27 @@ from km2s.inference._scale import Scale
 from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
 from km2s.inference._units import sampled_units
 
-_FEW_CLUSTERS, _FEW_CLUSTERS_A_CELL = 20, 10
+_FEW_ROWS, _FEW_CLUSTERS, _FEW_CLUSTERS_A_CELL = 30, 20, 10
 
 
-def advise_on_clusters(sample: Sample, measure: Masses | None) -> None:
-    """Warn of few clusters, in all or in one cell of the setup."""
+def advise_on_size(sample: Sample, measure: Masses | None) -> None:
+    """Point out small arms, and warn of few clusters, in all or in one cell of the setup."""
+    cells = () if measure is None else split(sample, measure.by, strata=False)
+    for cell in cells:  # One of several cells in an arm counts only if it has some of its weight.
+        if len(cell.rows) <= _FEW_ROWS and (
+            len(cell.codes) < 2 or len(cell.rows) > len(sample) / 10
+        ):
+            note(
+                f"With only {len(cell.rows)} rows in the cell {cell.name}, errors and p-values are "
+                "likely to be too small."
+            )
     unit, count = sample.once(sampled_units)
     if unit is None:
         return
-    by, cells = ((), ()) if measure is None else (measure.by, split(sample, measure.by))
-    members: dict[tuple[int, ...], list[IntArray]] = {}
-    for cell in cells:
-        members.setdefault(cell.codes[: len(by)], []).append(unit[cell.rows])
     found = [f"{count} clusters"] if count < _FEW_CLUSTERS else []
-    for codes, strata in members.items():
-        rows = np.concatenate(strata)
-        if (own := len(np.unique(rows))) < min(_FEW_CLUSTERS_A_CELL, len(rows)):
-            found.append(f"{own} clusters in the cell {', '.join(map(sample.label, by, codes))}")
+    for cell in cells:
+        if (own := len(np.unique(unit[cell.rows]))) < min(_FEW_CLUSTERS_A_CELL, len(cell.rows)):
+            found.append(f"{own} clusters in the cell {cell.name}")
     if found:
         warn(f"With only {found[0]}, standard errors and bands may be far too small.")
 

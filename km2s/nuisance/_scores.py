@@ -114,10 +114,12 @@ class _Checked:
             p = p.clip(_EDGE, 1 - _EDGE)
             own = _chances(p)[sample["treatment"].astype(np.intp), np.arange(len(p))]
             impossible = (own < 10 * _EDGE) & (sample.weight > 0)
+            impossible &= ~np.isin(sample["treatment"], self.spare)
             if impossible.any():
                 raise IdentificationError(
                     f"{self.label} gives {impossible.sum()} rows no chance of being in their own "
-                    "arm, so their weights are infinite. Look for outliers in the covariates."
+                    "arm, so their weights are infinite. Look for outliers in the covariates"
+                    f"{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}."
                 )
         if sample.is_observed:
             self._warn(sample, p)
@@ -125,6 +127,10 @@ class _Checked:
 
     def pullback(self, _: object, /) -> Pullback:
         return lambda gradient: (None, gradient)
+
+    @property
+    def _ways_out(self) -> str:
+        return 'pass target="overlap" or trim=' if self.role == "treatment" else "pass trim="
 
     def _warn(self, sample: Sample, p: FloatArray) -> None:
         chances = [
@@ -139,13 +145,20 @@ class _Checked:
             if (count := np.count_nonzero(chance < base / _RARE))
         ]
         if found:
-            other = 'pass target="overlap" or trim=' if self.role == "treatment" else "pass trim="
             warn(
                 f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
                 "there, and the data say little about such rows. See study.diagnose(), merge rare "
-                f"categories, or {other}.",
+                f"categories, or {self._ways_out}.",
                 OverlapWarning,
             )
+
+
+def _outlier(sample: Sample, row: int) -> str:
+    """The numeric covariate in which a row lies furthest out."""
+    numeric = {name: x for name, x in sample.covariates.items() if x.ndim == 1 and x.std()}
+    far = {name: abs(x[row] - x.mean()) / x.std() for name, x in numeric.items()}
+    name = max(far, key=far.__getitem__, default=None)
+    return "" if name is None else f", such as {name} = {numeric[name][row]:g}"
 
 
 def _chances(p: FloatArray) -> FloatArray:

@@ -58,8 +58,14 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Every member's caveats."""
-        return tuple(dict.fromkeys(note for member in self.values() for note in member.notes))
+        """Every member's caveats. One that is not about them all says whose it is."""
+        shared = set.intersection(*(set(member.notes) for member in self.values()))
+        notes = (
+            note if note in shared or f"here {m.name}" in note else f"{m.name}: {note}"
+            for m in self.values()
+            for note in m.notes
+        )
+        return tuple(dict.fromkeys(notes))
 
     def interval(self, level: float = 0.95) -> tuple[FloatArray, FloatArray]:
         """Lower and upper limits that hold at each point of each member by itself."""
@@ -90,7 +96,8 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         found = sup_test(
             whole._sampling("a test"), whole._scale, "constant", whole._null or 0.0, "", peers
         )
-        return evolve(found, hypothesis=f"{', '.join(map(str, self))} are equal")
+        known = (str(key) for key, member in self.items() if not np.isnan(member._values).all())
+        return evolve(found, hypothesis=f"{', '.join(known)} are equal")
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """One tidy table, led by the members' labels. Its band is the joint one."""

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from attrs import frozen
 
@@ -17,6 +17,8 @@ from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results
 from km2s.results._tidy import to_frame
 
+_Terms: TypeAlias = dict[tuple[str, int], Line]
+_Cells: TypeAlias = tuple[list[str], list[list[str]]]
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -54,9 +56,12 @@ class Table:
 
     def to_latex(self) -> str:
         """For a document that uses the packages booktabs, makecell, tabularx and threeparttable."""
-        width = max(len(row[0]) for row in self._rows)
-        style = {"first_col_width": "0.3\\linewidth"} if width > 25 else {}
-        style |= {"group_intro": r"\footnotesize"} if len(self._heads) > 3 else {}
+        letters = sum(max(map(len, column)) + 2 for column in zip(*self._rows, strict=True))
+        style: dict[str, object] = {"group_intro": r"\footnotesize"} if letters > 70 else {}
+        if letters <= 100:  # Columns as wide as their cells, so that none wraps.
+            style["tab_width"] = None
+        elif max(len(row[0]) for row in self._rows) > 25:
+            style["first_col_width"] = r"0.3\linewidth"
         table = self._typeset(lambda text: "".join(_LATEX.get(mark, mark) for mark in text))
         return str(table.make("tex", tex_style=style))
 
@@ -127,7 +132,7 @@ def table(
     >>> study = km2s.unconfounded(data, time="time", event="event", treatment="treatment")
     >>> result = study.effect(km2s.functionals.CDF(1), inference=km2s.Analytic())
     >>> table({"Unadjusted": result}).to_frame()["term"].tolist()
-    ['Difference in CDF at 1', 'p-value', 'Rows', 'Events']
+    ['Difference in CDF at 1']
     """
     given = results.items() if isinstance(results, Mapping) else ()
     columns = {str(key): list(v) if isinstance(v, Sequence) else [v] for key, v in given}
@@ -140,13 +145,32 @@ def table(
         _by_term([line for part in column for line in part._lines(level)])
         for column in columns.values()
     ]
+    heads, rows = (_across if len(lines) == 1 else _stacked)(list(columns), lines, digits)
+    members = [
+        m for part in parts for m in (part.values() if isinstance(part, Results) else [part])
+    ]
+    foot = _methods(members, level) + [note for part in parts for note in part.notes] * notes
+    return Table(
+        title, [("", head) for head in heads], rows, [*dict.fromkeys(foot)], members[0]._frame
+    )
+
+
+def _across(names: list[str], lines: list[_Terms], digits: int | None) -> _Cells:
+    """For one column of results, a row for each estimate."""
+    rows = [
+        [_label(term), _estimate(line, digits), _pvalue(line.pvalue), *_counts(line)]
+        for (term, _), line in lines[0].items()
+    ]
+    return [names[0], "p-value", "Rows", "Events"], rows
+
+
+def _stacked(names: list[str], lines: list[_Terms], digits: int | None) -> _Cells:
+    """For several, p-values go under the estimates, and counts at the foot if they are common."""
     shared = all(len({_counts(line) for line in own.values()}) == 1 for own in lines)
     rows: list[list[str]] = []
     for term in dict.fromkeys(term for own in lines for term in own):
         found = [own.get(term) for own in lines]
-        rows.append(
-            [term[0][:1].upper() + term[0][1:], *(_estimate(v, digits) if v else "" for v in found)]
-        )
+        rows.append([_label(term[0]), *(_estimate(v, digits) if v else "" for v in found)])
         rows.append(["p-value", *(_pvalue(v.pvalue) if v else "" for v in found)])
         if not shared:
             rows.append(
@@ -155,19 +179,16 @@ def table(
     if shared:
         counts = [_counts(next(iter(own.values()))) for own in lines]
         rows += [[name, *(pair[i] for pair in counts)] for i, name in enumerate(("Rows", "Events"))]
-    members = [
-        m for part in parts for m in (part.values() if isinstance(part, Results) else [part])
-    ]
-    foot = _methods(members, level) + [note for m in members for note in m.notes] * notes
-    heads = [("", name) for name in columns]
-    return Table(
-        title, heads, [r for r in rows if any(r[1:])], [*dict.fromkeys(foot)], members[0]._frame
-    )
+    return names, [row for row in rows if any(row[1:])]
 
 
-def _by_term(lines: Sequence[Line]) -> dict[tuple[str, int], Line]:
+def _label(term: str) -> str:
+    return term[:1].upper() + term[1:]
+
+
+def _by_term(lines: Sequence[Line]) -> _Terms:
     """A term that comes twice in one column keeps both its lines."""
-    found: dict[tuple[str, int], Line] = {}
+    found: _Terms = {}
     for line in lines:
         found[line.term, sum(term == line.term for term, _ in found)] = line
     return found

@@ -8,9 +8,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 from attrs import frozen
 
-from km2s.core import FloatArray, IntArray, Pullback, Sample
+from km2s.core import FloatArray, IntArray, OverlapWarning, Pullback, Sample, advise
 
 Target: TypeAlias = Literal["all", "treated", "control", "overlap"]
+_FEW = 10  # Rows' worth of weight in an arm.
 ARM_OF = {"control": 0, "treated": 1}
 
 
@@ -31,7 +32,10 @@ class Balancing:
             own: FloatArray = np.abs(p - sample.once(_is_control, self.role))
         else:
             own = p[np.arange(len(p)), sample.once(_codes, self.role)]
-        return np.divide(1.0 if self.target == "all" else self._density(_columns(p)), own, out=own)
+        np.divide(1.0 if self.target == "all" else self._density(_columns(p)), own, out=own)
+        if sample.is_observed:
+            self._warn_if_few_count(sample, own)
+        return own
 
     def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
         sample, p = given
@@ -45,6 +49,18 @@ class Balancing:
         if p.ndim == 1:
             slope = slope[:, 1] - slope[:, 0]
         return lambda gradient: (None, (gradient if p.ndim == 1 else gradient[:, None]) * slope)
+
+    def _warn_if_few_count(self, sample: Sample, weight: FloatArray) -> None:
+        arm, weight = sample.once(_codes, self.role), weight * sample.weight
+        sums, squares = np.bincount(arm, weight), np.bincount(arm, weight**2)
+        for code, rows in enumerate(np.bincount(arm)):
+            if rows and (size := sums[code] ** 2 / squares[code]) < min(_FEW, rows / 5):
+                advise(
+                    f"A few weights dominate the arm {sample.label(self.role, code)}: its "
+                    f"{rows:,} rows are worth {size:.1f}. Its errors and limits do not hold. Use "
+                    "fewer covariates, or a target with more overlap.",
+                    OverlapWarning,
+                )
 
     def _density(self, chances: FloatArray) -> FloatArray:
         if self.target != "overlap":

@@ -66,7 +66,9 @@ def instrumental(
         + estimated_by(estimator),
         acronyms={"mean": "LATE", "distribution": "LDTE", "quantile": "LQTE"},
         facts={"complier share": SAMPLE.pair(e) >> complier_share},
-        weighting=Weighting("instrument", e, weights=weight),
+        weighting=Weighting(
+            "instrument", scores(score, of="instrument", spare=(0, 1)), weights=weight
+        ),
         tables={"first_stage": SAMPLE.pair(e) >> first_stage},
     )
 

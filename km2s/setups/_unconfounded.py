@@ -66,5 +66,10 @@ def unconfounded(
         + ("" if normalize else "; weights not normalised")
         + estimated_by(estimator),
         acronyms={kind: start + letter for kind, start in _ACRONYMS.items()},
-        weighting=Weighting("treatment", p, on_treated=target == "treated", weights=weight),
+        weighting=Weighting(
+            "treatment",
+            scores(score, spare=range(arms)),
+            on_treated=target == "treated",
+            weights=weight,
+        ),
     )

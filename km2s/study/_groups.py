@@ -45,9 +45,15 @@ def by_subgroup(
         try:
             with silenced():
                 Trace([request.estimand], sample)
-            requests[level] = evolve(request, name=where, title=f"{title}, where {where}")
+            requests[level] = evolve(
+                request, name=where, where=where, title=f"{title}, where {where}"
+            )
         except IdentificationError as error:
-            reasons[level] = where, f"There is no estimate where {where}. {error}"
+            reasons[level] = (
+                where,
+                f"There is no estimate where {where}. "
+                + str(error).removeprefix(f"Where {where}: "),
+            )
     if not requests:
         raise IdentificationError(next(iter(reasons.values()))[1])
     members = _joint(data, requests, inference, rng)

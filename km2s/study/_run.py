@@ -17,7 +17,7 @@ from km2s.inference import (
     Rivals,
     Scale,
     Uncertainty,
-    advise_on_clusters,
+    advise_on_size,
     beyond_range,
     gaps_in,
     sampled,
@@ -40,8 +40,8 @@ Seed: TypeAlias = (
 class Request:
     """A result that is wanted: its estimand, what to call it, and its arms if it is a contrast.
 
-    `code` is that of its arm, `about` are lines to head it, and `facts` are numbers to report with
-    it.
+    `code` is that of its arm, `where` names its subgroup, `about` are lines to head it, and `facts`
+    are numbers to report with it.
     """
 
     estimand: Estimand[object]
@@ -51,6 +51,7 @@ class Request:
     functional: str = ""
     contrast: str = ""
     code: int = 1
+    where: str = ""
     null: float | None = None
     arms: "tuple[Request, ...]" = ()
     about: tuple[tuple[str, str], ...] = ()
@@ -112,7 +113,7 @@ class _Run:
         with collecting() as caveats:
             values = Trace(request.facts.values(), self.trace.values[0]).outputs
             if self.inference is not None:
-                advise_on_clusters(sample, measure)
+                advise_on_size(sample, measure)
         facts = dict(zip(request.facts, values, strict=True))
         about = (
             *request.about,
@@ -180,6 +181,11 @@ class _Run:
         if loud or uncertainty:
             moved = self.rivals.caveats(output, uncertainty.se if uncertainty else None)
             caveats += moved or self._moved_arms(request, output)
+        lead = f"Where {request.where}: " * bool(request.where)
+        caveats = [
+            evolve(c, message=lead + c.message.removeprefix(lead)) if c.category else c
+            for c in caveats
+        ]
         report(caveats if loud else [])
         curve = value if isinstance(value, Curve) else None
         by_row = not isinstance(uncertainty, Gaussian) or uncertainty.influence is not None

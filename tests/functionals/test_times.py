@@ -64,3 +64,13 @@ def test_the_default_grid_stops_where_few_are_left_and_says_so():
     assert result.index[-1] == 52
     assert "stops at 52" in result.notes[0]
     assert "goes on to 1" in result.notes[0]
+
+
+def test_the_default_grid_does_not_skip_early_events_that_only_one_arm_has():
+    rest = np.linspace(3, 12, 185)
+    time = np.r_[np.linspace(0.01, 0.1, 15), rest, np.linspace(2, 2.5, 15), rest]
+    data = {"time": np.minimum(time, 10), "event": time < 10, "treatment": np.repeat([1, 0], 200)}
+    assert (
+        study_of(data).effect(Survival(), inference=km2s.Analytic(), rng=0).test("zero").pvalue
+        < 0.02
+    )

@@ -71,7 +71,9 @@ def test_a_table_keeps_caveats_and_each_subgroups_counts(recid):
     assert "unplaced" in str(table)
     assert "unplaced" not in str(km2s.table({"Mean": results}, notes=False))
     own = recid[recid.black == 1]
-    assert table.to_frame().Mean.iloc[-1] == f"{len(own)}; {own.returned.sum()}"
+    assert table.to_frame().iloc[-1].tolist()[-2:] == [str(len(own)), str(own.returned.sum())]
+    both = km2s.table({"Mean": results, "Again": results})
+    assert both.to_frame().Again.iloc[-1] == f"{len(own)}; {own.returned.sum()}"
 
 
 def test_a_result_stands_beside_a_lifelines_model(recid):
