@@ -14,6 +14,7 @@ from km2s.core.errors import DataError, IdentificationError, IdentificationWarni
 from km2s.core.tails import (
     Tail,
     advise_on_few_at_risk,
+    advise_on_no_events,
     advise_on_ties,
     caution_about_whole,
     caution_at,
@@ -105,6 +106,7 @@ class Distribution:
         if heard():
             slack = NEAR * np.abs(times.clip(-1e300, 1e300))
             caution_at(self.tails, (times + slack).max(initial=-math.inf))
+            advise_on_no_events(self.tails, (times + slack).max(initial=-math.inf))
             advise_on_few_at_risk(self.tails, (times - slack)[~unknown].max(initial=-math.inf))
         if unknown.any():
             warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
@@ -142,7 +144,7 @@ class Distribution:
             values += _time_below(support, steps, first, needed)
         if heard():
             caution_at(self.tails, np.fmax.reduce(values, initial=-math.inf))
-            advise_on_ties(self.tails)
+            advise_on_ties(self.tails, self.mass)
         return values.reshape(levels.shape) if levels.ndim else float(values[0])
 
     def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:

@@ -30,6 +30,7 @@ class Function(Composable[A, B]):
     label: str
     pullback: Callable[[A], Pullback] | None = None
     value_range: Range | Callable[..., Range] | None = None
+    null: float | None = None
 
     def __call__(self, value: A, /) -> B:
         return self.function(value)
@@ -116,6 +117,7 @@ def functional(
     *,
     derivative: Callable[[A], ArrayLike] | None = None,
     value_range: tuple[float, float] | None = None,
+    null: float | None = None,
 ) -> Function[A, B]:
     """Make a typed, composable post-map of a plain function.
 
@@ -127,6 +129,8 @@ def functional(
         As for `Function.with_derivative`. Without it, `Analytic` finds one automatically.
     value_range : (low, high), optional
         The values that are possible, which intervals and bands then keep to: see `Parts`.
+    null : float, optional
+        For a contrast, its value when there is no effect.
 
     Examples
     --------
@@ -139,7 +143,13 @@ def functional(
     5.0
     """
     parts = Parts.of(function)
-    lifted = Function(function, name_of(function), parts.pullback, value_range or parts.value_range)
+    lifted = Function(
+        function,
+        name_of(function),
+        parts.pullback,
+        value_range or parts.value_range,
+        parts.null if null is None else null,
+    )
     return lifted if derivative is None else lifted.with_derivative(derivative)
 
 

@@ -28,7 +28,7 @@ class Parts:
     kind : str
         "mean", "distribution" or "quantile", by which a setup picks its acronym for the effect.
     null : float
-        A contrast's value when there is no effect.
+        A contrast's value when there is no effect. Without it, tables have no p-value.
     extras : sequence of str
         Columns that the front doors are to read from the frame for it.
     pullback : callable
@@ -62,7 +62,7 @@ class Parts:
     takes: Classes = object
     gives: Classes = object
     kind: str = ""
-    null: float = 0.0
+    null: float | None = None
     extras: Sequence[str] = ()
     pullback: Callable[..., Pullback] | None = None
     # `Any` below is the piece's own input, of whatever type that is.

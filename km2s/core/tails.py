@@ -104,14 +104,29 @@ def advise_on_few_at_risk(tails: Sequence[Tail], time: float) -> None:
         )
 
 
-def advise_on_ties(tails: Sequence[Tail]) -> None:
+def advise_on_no_events(tails: Sequence[Tail], time: float) -> None:
+    """Point out that the CDF is 0 up to `time` for want of any event."""
+    if (
+        time > 0
+        and tails
+        and all(tail.times.size and not (tail.ended[:1] <= time).any() for tail in tails)
+    ):
+        advise(
+            f"No spell has ended by time {time:.4g} in the cell {tails[0].cell}, so its error is "
+            "0, which is little information. Only the limits of CDF and Survival allow for that."
+        )
+
+
+def advise_on_ties(tails: Sequence[Tail], mass: FloatArray) -> None:
     """Warn that a quantile has no normal limit, if a typical jump of the CDF rivals its error."""
+    events = sum(len(tail.ended) for tail in tails)
     distinct = sum(np.count_nonzero(np.diff(tail.ended)) + 1 for tail in tails)
-    if not 0 < 2 * distinct <= sum(len(tail.ended) for tail in tails):
-        return
-    counts = np.unique(np.concatenate([tail.ended for tail in tails]), return_counts=True)[1]
-    rows = sum(len(tail.times) for tail in tails)
-    if (counts / counts.sum()).dot(counts) / rows > 0.14 / math.sqrt(rows):
+    heavy = not events and mass.dot(mass) > 0.02  # Without its rows, by its atoms alone.
+    if 0 < 2 * distinct <= events:
+        counts = np.unique(np.concatenate([tail.ended for tail in tails]), return_counts=True)[1]
+        rows = sum(len(tail.times) for tail in tails)
+        heavy = (counts / events).dot(counts) / rows > 0.14 / math.sqrt(rows)
+    if heavy:
         advise(
             "The durations are heavily tied, so a quantile's standard error, interval and band "
             "need not hold, and can even be zero. study.inverted_quantiles(levels) gives a band "

@@ -14,6 +14,7 @@ from km2s.inference._inversion import JointCDF as JointCDF
 from km2s.inference._joint import blank as blank
 from km2s.inference._joint import difference as difference
 from km2s.inference._joint import joined as joined
+from km2s.inference._joint import mended_ratio as mended_ratio
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._reliability import advise_on_size as advise_on_size

@@ -129,4 +129,4 @@ def pvalues(uncertainty: Uncertainty, scale: Scale, null: float) -> FloatArray:
     else:
         further = ~(np.abs(tested.deviations) < distance * (1 - 1e-9))
         found = (1 + further.sum(axis=0)) / (1 + len(further))
-    return np.where(np.isinf(scale.least), 1.0, np.where(np.isnan(distance), np.nan, found))
+    return np.where(np.isnan(distance), np.nan, found)

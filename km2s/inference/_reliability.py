@@ -99,7 +99,8 @@ def weak_limits(uncertainty: Uncertainty, scale: Scale) -> list[Caveat]:
     if np.isinf(scale.least).any():
         found.append(
             "The estimate is 0 where its range only begins, as a ratio is when an arm has no event "
-            "yet. That is little information: it has no finite limits and takes no part in tests."
+            "yet. That is little information: it has no finite limits and takes no part in tests. "
+            "The difference has both."
         )
     if isinstance(uncertainty, Replicates) and len(uncertainty.draws) >= 39:
         (lower, upper), slack = (

@@ -59,14 +59,14 @@ class Scale:
         Near a bound the draws are too coarse, and the limits are the wider of the two.
         """
         plain, bent = self._plain(uncertainty), self._bent(uncertainty, logit=True)
-        margin = special.ndtri((1 + level) / 2) * plain.se * self._slope(plain.estimate, bent)
-        centre = self._to(plain.estimate, bent)
+        working = self._working(uncertainty, bent)
+        margin, centre = special.ndtri((1 + level) / 2) * working.se, working.estimate
         lower, upper = self._back(centre - margin, bent), self._back(centre + margin, bent)
         if isinstance(plain, Replicates):
             room = np.minimum(plain.estimate - self.low, self.high - plain.estimate)
             sparse, (low, high) = bent & (room < _SPARSE * plain.se), plain.interval(level)
-            lower = np.where(sparse, np.minimum(lower, low), low)
-            upper = np.where(sparse, np.maximum(upper, high), high)
+            lower = np.where(sparse, np.fmin(lower, low), low)
+            upper = np.where(sparse, np.fmax(upper, high), high)
         return self._kept_inside(lower, upper)
 
     def band(self, uncertainty: Uncertainty, level: float, studentize: bool) -> Limits:

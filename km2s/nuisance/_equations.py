@@ -1,6 +1,7 @@
 """A first step given by estimating equations."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, overload
 
 import numpy as np
@@ -70,19 +71,34 @@ class _Root:
     def pullback(self, sample: Sample, /) -> Pullback:
         """The implicit function theorem: a row moves θ by −J⁻¹ψ."""
         root = self._root(sample)
-        rows, near = self._rows(sample, root), self._jacobian(sample, root, _MOVE)
+        rows, near = self._rows(sample, root), self._jacobian(sample, root)
         other = sample.replicate(np.linspace(1.0, 2.0, len(sample)))
         if not np.array_equal(rows, self._rows(other, root)):
             raise PluginError(f"{name_of(self.psi)} reads the case weights, which solve applies.")
-        scale = _sizes(sample, rows)[:, None]
-        gap = np.abs(self._jacobian(sample, root, 1e3 * _MOVE) - near) / scale
-        if not (gap <= 0.05 * np.abs(near / scale).max(axis=0)).all():
+        if self._jumps(sample, root):
             raise PluginError(
                 f"{name_of(self.psi)} has no derivative: it is not smooth in theta, as an "
                 "indicator is not. Use inference=km2s.Bootstrap()."
             )
         moves = -rows @ np.linalg.inv(near).T / sample.total
         return lambda gradient: moves @ np.atleast_1d(gradient)
+
+    def _jumps(self, sample: Sample, root: FloatArray) -> bool:
+        """Whether some row's ψ changes mostly at one stroke, within three errors of the root."""
+        reach = 3 * sample.once(self._observed)[2] / np.sqrt(len(sample))
+        least = 0.1 * _sizes(sample, self._rows(sample, root))
+        for way in np.diag(reach):
+            path = (self._rows(sample, root + t * way) for t in np.linspace(-1, 1, 25))
+            steps = (after - before for before, after in pairwise(path))
+            bend, travel = np.zeros((2, len(sample), len(root)))
+            for before, after in pairwise(steps):
+                bend, travel = (
+                    np.fmax(bend, np.abs(after - before)),
+                    travel + np.abs(after + before) / 2,
+                )
+            if ((bend > least) & (bend > 0.7 * travel)).any():
+                return True
+        return False
 
     def _shaped(self, theta: FloatArray) -> float | FloatArray:
         return theta.copy() if self.start.ndim else float(theta[0])
@@ -128,13 +144,13 @@ class _Root:
             return np.nan_to_num(self._mean(sample, theta) / scale, nan=1e50).clip(-1e50, 1e50)
 
         def slopes(theta: FloatArray, /) -> FloatArray:
-            return np.nan_to_num(self._jacobian(sample, theta, _MOVE) / scale[:, None])
+            return np.nan_to_num(self._jacobian(sample, theta) / scale[:, None])
 
         theta: FloatArray = least_squares(
             residuals, start, slopes, method="lm", x_scale="jac", ftol=1e-14, xtol=1e-14, gtol=1e-14
         ).x
         scale = _sizes(sample, self._rows(sample, theta))
-        jacobian, left = self._jacobian(sample, theta, _MOVE), np.abs(self._mean(sample, theta))
+        jacobian, left = self._jacobian(sample, theta), np.abs(self._mean(sample, theta))
         if not (left <= 1e-8 * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
             raise IdentificationError(
                 f"No root of {name_of(self.psi)} was found. Try another start. If there is none, "
@@ -150,21 +166,21 @@ class _Root:
             )
         return theta, jacobian
 
-    def _jacobian(self, sample: Sample, theta: FloatArray, move: float) -> FloatArray:
+    def _jacobian(self, sample: Sample, theta: FloatArray) -> FloatArray:
         """By central differences, whose steps are found from ψ so that units do not matter."""
         rows = self._rows(sample, theta)
         scale, columns = _sizes(sample, rows), []
         for unit, size in zip(np.eye(len(theta)), np.abs(theta), strict=True):
-            step = move * (size or 1.0)
+            step = _MOVE * (size or 1.0)
             for _ in range(8):
                 with np.errstate(all="ignore"):
                     up, down = (self._rows(sample, theta + s * unit) for s in (step, -step))
                     moved = float((sample.weight @ np.abs(up - down) / sample.total / scale).max())
                     column = sample.weight @ (up - down) / sample.total / (2 * step)
-                if move / 10 < moved < 10 * move:
+                if _MOVE / 10 < moved < 10 * _MOVE:
                     break
                 wanted = (
-                    np.clip(move / (moved or 1e-300), 1e-4, 1e4) if np.isfinite(moved) else 1e-4
+                    np.clip(_MOVE / (moved or 1e-300), 1e-4, 1e4) if np.isfinite(moved) else 1e-4
                 )
                 step = max(step * wanted, 1e-9 * size)
             columns.append(column)

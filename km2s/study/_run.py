@@ -20,6 +20,7 @@ from km2s.inference import (
     advise_on_size,
     beyond_range,
     gaps_in,
+    mended_ratio,
     sampled,
     weak_limits,
 )
@@ -53,6 +54,7 @@ class Request:
     code: int = 1
     where: str = ""
     null: float | None = None
+    is_ratio: bool = False
     arms: "tuple[Request, ...]" = ()
     about: tuple[tuple[str, str], ...] = ()
     facts: Mapping[str, Estimand[float]] = field(factory=dict)
@@ -80,6 +82,10 @@ def run(
     rivals = Rivals.of(trace)
     with collecting() as caveats:
         found = None if inference is None else sampled(inference, trace, groups, generator, joint)
+    for request, group in zip(requests, groups, strict=True):
+        if found and request.is_ratio:
+            with trace.speaking_for(trace.program.outputs[group[-1]]):
+                found[group[-1]] = mended_ratio(*(found[output] for output in group))
     done = _Run(
         trace, rivals, origin, inference, found, tuple(caveats), uuid.uuid4().hex if joint else None
     )

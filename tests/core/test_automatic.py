@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import quiet, study_of
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 from scipy.special import expit
 
 import km2s
@@ -234,3 +235,33 @@ def test_the_average_hazard_of_an_exponential_time_is_its_rate():
     assert abs(result.estimate - 0.5) < 3 * result.se < 0.07
     assert abs(result.control.estimate - 1) < 3 * result.control.se
     assert "average hazard to 2" in str(result)
+
+
+def exponential(n, seed):
+    time = np.random.default_rng(seed).exponential(size=n)
+    return km2s.prepare({"time": time, "event": time > 0}, time="time", event="event")
+
+
+@quiet
+def test_a_search_for_a_root_may_ask_any_number_of_questions():
+    def location(f):
+        return brentq(lambda m: f.integrate(lambda y: np.tanh(y - m)), 0, 10)
+
+    data = exponential(500, 0)
+    searched = data.estimate(km2s.kaplan_meier() >> location, inference=Analytic())
+    solved = data.estimate(km2s.solve(lambda s, m: np.tanh(s.time - m), 1.0), inference=Analytic())
+    assert searched.se == pytest.approx(solved.se, rel=2e-3)
+
+
+@quiet
+@pytest.mark.parametrize("n", [101, 501])
+def test_a_slope_that_is_local_to_a_few_atoms_is_refused(n):
+    def interpolated(f):
+        return np.interp(0.5, f.mass.cumsum(), f.support)
+
+    def indicator(s, theta):
+        return np.column_stack([s.time - theta[0], (s.time <= theta[0]) - theta[1]])
+
+    for estimand in (km2s.kaplan_meier() >> interpolated, km2s.solve(indicator, [1.0, 0.5])):
+        with pytest.raises(PluginError, match="has no derivative"):
+            exponential(n, 0).estimate(estimand, inference=Analytic())

@@ -125,3 +125,31 @@ def test_a_difference_is_no_law():
     assert (gap >> CDF(2))(study.data.sample) == pytest.approx(point(study, CDF(2)))
     mixture = 0.5 * study.setup.treated + 0.5 * study.setup.control
     assert (mixture >> Survival(5))(study.data.sample) == pytest.approx(1 - 14 / 40)
+
+
+@quiet
+@pytest.mark.parametrize("events", [(2, 15), (15, 2)])
+def test_replicates_that_miss_an_arms_events_do_not_decide_a_ratio(events):
+    result = trial(*events).effect(CDF(5), contrast=Ratio(), rng=0)
+    lower, upper = result.interval()
+    assert 0 < lower < result.estimate < upper < np.inf
+    assert not lower < 1 < upper and result.test("zero").pvalue < 0.05
+    assert any("half its least positive draw" in note for note in result.notes)
+
+
+@quiet
+def test_a_p_value_needs_a_declared_null():
+    def odds_ratio(arms):
+        return arms[0] / (1 - arms[0]) * (1 - arms[1]) / arms[1]
+
+    unknown, declared = (
+        trial(8, 8).effect(CDF(5), contrast=contrast, inference=Analytic()).to_frame()
+        for contrast in (odds_ratio, km2s.functional(odds_ratio, null=1))
+    )
+    assert "p_value" not in unknown and declared["p_value"][0] == pytest.approx(1)
+
+
+@quiet
+def test_a_plain_functional_of_an_arm_with_no_events_says_so():
+    result = trial(0, 4).effect(lambda f: f.cdf(5), inference=Analytic())
+    assert any("No spell has ended" in note for note in result.notes)

@@ -52,7 +52,10 @@ def automatic(
             return None
         if all(leaf is None or isinstance(leaf, Sample) for leaf in leaves_of(given)):
             return lambda gradient: None
-        linear = _Linearisation(piece, given, output, nearby())
+        try:
+            linear = _Linearisation(piece, given, output, nearby(), live=False)
+        except NoDerivative:  # Its questions may vary, as those of a search for a root do.
+            linear = _Linearisation(piece, given, output, nearby(), live=True)
     note(f"The derivative of {name_of(piece)} was found automatically.")
     return linear.pullback
 
@@ -60,12 +63,14 @@ def automatic(
 class _Linearisation:
     """A piece's derivative in each of its inputs: the leaves' numbers, and then the answers."""
 
-    def __init__(self, piece: Piece, given: object, output: object, nearby: Sequence[object]):
+    def __init__(
+        self, piece: Piece, given: object, output: object, nearby: Sequence[object], live: bool
+    ):
         self.piece, self.given, self.output = piece, given, output
         self.leaves = list(leaves_of(given))
         self.known = np.isfinite(flattened(output))
         self.interviews = {
-            i: Interview(leaf)
+            i: Interview(leaf, live)
             for i, leaf in enumerate(self.leaves)
             if isinstance(leaf, Distribution)
         }
@@ -73,7 +78,7 @@ class _Linearisation:
         self.by_row = isinstance(output, np.ndarray) and output.shape[:1] in {(n,) for n in rows}
         self.here = self._run({}, first=True)
         directions = self._directions(nearby)
-        self.maps = [self._differentiate(i, [d[i] for d in directions]) for i in directions[0]]
+        self.maps = [self._differentiate(i, [d[i] for d in directions[:3]]) for i in directions[0]]
         lines = [partial(self._along, direction) for direction in directions]
         claimed = [
             np.sum([push(d[i]) for i, (push, _) in enumerate(self.maps)], axis=0)
@@ -95,7 +100,9 @@ class _Linearisation:
         )
         return rebuilt(self.given, shaped, gradient=True)
 
-    def _run(self, changes: dict[int, FloatArray], first: bool = False) -> FloatArray:
+    def _run(
+        self, changes: dict[int, FloatArray], first: bool = False, live: bool = False
+    ) -> FloatArray:
         """The outputs with some inputs changed. Those that are not identified count as 0."""
         moved = []
         for i, leaf in enumerate(self.leaves):
@@ -103,7 +110,7 @@ class _Linearisation:
             if interview := self.interviews.get(i):
                 place = len(self.leaves) + list(self.interviews).index(i)
                 offsets = changes.get(place, np.zeros(len(interview.answers)))
-                moved.append(interview.subject(values, None if first else offsets))
+                moved.append(interview.subject(values, None if first else offsets, live))
             else:
                 moved.append(refilled(leaf, values) if i in changes else leaf)
         try:
@@ -119,10 +126,13 @@ class _Linearisation:
         return np.where(self.known, flattened(output), 0.0)
 
     def _along(self, direction: dict[int, FloatArray], distance: float) -> FloatArray:
-        return self._run({i: distance * change for i, change in direction.items()})
+        return self._run({i: distance * change for i, change in direction.items()}, live=True)
 
     def _directions(self, nearby: Sequence[object]) -> list[dict[int, FloatArray]]:
-        """How every input moves in each replicate or, failing those, at random by about 1%."""
+        """How every input moves in each replicate or, failing those, at random by about 1%.
+
+        Last comes a tilt of each distribution by about a standard error, if there is any.
+        """
         rng, found = np.random.default_rng(0), []
         for other in [*nearby, None, None, None][:3]:
             others = [None] * len(self.leaves) if other is None else leaves_of(other)
@@ -136,9 +146,16 @@ class _Linearisation:
                     )
                 change = np.nan_to_num(there - here, posinf=0.0, neginf=0.0)
                 changes.append(np.where(np.abs(change) > 1e-11 * np.abs(here), change, 0.0))
+            found.append(changes)
+        if self.interviews:
+            found.append([0 * change for change in found[0]])
+            for turn, i in enumerate(self.interviews):
+                mass = numbers_of(self.leaves[i])
+                size = 2.5 * np.sqrt(mass @ mass) / (np.abs(mass).sum() or 1.0)
+                found[-1][i] = _tilt(mass, min(size, 0.5) * (-1) ** turn)
+        for changes in found:
             changes += [interview.forward(changes[i]) for i, interview in self.interviews.items()]
-            found.append(dict(enumerate(changes)))
-        return found
+        return [dict(enumerate(changes)) for changes in found]
 
     def _differentiate(self, i: int, changes: list[FloatArray]) -> tuple[Box, Box]:
         """The derivative in one input: from a change in it, and back from a gradient."""
@@ -149,7 +166,7 @@ class _Linearisation:
         leaf = self.leaves[i] if i < len(self.leaves) else None
         sizes = np.sqrt(np.mean(np.square(changes), axis=0))
         position = np.arange(float(len(sizes))) if leaf is None else numbers_of(leaf)
-        if isinstance(leaf, Distribution):
+        if isinstance(leaf, Distribution) and len(sizes):
             sizes, position = np.abs(leaf.mass) + 1e-3 * np.abs(leaf.mass).mean(), leaf.support
         shake = sizes * np.random.default_rng(i).uniform(0.2, 0.5, len(sizes))
         if not sizes.any() or np.array_equal(box(shake), self.here):
@@ -169,9 +186,8 @@ class _Linearisation:
     def _flat_but_not_constant(self, claimed: list[FloatArray]) -> str | None:
         """On tied times a step can lie further off than any replicate reaches."""
         for i, interview in self.interviews.items():
-            mass = interview.observed.mass
-            for tilt in np.outer((0.9, -0.9), np.linspace(-1, 1, len(mass))):
-                change = mass * (tilt - np.abs(mass).dot(tilt) / np.abs(mass).sum())
+            for size in (0.9, -0.9):
+                change = _tilt(interview.observed.mass, size)
                 moved = (
                     np.abs(self._run({i: change}) - self.here) > 1e-8 * np.abs(self.here) + 1e-12
                 )
@@ -185,6 +201,13 @@ class _Linearisation:
             "For a quantile call f.quantile, and for a mean over rows km2s.sample_mean. Otherwise "
             "use inference=km2s.Bootstrap(), or give it a derivative."
         )
+
+
+def _tilt(mass: FloatArray, size: float) -> FloatArray:
+    """A change that moves mass from the early atoms to the late ones, and keeps its total."""
+    tilt, weight = size * np.linspace(-1, 1, len(mass)), np.abs(mass)
+    change: FloatArray = weight * (tilt - weight @ tilt / (weight.sum() or 1.0))
+    return change
 
 
 def _row_by_row(

@@ -86,12 +86,18 @@ def fault(
     for (up, down), slopes in zip(sides, claimed, strict=True):
         if not np.isfinite([up, down, slopes]).all():
             return "is NaN or infinite next to this sample"
-        if (size(up - down) > 0.05 * typical + noise).any():
+        if (size(up - down) > 0.3 * typical + noise).any():
             return "has a kink or a jump at this sample"
         if (size((up + down) / 2 - slopes) > 0.01 * typical + noise).any():
             return "does not move as its parts do one at a time"
     if any(_jumps(line, lambda gap: size(gap) / (1e-5 * typical + noise)) for line in lines):
         return "moves in jumps, as an indicator or a search among the atoms does"
+    for line, slopes in zip(lines, claimed, strict=True):
+        near, far = line(0.5) - line(-0.5), (line(1.0) - line(-1.0)) / 2
+        allowed = 0.15 * np.maximum(size(far), typical) + noise
+        # A smooth function's secants extrapolate to its slope, however much it bends.
+        if ((size(far - slopes) > allowed) & (size((4 * near - far) / 3 - slopes) > allowed)).any():
+            return "has a slope that changes erratically, as an interpolation between atoms does"
     return None
 
 

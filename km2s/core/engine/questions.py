@@ -18,6 +18,7 @@ _MANY_TIMES = 256  # To ask for the CDF at more is as good as reading the masses
 class Question:
     """An `answer`, its change when the masses change, and its pullback to them."""
 
+    quantile: bool
     points: FloatArray
     answer: FloatArray
     forward: Callable[[FloatArray], FloatArray]
@@ -28,23 +29,27 @@ class Interview:
     """The questions put to one distribution: noted the first time, and from then on replayed.
 
     A replay shows the function any masses, but answers from the observed ones, plus any offsets.
-    So what it reads and what it asks can be moved one at a time.
+    So what it reads and what it asks can be moved one at a time. A `live` replay answers all but
+    quantiles from the masses shown, and so is the function itself. With `always_live`, only
+    quantiles are ever noted.
     """
 
-    def __init__(self, observed: Distribution) -> None:
-        self.observed = observed
+    def __init__(self, observed: Distribution, always_live: bool) -> None:
+        self.observed, self._always_live, self.live = observed, always_live, always_live
         self.questions: list[Question] = []
-        self._offsets: list[FloatArray] | None = None
-        self._turn = 0
+        self._ahead: list[tuple[Question, FloatArray]] | None = None
 
     @property
     def answers(self) -> FloatArray:
         """All the answers, end to end."""
         return np.concatenate([np.empty(0), *(question.answer for question in self.questions)])
 
-    def subject(self, mass: FloatArray, offsets: FloatArray | None) -> Distribution:
+    def subject(self, mass: FloatArray, offsets: FloatArray | None, live: bool) -> Distribution:
         """What the function is to be given. With no offsets, its questions are noted."""
-        self._offsets, self._turn = None if offsets is None else self._split(offsets), 0
+        self.live = live or self._always_live
+        if offsets is not None:
+            pairs = zip(self.questions, self._split(offsets), strict=True)
+            self._ahead = [(q, offset) for q, offset in pairs if q.quantile or not self.live]
         subject = object.__new__(_Subject)
         subject.__dict__.update(self.observed.__dict__, mass=guarded(mass), interview=self)
         return subject
@@ -65,19 +70,19 @@ class Interview:
             values = np.where(f.mass == 0, 0.0, values)
             answer = np.atleast_1d(values @ f.mass)
         question = Question(
-            answer, answer, lambda d: np.atleast_1d(values @ d), lambda g: g * values
+            False, answer, answer, lambda d: np.atleast_1d(values @ d), lambda g: g * values
         )
         return float(self._reply(question)[0])
 
     def at(self, points: FloatArray, quantile: bool) -> FloatArray:
         f, flat = self.observed, points.ravel()
-        known = self.questions[self._turn : self._turn + 1] if self._offsets is not None else []
-        if known and np.array_equal(known[0].points, flat):
-            return self._reply(known[0]).reshape(points.shape)
+        if self._ahead and np.array_equal(self._ahead[0][0].points, flat):
+            return self._reply(self._ahead[0][0]).reshape(points.shape)
         answer = f.quantile(flat) if quantile else f.cdf(flat)
         times = np.nan_to_num(answer) if quantile else flat
-        slope = -sparsity(f, flat) if quantile and self._offsets is None else 1.0
+        slope = -sparsity(f, flat) if quantile and self._ahead is None else 1.0
         question = Question(
+            quantile,
             flat.copy(),
             answer,
             lambda change: slope * np.append(0.0, change.cumsum())[f.count(times)],
@@ -86,11 +91,12 @@ class Interview:
         return self._reply(question).reshape(points.shape)
 
     def _reply(self, question: Question) -> FloatArray:
-        if self._offsets is None:
+        if self._ahead is None:
             self.questions.append(question)
             return question.answer.copy()
-        self._turn += 1
-        return question.answer + self._offsets[self._turn - 1]
+        if not self._ahead:
+            raise LookupError("it asks more questions than it did")
+        return question.answer + self._ahead.pop(0)[1]
 
     def _split(self, values: FloatArray) -> list[FloatArray]:
         return np.split(values, np.cumsum([len(q.answer) for q in self.questions], dtype=int))[:-1]
@@ -103,12 +109,15 @@ class _Subject(Distribution):
     interview: Interview | None = None
 
     def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:
-        return self.interview.integral(function) if self.interview else super().integrate(function)
+        if self.interview is None or self.interview.live:
+            return super().integrate(function)
+        return self.interview.integral(function)
 
     # Each returns a float or an array, as the overloads of Distribution say.
     def cdf(self, y: Any) -> Any:
-        many = np.size(y) > _MANY_TIMES
-        return super().cdf(y) if many or not self.interview else _ask(self.interview, y, False)
+        if self.interview is None or self.interview.live or np.size(y) > _MANY_TIMES:
+            return super().cdf(y)
+        return _ask(self.interview, y, False)
 
     def quantile(self, tau: Any) -> Any:
         return _ask(self.interview, tau, True) if self.interview else super().quantile(tau)
