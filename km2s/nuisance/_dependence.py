@@ -38,11 +38,14 @@ def censoring_tests(
             _, gradient, curvature = risk.likelihood()
             score[own] += gradient
             information[own, own] += curvature
-            residuals = risk.counts.weight * risk.residuals(np.eye(k))
+            residuals = np.empty((k, len(cell.rows)))
+            for j, unit in enumerate(np.eye(k)):  # One at a time, to keep the peak of memory low.
+                residuals[j] = risk.counts.weight * risk.residuals(unit)
             if clusters is None:
                 sandwich[own, own] += residuals @ residuals.T
             else:
                 np.add.at(totals[own].T, clusters[cell.rows], residuals.T)
+            del risk, residuals
     variance = sandwich + totals @ totals.T
     if clusters is None and np.ptp(sample.weight) == 0:
         variance = (variance + information) / 2

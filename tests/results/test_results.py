@@ -174,6 +174,27 @@ def test_results_stored_in_format_1_open_whole():
         restore(FORMAT + 1, None)
 
 
+def test_results_stored_in_format_2_open_whole():
+    """Likewise by release 0.2.0: a ratio, a sketched and an inverted band, and two `Results`."""
+    stored = pickle.loads((Path(__file__).parents[1] / "stored" / "format-2.pickle").read_bytes())
+    assert len(stored) == 5
+    for result, then in stored:
+        for name, values in then["frame"].items():
+            if isinstance(values[0], str):
+                assert list(result.to_frame()[name]) == values
+            else:
+                assert_allclose(
+                    result.to_frame()[name], values, atol=0.01 if "band" in name else 1e-12
+                )
+        if isinstance(result, km2s.Results):
+            assert result.test("equal").pvalue == pytest.approx(then["equal"], abs=0.02)
+            assert_allclose((result["east"] - result["west"]).se, then["gap"])
+        else:
+            assert result.notes == then["notes"]
+    axes = stored[1][0].plot(arms=True, at_risk=True)
+    assert "Drug" in [text.get_text() for text in axes.get_legend().get_texts()]
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_warning_points_at_the_users_line_once_a_call(recid, workers):
     def chatty(f):
