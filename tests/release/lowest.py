@@ -18,11 +18,13 @@ declared = (
 )
 pins = [requirement.replace(">=", "==") for requirement in declared]
 pins.append("pyarrow==16.*")  # A tool of the tests, whose later releases need a later numpy.
-# The type stubs ask for a recent numpy. They serve mypy alone, which `make test` runs.
+# The type stubs ask for a recent numpy, and rdrobust for a recent matplotlib. Each serves one
+# test, which `make test` runs.
+chosen = "not mypy and not rdrobust"
 tools = [
     r
     for r in extras["test"] + extras["bench"] + extras["demo"]
-    if not r.startswith(("km2s", "scipy-stubs"))
+    if not r.startswith(("km2s", "scipy-stubs", "rdrobust"))
 ]
 
 if __name__ == "__main__":
@@ -34,5 +36,5 @@ if __name__ == "__main__":
         )
         print(*pins, flush=True)
         subprocess.run(
-            [python, "-m", "pytest", "-q", "-n", "2", "-k", "not mypy"], check=True, cwd=ROOT
+            [python, "-m", "pytest", "-q", "-n", "2", "-k", chosen], check=True, cwd=ROOT
         )
