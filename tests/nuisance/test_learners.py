@@ -25,9 +25,9 @@ FOLDS = KFold(3, shuffle=True, random_state=0)
 @quiet
 def test_copies_of_a_row_never_reach_a_search_that_takes_weights():
     class Tree(DecisionTreeClassifier):
-        def fit(self, x, y, sample_weight=None):
+        def fit(self, x, y, sample_weight=None, check_input=True):
             assert len(np.unique(x)) == len(x)
-            return super().fit(x, y, sample_weight)
+            return super().fit(x, y, sample_weight, check_input)
 
     search = GridSearchCV(
         Tree(min_samples_leaf=30), {"max_depth": [1, 2]}, cv=FOLDS, error_score="raise"

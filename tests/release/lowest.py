@@ -17,7 +17,8 @@ declared = (
     + extras["tables"]
 )
 pins = [requirement.replace(">=", "==") for requirement in declared]
-pins.append("pyarrow==16.*")  # A tool of the tests, whose later releases need a later numpy.
+# Tools of the tests, whose later releases need a later numpy and a later narwhals.
+pins += ["pyarrow==16.*", "duckdb<1.4"]
 # The type stubs ask for a recent numpy, and rdrobust for a recent matplotlib. Each serves one
 # test, which `make test` runs.
 chosen = "not mypy and not rdrobust"
