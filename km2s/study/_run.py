@@ -160,8 +160,9 @@ class _Run:
 
     def _moved_arms(self, request: Request, output: int) -> list[Caveat]:
         """A note, if a doubt moves an arm though not the effect, since the table shows both."""
-        for i, arm in enumerate(request.arms if self.uncertainty else (), output - 2):
-            assert self.uncertainty is not None
+        if self.uncertainty is None:
+            return []
+        for i, arm in enumerate(request.arms, output - len(request.arms)):
             for caveat in self.rivals.caveats(i, self.uncertainty[i].se):
                 return [Caveat(f"Of the {arm.name} arm by itself: {caveat.message}")]
         return []
