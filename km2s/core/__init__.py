@@ -37,6 +37,7 @@ from km2s.core.parts import Parts, Range, name_of
 from km2s.core.postmap import Composable, identity
 from km2s.core.protocols import (
     Adaptive,
+    Batched,
     Censoring,
     Differentiable,
     Integrand,
@@ -52,6 +53,7 @@ from km2s.core.tails import Tail
 __all__ = [
     "SAMPLE",
     "Adaptive",
+    "Batched",
     "BoolArray",
     "Cell",
     "Censoring",

@@ -36,6 +36,14 @@ def tail_sums(values: FloatArray) -> FloatArray:
     return np.add.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
 
 
+def padded(values: FloatArray, before: int = 0, after: int = 0) -> FloatArray:
+    """The values with zeros at the ends of the last axis, several times as fast as `np.pad`."""
+    count = values.shape[-1]
+    longer = np.zeros((*values.shape[:-1], before + count + after))
+    longer[..., before : before + count] = values
+    return longer
+
+
 def exact(number: float) -> str:
     """A time as text that, typed back in, is the same time."""
     return f"{number:.12g}"

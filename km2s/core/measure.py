@@ -3,9 +3,9 @@
 import numpy as np
 from attrs import frozen
 
-from km2s.core.arrays import FloatArray, IntArray, tail_sums
+from km2s.core.arrays import FloatArray, IntArray, padded, tail_sums
 from km2s.core.cells import Cell
-from km2s.core.protocols import Pullback
+from km2s.core.protocols import Batched, Pullback
 from km2s.core.sample import Sample
 
 
@@ -45,16 +45,18 @@ class KaplanMeier:
         parts = [_CellPullback.at(sample.weight, cell) for cell in cells]
 
         def back(gradient: FloatArray) -> FloatArray:
-            result, integral = np.zeros(len(sample)), 0.0
+            # Rows run down the first axis here, so that a batch is moved by whole rows.
+            result, integral = np.zeros(gradient.shape[::-1]), np.zeros((*gradient.shape[:-1], 1))
             for cell, part in zip(cells, parts, strict=True):
-                if (on_events := gradient.take(part.event_rows)).any():
-                    result[cell.rows], share = part(on_events)
+                if (on_events := gradient.take(part.event_rows, axis=-1)).any():
+                    in_cell, share = part(on_events)
+                    result[cell.rows] = in_cell.T
                     integral += share
-            result -= integral / total
+            result = result.T - integral / total
             result *= 1 / total
             return result
 
-        return back
+        return Batched(back)
 
 
 def _events(_: Sample, cells: tuple[Cell, ...]) -> list[tuple[Cell, IntArray, IntArray]]:
@@ -109,11 +111,13 @@ class _CellPullback:
             later=1 / (after + censored) - 1 / after,
         )
 
-    def __call__(self, gradient: FloatArray) -> tuple[FloatArray, float]:
+    def __call__(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """That derivative, and the sum itself."""
         direct = gradient * self.boost
-        sums = np.append(tail_sums(direct * self.weight), 0.0)
-        ahead = sums.take(self.events_before)
-        result = np.append(0.0, (ahead * self.later).cumsum()).take(self.censorings_before)
-        result[self.cell.events] += direct
-        result[self.cell.censorings] += ahead * self.own
-        return result, float(sums[0])
+        sums = padded(tail_sums(direct * self.weight), after=1)
+        ahead = sums.take(self.events_before, axis=-1)
+        handed_on = padded((ahead * self.later).cumsum(axis=-1), before=1)
+        result = handed_on.take(self.censorings_before, axis=-1)
+        result.T[self.cell.events] += direct.T
+        result.T[self.cell.censorings] += (ahead * self.own).T
+        return result, sums[..., :1]

@@ -6,6 +6,7 @@ What else a piece may declare is listed in `parts`.
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
+from attrs import frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray
@@ -22,6 +23,27 @@ Gradient: TypeAlias = Any
 
 Pullback: TypeAlias = Callable[[Gradient], Gradient]
 """Turns the gradient of some number in a piece's output into its gradient in the input."""
+
+
+@frozen
+class Batched:
+    """Marks a `Pullback` that also takes several gradients at once, along a new first axis.
+
+    It then returns as many, in the same way. On small data that lets the points of a curve share
+    each call. A pullback without the mark is called for one point at a time.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> of_a_sum_of_three = Batched(lambda gradient: np.multiply.outer(gradient, np.ones(3)))
+    >>> of_a_sum_of_three(2.0).shape, of_a_sum_of_three(np.array([2.0, 5.0])).shape
+    ((3,), (2, 3))
+    """
+
+    pullback: Pullback
+
+    def __call__(self, gradient: Gradient, /) -> Gradient:
+        return self.pullback(gradient)
 
 
 class PostMap(Protocol[A_contra, B_co]):

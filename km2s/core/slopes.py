@@ -4,16 +4,19 @@ from statistics import NormalDist
 
 import numpy as np
 
-from km2s.core.arrays import FloatArray, tail_sums
+from km2s.core.arrays import FloatArray, padded, tail_sums
 from km2s.core.caveats import silenced
 from km2s.core.distribution import Distribution
 
 
 def at_or_above(f: Distribution, times: FloatArray, values: FloatArray) -> FloatArray:
-    """For each atom, the total of the values at the times not below it: the CDF's pullback."""
+    """For each atom, the total of the values at the times not below it: the CDF's pullback.
+
+    The times run along the last axis of the values.
+    """
     order = times.argsort()
-    totals = np.append(tail_sums(values[order]), 0.0)
-    return totals.repeat(np.diff(f.count(times[order]), prepend=0, append=len(f.support)))
+    totals = padded(tail_sums(values[..., order]), after=1)
+    return totals.repeat(np.diff(f.count(times[order]), prepend=0, append=len(f.support)), -1)
 
 
 def sparsity(f: Distribution, levels: FloatArray, bandwidth: float | None = None) -> FloatArray:

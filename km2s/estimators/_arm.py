@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import (
+    Batched,
     Censoring,
     Distribution,
     Estimand,
@@ -53,7 +54,7 @@ class Arm:
 
     def pullback(self, sample: Sample, h: FloatArray | None, /) -> Pullback:
         sign = self(sample, None)
-        return lambda gradient: gradient * sign
+        return Batched(lambda gradient: gradient * sign)
 
     @property
     def population(self) -> Estimand[float]:
@@ -89,4 +90,4 @@ class _Itself:
         return h
 
     def pullback(self, _: Sample, h: FloatArray, /) -> Pullback:
-        return lambda gradient: gradient
+        return Batched(lambda gradient: gradient)

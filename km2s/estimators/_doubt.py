@@ -2,7 +2,7 @@
 
 from attrs import frozen
 
-from km2s.core import Distribution, Estimand, KaplanMeier, Pullback, Sample
+from km2s.core import Batched, Distribution, Estimand, KaplanMeier, Pullback, Sample
 from km2s.estimators._arm import Arm
 from km2s.estimators._doubly_robust import DoublyRobust
 from km2s.nuisance import CoxCensoring
@@ -24,7 +24,7 @@ class _Doubt:
         return f
 
     def pullback(self, _: Distribution, /) -> Pullback:
-        return lambda gradient: gradient
+        return Batched(lambda gradient: gradient)
 
     def rival(self, sample: Sample, /) -> tuple[str, Estimand[Distribution]] | None:
         if not sample.covariates or sample.event.all():

@@ -4,7 +4,7 @@ from typing import overload
 
 import numpy as np
 
-from km2s.core import Curve, Distribution, FloatArray, Pullback, at_or_above
+from km2s.core import Batched, Curve, Distribution, FloatArray, Pullback, at_or_above
 from km2s.functionals._pointwise import Points, Pointwise, V_co
 
 
@@ -57,7 +57,7 @@ class CDF(_Probability[V_co]):
         return f.cdf(points)
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        return lambda gradient: at_or_above(f, points, gradient)
+        return Batched(lambda gradient: at_or_above(f, points, gradient))
 
 
 class Survival(_Probability[V_co]):
@@ -83,4 +83,4 @@ class Survival(_Probability[V_co]):
         return 1 - f.cdf(points)
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        return lambda gradient: at_or_above(f, points, -gradient)
+        return Batched(lambda gradient: at_or_above(f, points, -gradient))

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import (
+    Batched,
     Composable,
     Curve,
     Distribution,
@@ -116,7 +117,7 @@ class RestrictedMean(Pointwise[V_co]):
             count = at_or_above(f, points, gradient)
             return f.support * count - at_or_above(f, points, gradient * points)
 
-        return back
+        return Batched(back)
 
 
 @overload

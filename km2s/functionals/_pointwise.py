@@ -58,7 +58,7 @@ class Pointwise(Composable[Distribution, V_co]):
         if self._grid is None:
             return self.settle([f]).pullback(f)
         back = self._pullback(f, self._grid.index)
-        return lambda gradient: back(np.atleast_1d(gradient))
+        return (lambda gradient: back(np.atleast_1d(gradient))) if self._scalar else back
 
     def settle(self, distributions: Sequence[Distribution], /) -> Self:
         """The same functional, on a grid that all these distributions identify."""

@@ -6,6 +6,7 @@ from typing import overload
 import numpy as np
 
 from km2s.core import (
+    Batched,
     Composable,
     Curve,
     DataError,
@@ -76,7 +77,7 @@ class Quantile(Pointwise[V_co]):
         with silenced():
             quantiles = np.nan_to_num(f.quantile(points))
         slope = sparsity(f, points, self._bandwidth)
-        return lambda gradient: at_or_above(f, quantiles, -slope * gradient)
+        return Batched(lambda gradient: at_or_above(f, quantiles, -slope * gradient))
 
 
 def InterquantileRange(lower: float = 0.25, upper: float = 0.75) -> Composable[Distribution, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import (
+    BoolArray,
     Distribution,
     FloatArray,
     IdentificationError,
@@ -18,6 +19,10 @@ from km2s.core import (
 )
 from km2s.core.engine import Program, Trace
 from km2s.inference._units import sampled_units
+
+# Points go back through the program together, as many as make this many values with the rows. On
+# small data that saves Python's cost for each call. Larger arrays would only leave the cache.
+_VALUES_A_BATCH = 50_000
 
 Failure: TypeAlias = tuple[int, str]
 """Which of a statistic's groups of outputs has no value, and why."""
@@ -86,12 +91,20 @@ class Statistic:
         """
         trace = self._trace
         assert trace is not None
-        for point in range(self.widest):
-            known: dict[int, tuple[int, FloatArray]] = {}
-            for output, column in enumerate(self._columns):
-                if point < len(own := self.estimate[column]) and not np.isnan(own[point]):
-                    known[output] = point, _pull(trace, output, point, known, len(self.sample))
-            yield {self._columns[i].start + point: row for i, (_, row) in known.items()}
+        size = max(1, _VALUES_A_BATCH // len(self.sample))
+        # An output comes after those that it is made of, whose work it can then reuse.
+        outputs = sorted(range(len(self._columns)), key=trace.program.outputs.__getitem__)
+        for start in range(0, self.widest, size):
+            known: dict[int, tuple[object, FloatArray]] = {}
+            found: list[dict[int, FloatArray]] = [{} for _ in range(start, self.widest)[:size]]
+            for output in outputs:
+                column = self._columns[output]
+                wanted = ~np.isnan(self.estimate[column][start : start + size])
+                if wanted.any():
+                    rows = _pull(trace, output, start, wanted, known)
+                    for i in np.flatnonzero(wanted).tolist():
+                        found[i][column.start + start + i] = rows[i]
+            yield from found
 
     def totals(self, influence: FloatArray) -> FloatArray:
         """Weight × influence, added up in each unit along the last axis: independent terms."""
@@ -165,14 +178,24 @@ def _unweighted(sample: Sample) -> bool:
 
 
 def _pull(
-    trace: Trace, output: int, point: int, known: dict[int, tuple[int, FloatArray]], rows: int
+    trace: Trace,
+    output: int,
+    start: int,
+    wanted: BoolArray,
+    known: dict[int, tuple[object, FloatArray]],
 ) -> FloatArray:
-    shape = np.shape(trace.outputs[output])
-    gradient = (np.arange(shape[0]) == point).astype(np.float64) if shape else 1.0
-    pulled: FloatArray | None = trace.pull(output, gradient, known)
-    if pulled is not None and not np.isfinite(pulled.sum()):
+    """The influence of an output's points from `start` on, a row each, and 0 if not `wanted`."""
+    shape, count = np.shape(trace.outputs[output]), len(wanted)
+    gradient = np.eye(count, shape[0], start) * wanted[:, None] if shape else np.ones(1)
+    if count == 1:
+        pulled = trace.pull(output, gradient[0], None, known)
+    else:
+        pulled = trace.pull(output, gradient, count, known)
+    if pulled is None:
+        return np.zeros((count, len(trace.values[0])))
+    if not np.isfinite(pulled.sum()):
         raise IdentificationError(
             "A derivative is NaN or infinite at this sample, as that of a log or a root is at "
             "zero. Check the derivatives that you gave, or use inference=km2s.Bootstrap()."
         )
-    return np.zeros(rows) if pulled is None else pulled
+    return np.reshape(pulled, (count, -1))

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import FloatArray, IdentificationError, Pullback, Sample
+from km2s.core import Batched, FloatArray, IdentificationError, Pullback, Sample
 from km2s.nuisance._fitting import NO_CONVERGENCE, PRECISION, invert, maximise, orthonormal
 from km2s.nuisance._multinomial import Multinomial, arms_of, require_two_arms
 
@@ -115,11 +115,11 @@ class Fit:
         inverse = invert(_gram(self.basis, curvature))
 
         def back(gradient: FloatArray) -> FloatArray:
-            moved: FloatArray = (inverse @ (self.basis @ (gradient * density))) @ self.basis
+            moved: FloatArray = (gradient * density) @ self.basis.T @ inverse @ self.basis
             moved *= residual
             return moved
 
-        return back
+        return Batched(back)
 
     def _refit(self, sample: Sample) -> FloatArray:
         """Quasi-Newton steps from the observed fit, or Newton's method if they do not contract."""

@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 
 from km2s.core import (
     SAMPLE,
+    Batched,
     DataError,
     Estimand,
     FloatArray,
@@ -85,7 +86,7 @@ class _AsTreatment:
         return view if sample.is_observed else view.replicate(sample.weight / view.weight)
 
     def pullback(self, _: Sample, /) -> Pullback:
-        return lambda gradient: gradient
+        return Batched(lambda gradient: gradient)
 
 
 def _view(sample: Sample, role: str) -> Sample:
@@ -126,7 +127,7 @@ class _Checked:
         return p
 
     def pullback(self, _: object, /) -> Pullback:
-        return lambda gradient: (None, gradient)
+        return Batched(lambda gradient: (None, gradient))
 
     @property
     def _ways_out(self) -> str:

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from attrs import frozen
 
-from km2s.core import FloatArray, IntArray, OverlapWarning, Pullback, Sample, advise
+from km2s.core import Batched, FloatArray, IntArray, OverlapWarning, Pullback, Sample, advise
 
 Target: TypeAlias = Literal["all", "treated", "control", "overlap"]
 _FEW = 10  # Rows' worth of weight in an arm.
@@ -48,7 +48,7 @@ class Balancing:
         slope = self(given)[:, None] * powers / chances
         if p.ndim == 1:
             slope = slope[:, 1] - slope[:, 0]
-        return lambda gradient: (None, (gradient if p.ndim == 1 else gradient[:, None]) * slope)
+        return Batched(lambda g: (None, (g if p.ndim == 1 else g[..., None]) * slope))
 
     def _warn_if_few_count(self, sample: Sample, weight: FloatArray) -> None:
         arm, weight = sample.once(_codes, self.role), weight * sample.weight
@@ -90,7 +90,7 @@ class Gap:
 
     def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
         slope = 2 * given[1] * (self.target == "overlap") - (given[0]["treatment"] == self.code)
-        return lambda gradient: (None, gradient * slope)
+        return Batched(lambda gradient: (None, gradient * slope))
 
 
 def _columns(p: FloatArray) -> FloatArray:

@@ -3,6 +3,7 @@
 import math
 
 from km2s.core import (
+    Batched,
     Estimand,
     FloatArray,
     IdentificationError,
@@ -86,4 +87,4 @@ class Usable:
         return 1.0
 
     def pullback(self, _: object, /) -> Pullback:
-        return lambda gradient: None
+        return Batched(lambda gradient: None)

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import (
+    Batched,
     Curve,
     Distribution,
     Estimand,
@@ -53,7 +54,7 @@ class Output:
         return evolve(self, like=self(values[0]))
 
     def pullback(self, _: object, /) -> Pullback:
-        return lambda gradient: gradient
+        return Batched(lambda gradient: gradient)
 
     def value_range(self, _: object, /, *inner: Range) -> Range:
         return inner[0] if len(inner) == 1 else (-np.inf, np.inf)

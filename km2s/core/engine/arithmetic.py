@@ -13,7 +13,7 @@ from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
 from km2s.core.parts import Range
-from km2s.core.protocols import Gradient, Pullback
+from km2s.core.protocols import Batched, Gradient, Pullback
 
 # A float, an array, a Curve or a Distribution. The operators that build these pieces are typed.
 Operand: TypeAlias = Any
@@ -42,7 +42,7 @@ class Constant:
         return self.value
 
     def pullback(self, _: object, /) -> Pullback:
-        return lambda gradient: None
+        return Batched(lambda gradient: None)
 
 
 @frozen
@@ -74,23 +74,27 @@ class Operation:
                 slice(None) if f.shape == support.shape else support.searchsorted(f.support)
                 for f in pair
             )
-            return lambda g: (g[i], g[j] if self.label == "+" else -g[j])
+            return Batched(lambda g: (g[..., i], g[..., j] if self.label == "+" else -g[..., j]))
         if isinstance(left, Distribution):
             if self.label == "*":
-                return lambda g: (g * right, g.dot(left.mass))
-            return lambda g: (g / right, -g.dot(left.mass) / right**2)
+                return Batched(lambda g: (g * right, g.dot(left.mass)))
+            return Batched(lambda g: (g / right, -g.dot(left.mass) / right**2))
         if isinstance(right, Distribution):
-            return lambda g: (g.dot(right.mass), g * left)
+            return Batched(lambda g: (g.dot(right.mass), g * left))
         operands = self._numbers(left, right)
         with np.errstate(all="ignore"):
             partials = _OPERATIONS[self.label][1](*operands)
+        own_axes = tuple(range(-max(x.ndim for x in operands), 0))  # All but that of a batch.
 
         def back(gradient: Gradient) -> Gradient:
             # A point that is not identified must not spoil the derivative of the others.
             parts = [gradient * np.where(gradient == 0, 0.0, partial) for partial in partials]
-            return tuple(p if x.ndim else p.sum() for p, x in zip(parts, operands, strict=True))
+            return tuple(
+                part if x.ndim else part.sum(axis=own_axes)
+                for part, x in zip(parts, operands, strict=True)
+            )
 
-        return back
+        return Batched(back)
 
     def value_range(self, pair: tuple[Operand, Operand], left: Range, right: Range) -> Range:
         """What the operands' ranges leave possible for a difference or a quotient."""

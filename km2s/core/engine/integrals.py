@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from attrs import evolve, field, frozen
 
-from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.arrays import FloatArray, IntArray, padded
 from km2s.core.caveats import warn
 from km2s.core.cells import Cell, split
 from km2s.core.distribution import Distribution
@@ -14,7 +14,7 @@ from km2s.core.engine.calls import call, mirror, per_row, pullback_of
 from km2s.core.engine.program import Program, fingerprint
 from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
 from km2s.core.parts import name_of
-from km2s.core.protocols import Censoring, Integrand, Pullback
+from km2s.core.protocols import Batched, Censoring, Integrand, Pullback
 from km2s.core.sample import Sample
 from km2s.core.tails import UNPLACED_TOLERATED
 
@@ -55,6 +55,8 @@ class Masses:
 
     def pullback(self, sample: Sample, /) -> Pullback:
         back = pullback_of(self.censoring, sample, split(sample, self.by))
+        if isinstance(back, Batched):
+            return back
         return lambda gradient: mirror(back(gradient), sample, self.censoring)
 
 
@@ -88,8 +90,10 @@ class Rows(Generic[H]):
                 "derivative would be wrong. Move that part into the nuisance."
             )
         if h is None:
-            return lambda gradient: None
+            return Batched(lambda gradient: None)
         back = pullback_of(self.integrand, sample, h)
+        if isinstance(back, Batched):
+            return Batched(lambda gradient: (None, back(gradient)))
         return lambda gradient: (None, mirror(back(gradient), h, self.integrand))
 
 
@@ -105,11 +109,11 @@ class Average:
         values, sample = given
         mean = self(given)
 
-        def back(gradient: float) -> tuple[FloatArray, FloatArray]:
-            share = gradient / sample.total
+        def back(gradient: float | FloatArray) -> tuple[FloatArray, FloatArray]:
+            share = np.asarray(gradient)[..., None] / sample.total
             return share * sample.weight, share * (values - mean)
 
-        return back
+        return Batched(back)
 
 
 @frozen
@@ -173,10 +177,10 @@ class Accumulate:
         finite = _counted(values, measure.mass)
 
         def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-            by_row = np.append(gradient, 0.0).take(atom)
+            by_row = padded(gradient, after=1).take(atom, axis=-1)
             return by_row * measure.mass, by_row * finite
 
-        return back
+        return Batched(back)
 
 
 @frozen(eq=False)

@@ -9,7 +9,7 @@ from km2s.core.arrays import FloatArray, IntArray, read_only
 from km2s.core.engine.calls import per_row
 from km2s.core.engine.program import fingerprint
 from km2s.core.errors import DataError, IdentificationError
-from km2s.core.protocols import Pullback
+from km2s.core.protocols import Batched, Pullback
 from km2s.core.sample import Sample
 
 
@@ -30,7 +30,7 @@ class Subset:
 
     def pullback(self, sample: Sample, /) -> Pullback:
         rows = sample.once(_subset, self)[0]
-        return lambda gradient: _scatter(gradient, rows, len(sample))
+        return Batched(lambda gradient: _scatter(gradient, rows, len(sample)))
 
     def name(self, sample: Sample) -> str:
         """How messages name these rows."""
@@ -127,10 +127,10 @@ class _Reweighted:
                 gradient = _scatter(gradient, self.rows, len(sample))
             return gradient * factors, gradient * sample.weight
 
-        return back
+        return Batched(back)
 
 
 def _scatter(values: FloatArray, rows: IntArray, size: int) -> FloatArray:
-    spread = np.zeros(size)
-    spread[rows] = values
+    spread = np.zeros((*values.shape[:-1], size))
+    spread[..., rows] = values
     return spread

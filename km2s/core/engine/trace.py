@@ -1,5 +1,6 @@
 """Running a wiring: forwards for values, backwards for derivatives."""
 
+from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -10,8 +11,11 @@ from attrs import evolve
 
 from km2s.core.arrays import FloatArray, guarded
 from km2s.core.caveats import Caveat, collecting, report
+from km2s.core.curve import Curve
+from km2s.core.distribution import Distribution
 from km2s.core.engine.automatic import automatic
-from km2s.core.engine.calls import NoDerivative, call, mirror, pullback_of, require_type
+from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
+from km2s.core.engine.gradients import added, multiple_of, pulled_back
 from km2s.core.engine.program import Piece, Program, Wiring, fingerprint, flatten
 from km2s.core.engine.subsamples import Subset
 from km2s.core.errors import IdentificationError
@@ -62,31 +66,40 @@ class Trace:
         self,
         output: int,
         gradient: Gradient,
-        known: Mapping[int, tuple[int, FloatArray]] | None = None,
+        batch: int | None = None,
+        known: dict[int, tuple[Gradient, FloatArray]] | None = None,
     ) -> Gradient:
         """The chain rule: from a gradient in one output to the gradient in the input.
 
-        `known` has, for other outputs, one point and its gradient. The way back stops at those.
+        With `batch`, the gradient is so many of them along its first axis, and so is the result.
+
+        Calls that share `known`, a dict, share work if the input is a sample. It is filled with
+        gradients that went through a slot, and what they came to. A multiple of one goes no
+        further, so an effect costs little once its arms are done.
         """
-        shortcuts = {self.program.outputs[i]: point for i, point in (known or {}).items()}
         pending = {self.program.outputs[output]: gradient}
+        passed_whole = {}
         while pending and (slot := max(pending)):
-            if (here := pending.pop(slot)) is None:
-                continue
-            step = self.program.steps[slot - 1]
-            if slot in shortcuts and set(np.flatnonzero(here)) <= {shortcuts[slot][0]}:
-                passed = [(0, np.sum(here) * shortcuts[slot][1] if np.any(here) else None)]
+            here, step = pending.pop(slot), self.program.steps[slot - 1]
+            earlier = known.get(slot) if known else None
+            if earlier and (factors := multiple_of(here, earlier[0], batch)) is not None:
+                passed = [(0, factors * earlier[1])]
             elif step.piece is None:
                 passed = list(zip(step.inputs, here, strict=True))
             else:
-                value = self.values[step.inputs[0]]
+                if not pending and slot in self._junctions:
+                    passed_whole[slot] = here
                 with self.speaking_for(slot):
                     if slot not in self._pullbacks:
                         self._pullbacks[slot] = self._pullback(step.piece, step.inputs[0], slot)
-                    pulled = self._pullbacks[slot](here)
-                passed = [(step.inputs[0], mirror(pulled, value, step.piece))]
+                    value = self.values[step.inputs[0]]
+                    pulled = pulled_back(self._pullbacks[slot], here, batch, value, step.piece)
+                passed = [(step.inputs[0], pulled)]
             for target, part in passed:
-                pending[target] = _add(pending.get(target), part)
+                if part is not None:
+                    pending[target] = added(pending.get(target), part)
+        if known is not None and pending:
+            known.update({slot: (here, pending[0]) for slot, here in passed_whole.items()})
         return pending.get(0)
 
     def with_values(self, changed: Mapping[int, object]) -> list[object]:
@@ -141,6 +154,18 @@ class Trace:
         raise missing
 
     @cached_property
+    def _junctions(self) -> set[int]:
+        """The slots that hold a number, a curve or a distribution, and have several uses."""
+        inputs = (slot for step in self.program.steps for slot in step.inputs)
+        return {
+            slot
+            for slot, uses in Counter([*inputs, *self.program.outputs]).items()
+            if uses > 1
+            and isinstance(value := self.values[slot], float | Curve | Distribution)
+            and 0 not in np.shape(value)
+        }
+
+    @cached_property
     def _nearby(self) -> list[tuple[list[object], Container[int]]]:
         """Every slot in three mild replicates, and the slots that failed in each."""
         source, rng = self.values[0], np.random.default_rng(0)
@@ -187,11 +212,3 @@ class Trace:
             steps[slot - 1] = evolve(steps[slot - 1], piece=chosen)
         self.program = evolve(self.program, steps=tuple(steps))
         return slots
-
-
-def _add(left: Gradient, right: Gradient) -> Gradient:
-    if left is None or right is None:
-        return right if left is None else left
-    if isinstance(left, tuple):
-        return tuple(map(_add, left, right))
-    return left + right

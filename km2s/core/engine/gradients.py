@@ -1,0 +1,76 @@
+"""Gradients on their way back through a program, one at a time or in batches.
+
+A batch is several gradients in the same value. It has the nesting of one gradient, and each array
+or float in it has a new first axis.
+"""
+
+import numpy as np
+
+from km2s.core.arrays import FloatArray
+from km2s.core.engine.calls import mirror
+from km2s.core.protocols import Batched, Gradient, Pullback
+
+_ROUNDING = 1e-14  # Relative to each entry: a few units in its last place.
+
+
+def added(left: Gradient, right: Gradient) -> Gradient:
+    """The sum of two gradients, or of two batches."""
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, tuple):
+        return tuple(map(added, left, right))
+    return left + right
+
+
+def pulled_back(
+    pullback: Pullback, gradient: Gradient, batch: int | None, value: object, piece: object
+) -> Gradient:
+    """The gradient in the input `value` of a piece, for one gradient or a `batch` of so many."""
+    if batch is None:
+        return mirror(pullback(gradient), value, piece)
+    if isinstance(pullback, Batched):
+        pulled = pullback(gradient)
+        mirror(_member(pulled, 0), value, piece)
+        return pulled
+    members = (_member(gradient, i) for i in range(batch))
+    return _stacked([None if _is_zero(g) else mirror(pullback(g), value, piece) for g in members])
+
+
+def multiple_of(gradient: Gradient, known: Gradient, batch: int | None) -> FloatArray | None:
+    """The factor for each member that makes `known` into `gradient`, if there is one.
+
+    Both are floats or arrays. The factors are a column for a batch, and one number otherwise.
+    """
+    if np.shape(gradient) != np.shape(known):
+        return None
+    new, old = (np.reshape(g, (batch or 1, -1)) for g in (gradient, known))
+    largest = np.abs(old).argmax(axis=1, keepdims=True)
+    top, bottom = (np.take_along_axis(g, largest, axis=1) for g in (new, old))
+    factors: FloatArray = top / np.where(bottom == 0, np.inf, bottom)
+    if not (np.abs(new - factors * old) <= _ROUNDING * np.abs(new)).all():
+        return None
+    return factors if batch else factors.ravel()
+
+
+def _member(batch: Gradient, i: int) -> Gradient:
+    if isinstance(batch, tuple):
+        return _like(batch, [_member(part, i) for part in batch])
+    return None if batch is None else batch[i]
+
+
+def _is_zero(gradient: Gradient) -> bool:
+    return all(map(_is_zero, gradient)) if isinstance(gradient, tuple) else not np.any(gradient)
+
+
+def _stacked(members: list[Gradient]) -> Gradient:
+    first = next((member for member in members if member is not None), None)
+    if isinstance(first, tuple):
+        columns = ([None if m is None else m[j] for m in members] for j in range(len(first)))
+        return _like(first, [_stacked(column) for column in columns])
+    if first is None:
+        return None
+    return np.array([np.zeros_like(first) if member is None else member for member in members])
+
+
+def _like(model: tuple[Gradient, ...], parts: list[Gradient]) -> Gradient:
+    return type(model)(*parts) if hasattr(model, "_fields") else tuple(parts)
