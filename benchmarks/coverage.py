@@ -3,12 +3,14 @@
 Figures are percentages of runs.
 """
 
+import argparse
 import functools
 import warnings
 
 import cohorts
 import groups
 import guides
+import lopsided
 import numpy as np
 import rare_events
 from runs import ROLES, arguments, covers, header, percent, repeat, row, study_of
@@ -173,16 +175,12 @@ def weakened(seed, setup, strength, n=N):
     return study_of(data | censor(data["time"] - (1 - strength) * effect, seed), setup)
 
 
-def test_run(seed, setup, strength):
+def test_run(seed, setup, strength, inference):
+    functionals = [CDF(GRIDS[setup]), CDF(), Quantile(LEVELS[:15])]
     study = weakened(seed, setup, strength)
-    found = []
-    for inference in INFERENCES:
-        functionals = [CDF(GRIDS[setup]), CDF(), Quantile(LEVELS[:15])]
-        *curves, quantile = study.effects(functionals, inference=inference, rng=seed)
-        tests = [cdf.test(h) for cdf in curves for h in ("zero", "nonnegative", "nonpositive")]
-        tests.append(quantile.test("constant"))
-        found.append([test.pvalue <= 0.05 for test in tests])
-    return found
+    *curves, quantile = study.effects(functionals, inference=inference, rng=seed)
+    tests = [cdf.test(h) for cdf in curves for h in ("zero", "nonnegative", "nonpositive")]
+    return [test.pvalue <= 0.05 for test in (*tests, quantile.test("constant"))]
 
 
 def tests(options):
@@ -191,10 +189,12 @@ def tests(options):
     ]
     header("Rejections at 5%", "Effect", "Inference", *claims, "QTE constant")
     for setup in ROLES:
-        for name, strength in (("none", 0.0), ("half", 0.5)):
-            shares = np.mean(repeat(test_run, options, setup, strength), axis=0)
-            for inference, share in zip(("bootstrap", "analytic"), shares, strict=True):
-                row(setup, name, inference, *percent(share))
+        for name, strength, shares in (("none", 0.0, (0.4, 1.0)), ("half", 0.5, (0.2, 0.2))):
+            for label, inference, share in zip(
+                ("bootstrap", "analytic"), INFERENCES, shares, strict=True
+            ):
+                found = repeat(test_run, options, setup, strength, inference, share=share)
+                row(setup, name, label, *percent(np.mean(found, axis=0)))
 
 
 def cluster_run(seed):
@@ -280,17 +280,11 @@ def check(options):
 
 
 if __name__ == "__main__":
-    own = (bands, means, errors, weekly, tests, clusters, remedies, check)
-    sections = {
-        f.__name__: f
-        for f in (
-            *own,
-            *cohorts.SECTIONS,
-            *groups.SECTIONS,
-            *guides.SECTIONS,
-            *rare_events.SECTIONS,
-        )
-    }
+    in_full = (*lopsided.SECTIONS, tests)  # The others take two runs in five.
+    own = (bands, means, errors, weekly, clusters, remedies, check)
+    others = (*cohorts.SECTIONS, *groups.SECTIONS, *guides.SECTIONS, *rare_events.SECTIONS)
+    sections = {f.__name__: f for f in (*in_full, *own, *others)}
     chosen = arguments(__doc__, sections)
-    for section in chosen.sections or sections:
-        sections[section](chosen)
+    fewer = argparse.Namespace(runs=round(0.4 * chosen.runs), workers=chosen.workers)
+    for section in map(sections.get, chosen.sections or sections):
+        section(chosen if section in in_full else fewer)

@@ -165,6 +165,20 @@ def automatic():
         )
 
 
+def curves():
+    """The calls that a simulation makes over and over, on a study that is already built."""
+    study = workload.study(workload.data(1_000))
+    one, hundred = best(
+        *(
+            lambda f=functional: study.effect(f, inference=km2s.Analytic())
+            for functional in (CDF(1), CDF(np.linspace(0.1, 2.5, 100)))
+        ),
+        repeats=50,
+    )
+    measured = f"{1000 * hundred:.0f} ms, {hundred / one:.1f}× one point"
+    show("A curve of 100 points, analytic, n = 1,000", measured)
+
+
 def registry():
     frame = workload.data(1_000_000)
     alone, banded = best(qte(frame, None), qte(frame, km2s.Analytic()))
@@ -234,6 +248,6 @@ if __name__ == "__main__":
         child(*sys.argv[2:])
     else:
         print("| Case | Measured |\n|---|---|")
-        for section in (replicates, choices, workers, automatic, registry, peer, scaling):
+        for section in (replicates, choices, workers, automatic, curves, registry, peer, scaling):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()

@@ -27,6 +27,7 @@ class Parts:
         The classes that it accepts and returns, which are then checked without a type checker.
     kind : str
         "mean", "distribution" or "quantile", by which a setup picks its acronym for the effect.
+        "inequality" marks an index that has a range but is no average, as the Gini is.
     null : float
         A contrast's value when there is no effect. Without it, tables have no p-value.
     extras : sequence of str
@@ -37,10 +38,16 @@ class Parts:
         Makes a choice from the observed sample: see `Adaptive`.
     value_range : (low, high)
         The values that are possible. Limits stay inside, and an estimate outside gives a warning.
-        From 0 to infinity inference is on the log scale, and from 0 to a number on the logit scale.
+        With two finite ends it has the limits of a probability, and from 0 to infinity they are on
+        the log scale.
         A method finds the range from the piece's input, and the range of each part of that.
     least_error : callable
         From its input to the error to allow, at each point, where the data show no variation yet.
+        A share of spells that declares its range needs none.
+    row_weights : callable
+        For a piece that makes a distribution of the rows: from its input to each row's weight in
+        that, case weights apart. Limits allow for how few and how uneven those are. `two_step`
+        takes them from its integrand, which is wrong only if that also corrects for censoring.
     curve_at : callable
         From a distribution and any times to a step curve's values, so that a figure can show it
         whole.
@@ -69,6 +76,7 @@ class Parts:
     settle: Callable[[Sequence[Any]], Callable[[Any], object]] | None = None
     value_range: Range | Callable[..., Range] = (-math.inf, math.inf)
     least_error: Callable[[Any], FloatArray] | None = None
+    row_weights: Callable[[Any], FloatArray] | None = None
     curve_at: Callable[[Distribution, FloatArray], FloatArray] | None = None
     rival: Callable[[Sample], tuple[str, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None

@@ -113,7 +113,7 @@ def advise_on_no_events(tails: Sequence[Tail], time: float) -> None:
     ):
         advise(
             f"No spell has ended by time {time:.4g} in the cell {tails[0].cell}, so its error is "
-            "0, which is little information. Only the limits of CDF and Survival allow for that."
+            "0, which is little information. Limits allow for that if the functional has a range."
         )
 
 

@@ -38,8 +38,8 @@ class Difference:
 class Ratio:
     """Treated over control. It is NaN, with a warning, where the control's value is 0.
 
-    No effect is a ratio of 1, and that is what `Result.test` compares it with. Intervals, bands
-    and tests are on the log scale, except where the arms differ in sign.
+    No effect is a ratio of 1, and that is what `Result.test` compares it with. Its limits come
+    from those of the arms. For arms with no range they are on the log scale, if the signs agree.
 
     Examples
     --------

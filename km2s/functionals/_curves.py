@@ -16,7 +16,10 @@ class _Probability(Pointwise[V_co]):
         return self._values(f, times)
 
     def least_error(self, f: Distribution, /) -> FloatArray:
-        """What gives the exact binomial limit, before any event or once all of a few have ended."""
+        """What gives the exact binomial limit, before any event or once all of a few have ended.
+
+        The limits of km2s do not use it. It is for a plugin that has no range to declare.
+        """
         times, rows = self._points(f), sum(len(tail.times) for tail in f.tails)
         at_risk = sum(len(tail.times) - tail.times.searchsorted(times) for tail in f.tails)
         share = np.append(0.0, np.abs(f.mass).cumsum())[f.count(times)]

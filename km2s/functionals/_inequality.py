@@ -92,6 +92,7 @@ class Lorenz(Pointwise[V_co]):
 
     _noun, _axis, _style = "Lorenz curve", "share", "lorenz"
     _generalized: bool
+    kind = "inequality"
     value_range = (0.0, 1.0)
 
     @overload
@@ -144,6 +145,7 @@ class Gini(Composable[Distribution, float]):
     """
 
     label = "Gini"
+    kind = "inequality"
     value_range = (0.0, 1.0)
     takes, gives = Distribution, float
 

@@ -5,16 +5,18 @@ The public names are those in `__all__`. The others serve km2s's own packages.
 
 from km2s.inference._analytic import Analytic, influence, standard_error
 from km2s.inference._bootstrap import Bootstrap
+from km2s.inference._confidence import Confidence as Confidence
+from km2s.inference._crossings import CdfAt as CdfAt
 from km2s.inference._hypotheses import Hypothesis as Hypothesis
 from km2s.inference._hypotheses import TestResult
-from km2s.inference._hypotheses import pvalues as pvalues
+from km2s.inference._hypotheses import claim_of as claim_of
 from km2s.inference._hypotheses import sup_test as sup_test
 from km2s.inference._inversion import Inverted as Inverted
-from km2s.inference._inversion import JointCDF as JointCDF
+from km2s.inference._inversion import inversion_grid as inversion_grid
 from km2s.inference._joint import blank as blank
 from km2s.inference._joint import difference as difference
 from km2s.inference._joint import joined as joined
-from km2s.inference._joint import mended_ratio as mended_ratio
+from km2s.inference._limits import RULES as RULES
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._reliability import advise_on_size as advise_on_size
@@ -28,6 +30,7 @@ from km2s.inference._uncertainty import Gaussian as Gaussian
 from km2s.inference._uncertainty import Limits as Limits
 from km2s.inference._uncertainty import Replicates as Replicates
 from km2s.inference._uncertainty import Uncertainty as Uncertainty
+from km2s.inference._wald import Wald as Wald
 from km2s.inference._workers import one_blas_thread as one_blas_thread
 
 __all__ = [

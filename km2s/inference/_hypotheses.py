@@ -1,12 +1,12 @@
-"""Tests about a whole curve, by sup statistics."""
+"""Tests about a whole curve, by the largest deviate among its points."""
 
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from attrs import frozen
-from scipy import special
 
 from km2s.core import (
+    BoolArray,
     DataError,
     FloatArray,
     IdentificationError,
@@ -14,10 +14,16 @@ from km2s.core import (
     IntArray,
     warn,
 )
-from km2s.inference._scale import Scale
-from km2s.inference._uncertainty import Gaussian, Uncertainty
+from km2s.inference._confidence import Confidence
 
 Hypothesis: TypeAlias = Literal["zero", "constant", "nonnegative", "nonpositive"]
+
+# A test leaves out the points whose draws are too often undefined for a band at this level.
+_USUAL_LEVEL = 0.95
+# Errors for a comparison are read at the statistic's own value, found in a few rounds. Nearer than
+# 1 a quantile's limits are too coarse, and further than 5 the answer is plain already.
+_ROUNDS, _NEAREST, _FURTHEST = 4, 1.0, 5.0
+_ROUNDING = 1e-9
 
 
 @frozen
@@ -50,83 +56,116 @@ class TestResult:
         )
 
 
-def sup_test(
-    uncertainty: Uncertainty,
-    scale: Scale,
-    hypothesis: Hypothesis,
-    null: float,
-    name: str,
-    peers: IntArray | None = None,
-) -> TestResult:
-    """Compare the largest departure from `null` with its law where equality holds.
-
-    "constant" compares the points that have the same number in `peers`, and by default all.
-    """
+def claim_of(hypothesis: Hypothesis, null: float, name: str, estimate: FloatArray) -> str:
+    """The hypothesis in words, once it is known to be one that can be tested."""
     if hypothesis not in get_args(Hypothesis):
         raise DataError(f"The hypothesis is one of {get_args(Hypothesis)}; got {hypothesis!r}.")
-    if np.isnan(uncertainty.estimate).all():
+    if np.isnan(estimate).all():
         raise IdentificationError("No point is identified, so there is nothing to test.")
     relation = {"zero": "=", "nonnegative": ">=", "nonpositive": "<="}.get(hypothesis)
-    claim = f"{name} {f'{relation} {null:g}' if relation else 'is the same'} at every point"
-    rounding = 1e-12 * np.abs(uncertainty.estimate)
-    uncertainty = scale.tested(uncertainty, null)
-    used = ~np.isnan(uncertainty.estimate)
+    return f"{name} {f'{relation} {null:g}' if relation else 'is the same'} at every point"
+
+
+def sup_test(
+    confidence: Confidence, hypothesis: Hypothesis, null: float, claim: str, peers: IntArray
+) -> TestResult:
+    """Compare the largest deviate from `null` with its law where equality holds.
+
+    The test of "zero" rejects just when the band excludes `null`. That of "constant" compares the
+    points that have the same number in `peers`.
+    """
+    used = confidence.speaking & ~np.isnan(confidence.pivot.se)
+    if used.sum() > 1 and (bounded := confidence.bounded(_USUAL_LEVEL) & used).any():
+        if lost := np.count_nonzero(used & ~bounded):
+            warn(
+                f"The test leaves out {lost} of {used.sum()} points, where too many replicates "
+                "failed or are undefined for a band to have limits.",
+                IdentificationWarning,
+            )
+        used = bounded
+    if hypothesis == "constant":
+        used = used & (np.bincount(peers, used)[peers] > 1)
+        require_peers(used)
+        deviates, scores = _from_common_value(confidence, used, peers[used])
+        statistic = float(np.abs(deviates).max())
+        return TestResult(claim, statistic, _pvalue(statistic, np.abs(scores)), int(used.sum()))
     if not used.any():
         return TestResult(claim, 0.0, 1.0, 0)
-    peers = np.zeros(len(used), dtype=np.intp) if peers is None else peers
-    if hypothesis == "constant":
-        used &= np.bincount(peers, used)[peers] > 1
-        if not used.any():
-            raise DataError(
-                "This test compares the points of a curve, or several results, and only one is "
-                "identified."
-            )
-    departure, deviations = uncertainty.estimate[used], uncertainty.deviations[:, used]
-    size = _borrowing(uncertainty.se[used])
-    if hypothesis == "constant":
-        for peer in np.unique(peers[used]):
-            own = peers[used] == peer
-            weights = size[own] ** -2 / (size[own] ** -2).sum()
-            departure[own] -= departure[own] @ weights
-            deviations[:, own] -= (deviations[:, own] @ weights)[:, None]
-        spread = np.sqrt((np.nan_to_num(deviations) ** 2).mean(axis=0))
-        size = _borrowing(np.where(spread > 1e-6 * size, spread, 0.0))
-    departure[np.abs(departure) < rounding[used]] = 0.0
-    exact = isinstance(uncertainty, Gaussian) and used.sum() == 1 and uncertainty.se[used][0] > 0
+    deviates = confidence.deviates(null)
+    against = {"nonnegative": -deviates, "nonpositive": deviates}.get(hypothesis, np.abs(deviates))
+    statistic = float(against[used].max())
+    pvalue = float(confidence.tail_beyond(against, 2 if hypothesis == "zero" else 1)[used].min())
+    if used.sum() > 1:
+        # The deviates allow for skewness already, so one side's draws are those of both.
+        scores = confidence.scores[:, used]
+        draws = [np.abs(scores)] if hypothesis == "zero" else [scores, -scores]
+        pvalue = max(pvalue, float(np.mean([_pvalue(statistic, side) for side in draws])))
+    return TestResult(claim, statistic + 0.0, pvalue, int(used.sum()))
 
-    def sup(values: FloatArray) -> FloatArray:
-        against = {"nonnegative": -values, "nonpositive": values}.get(hypothesis, np.abs(values))
-        largest: FloatArray = (against / size).max(axis=-1)
-        return largest
 
-    statistic, draws = float(sup(departure)), sup(deviations)
-    if exact:
-        pvalue = float(special.ndtr(-statistic)) * (2 if hypothesis == "zero" else 1)
-    else:
-        pvalue = float(1 + np.count_nonzero(~(draws < statistic - 1e-9))) / (1 + len(draws))
+def _from_common_value(
+    confidence: Confidence, used: BoolArray, peers: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Each point's studentised distance from the weighted mean of its peers, and draws of that.
+
+    As in a difference, a point's error is the distance to its limit on the side of that mean.
+    """
+    centre, scores = confidence.rule.centre, confidence.scores[:, used]
+    # A point whose draws do not vary has an error all the same, which is its own alone.
+    flat = confidence.pivot.se[used] == 0
+    scores[:, flat] = np.random.default_rng(0).standard_normal((len(scores), flat.sum()))
+    order, starts = peers.argsort(kind="stable"), np.unique(np.sort(peers), return_index=True)[1]
+    group = np.unique(peers, return_inverse=True)[1]
+
+    def totals(values: FloatArray) -> FloatArray:
+        return np.add.reduceat(values[..., order], starts, axis=-1)[..., group]
+
+    z, departure = 2.0, np.zeros(len(peers))
+    for _ in range(_ROUNDS):
+        down, up = (
+            np.abs(confidence.limit(np.full(len(centre), side * z)) - centre)[used] / z
+            for side in (-1, 1)
+        )
+        error = np.select([departure > 0, departure < 0], [down, up], np.minimum(down, up))
+        bounded = np.isfinite(error)  # One with no limit on that side can be anywhere there.
+        error = borrowing(np.where(bounded, error, 0.0))
+        weights = bounded / error**2
+        weights /= np.maximum(totals(weights), np.finfo(float).tiny)
+        departure = centre[used] - totals(weights * centre[used])
+        departure[np.abs(departure) < _ROUNDING * np.abs(centre[used])] = 0.0
+        draws = (scores * error - totals(scores * error * weights)) * bounded
+        spread = np.sqrt((np.nan_to_num(draws) ** 2).mean(axis=0))
+        spread = borrowing(np.where(spread > np.sqrt(_ROUNDING) * error, spread, 0.0))
+        deviates = departure * bounded / spread
+        z = float(np.abs(deviates).max().clip(_NEAREST, _FURTHEST))
+    return deviates, draws / spread
+
+
+def _pvalue(statistic: float, draws: FloatArray) -> float:
+    largest = draws.max(axis=1)
+    warn_if_undefined(largest)
+    return float(1 + np.count_nonzero(~(largest < statistic - _ROUNDING))) / (1 + len(largest))
+
+
+def require_peers(used: BoolArray) -> None:
+    """Refuse a comparison in which no point has another to be compared with."""
+    if not used.any():
+        raise DataError(
+            "This test compares the points of a curve, or several results, and only one is "
+            "identified and has limits."
+        )
+
+
+def warn_if_undefined(draws: FloatArray) -> None:
+    """Say how many draws of a test's statistic are NaN."""
     if undefined := np.isnan(draws).sum():
         warn(
             f"{undefined} of {len(draws)} replicates are undefined at some point and count in "
             "favour of the hypothesis, so the p-value is an upper bound. A shorter grid helps.",
             IdentificationWarning,
         )
-    return TestResult(claim, statistic, pvalue, int(used.sum()))
 
 
-def _borrowing(se: FloatArray) -> FloatArray:
+def borrowing(se: FloatArray) -> FloatArray:
     """A point with no variance borrows the largest, so that it cannot decide a test alone."""
     return np.where(se > 0, se, np.nan_to_num(se).max() or 1.0)
-
-
-def pvalues(uncertainty: Uncertainty, scale: Scale, null: float) -> FloatArray:
-    """What the test of "zero" gives at each point by itself."""
-    tested = scale.tested(uncertainty, null, together=False)
-    distance = np.abs(tested.estimate)
-    distance[distance < 1e-12 * np.abs(uncertainty.estimate)] = 0.0
-    if isinstance(tested, Gaussian):
-        with np.errstate(all="ignore"):
-            found = np.where(distance == 0, 1.0, 2 * special.ndtr(-distance / tested.se))
-    else:
-        further = ~(np.abs(tested.deviations) < distance * (1 - 1e-9))
-        found = (1 + further.sum(axis=0)) / (1 + len(further))
-    return np.where(np.isnan(distance), np.nan, found)

@@ -7,45 +7,15 @@ quantile and quantile effect functions for discrete outcomes". It needs no densi
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, Distribution, FloatArray, Pullback, at_or_above
+from km2s.core import Distribution, FloatArray
+from km2s.inference._confidence import Confidence
 from km2s.inference._uncertainty import Limits, Uncertainty, band, where_identified
 
 _MAX_POINTS = 250
 
 
-@frozen(eq=False)
-class JointCDF:
-    """(treated, control) → both CDFs end to end, each at its own atoms inside its horizon.
-
-    Attributes
-    ----------
-    times : pair of arrays
-        Each arm's grid: all its atoms, or 250 of them.
-    floors : pair of arrays
-        The arm's first atom, and then the first atom after each time of its grid.
-    """
-
-    times: tuple[FloatArray, FloatArray]
-    floors: tuple[FloatArray, FloatArray]
-
-    @classmethod
-    def of(cls, treated: Distribution, control: Distribution) -> "JointCDF":
-        (t1, f1), (t0, f0) = _grid(treated), _grid(control)
-        return cls((t1, t0), (f1, f0))
-
-    def __call__(self, arms: tuple[Distribution, Distribution], /) -> Curve:
-        values = np.concatenate([f.cdf(times) for f, times in zip(arms, self.times, strict=True)])
-        return Curve(np.arange(len(values)), values)
-
-    def pullback(self, arms: tuple[Distribution, Distribution], /) -> Pullback:
-        def back(gradient: FloatArray) -> tuple[FloatArray | None, ...]:
-            parts = zip(arms, self.times, np.split(gradient, [len(self.times[0])]), strict=True)
-            return tuple(at_or_above(f, t, part) if part.any() else None for f, t, part in parts)
-
-        return back
-
-
-def _grid(f: Distribution) -> tuple[FloatArray, FloatArray]:
+def inversion_grid(f: Distribution) -> tuple[FloatArray, FloatArray]:
+    """An arm's `times` and `floors`, as `Inverted` describes them."""
     atoms = f.support[f.support <= f.horizon]
     if not atoms.size:
         return atoms, atoms
@@ -55,7 +25,17 @@ def _grid(f: Distribution) -> tuple[FloatArray, FloatArray]:
 
 @frozen(eq=False)
 class Inverted:
-    """Bands for the quantiles of arm 0 (treated), of arm 1, or of their difference (None)."""
+    """Bands for the quantiles of arm 0 (treated), of arm 1, or of their difference (None).
+
+    Attributes
+    ----------
+    joint, confidence
+        Of both CDFs, end to end. Results stored in formats 1 and 2 have only the first.
+    times : pair of arrays
+        Each arm's grid: all its atoms inside its horizon, or 250 of them.
+    floors : pair of arrays
+        The arm's first atom, and then the first atom after each time of its grid.
+    """
 
     estimate: FloatArray
     joint: Uncertainty
@@ -63,10 +43,15 @@ class Inverted:
     floors: tuple[FloatArray, FloatArray]
     levels: FloatArray
     arm: int | None
+    confidence: Confidence | None = None
 
     def band(self, level: float, studentize: bool) -> Limits:
         cut = [len(self.times[0])]
-        lows, highs = (np.split(limit, cut) for limit in band(self.joint, level, studentize))
+        if studentize and self.confidence is not None:
+            limits = self.confidence.band(level)
+        else:
+            limits = band(self.joint, level, studentize)
+        lows, highs = (np.split(limit, cut) for limit in limits)
         arms = [self._invert(arm, lows[arm], highs[arm]) for arm in (0, 1)]
         if self.arm is None:
             lower, upper = arms[0][0] - arms[1][1], arms[0][1] - arms[1][0]

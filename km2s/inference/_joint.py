@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve
 
-from km2s.core import FloatArray, note
+from km2s.core import FloatArray
 from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
 
 
@@ -55,24 +55,3 @@ def _loadings(part: Uncertainty) -> FloatArray:
 def _draws(part: Uncertainty) -> FloatArray:
     assert isinstance(part, Replicates)
     return part.draws
-
-
-def mended_ratio(treated: Uncertainty, control: Uncertainty, ratio: Uncertainty) -> Uncertainty:
-    """The draws of a ratio, where an arm's draw of 0 counts as half its least positive one.
-
-    Otherwise the few replicates that miss an arm's events would decide every limit and test.
-    """
-    if not isinstance(ratio, Replicates):
-        return ratio
-    arms = np.array([_draws(treated), _draws(control)])
-    least = np.where(arms > 0, arms, np.inf).min(axis=1, keepdims=True)
-    empty = (arms == 0) & (treated.estimate > 0) & (control.estimate > 0) & np.isfinite(least)
-    if not (mended := empty.any(axis=0)).any():
-        return ratio
-    note(
-        f"In {mended.any(axis=1).sum():,} replicates an arm's value is 0 at some point, as when it "
-        "has no event. For the ratio that is taken as half its least positive draw."
-    )
-    top, bottom = np.where(empty, least / 2, arms)
-    with np.errstate(all="ignore"):
-        return evolve(ratio, draws=np.where(mended, top / bottom, ratio.draws))

@@ -32,7 +32,8 @@ Failure: TypeAlias = tuple[int, str]
 class Statistic:
     """Every number of a result, end to end, as a function of the weights of the sampled units.
 
-    The units are the rows, or the clusters if there are any.
+    The units are the rows, or the clusters if there are any. After the numbers that are reported
+    come any that their limits need, such as the CDF near a quantile.
 
     Attributes
     ----------
@@ -44,7 +45,7 @@ class Statistic:
     sample: Sample
     estimate: FloatArray
     _columns: tuple[slice, ...]
-    _groups: tuple[range, ...]
+    _groups: tuple[Sequence[int], ...]
     _program: Program
     _trace: Trace | None
 
@@ -121,7 +122,7 @@ class Statistic:
 
 @frozen(eq=False)
 class Draws:
-    """Draws from the estimate's distribution, shape (B, k). They give percentile intervals.
+    """Draws from the estimate's distribution, shape (B, k).
 
     NaN marks a draw that is undefined, and `failures` counts what `Statistic.attempt` reported.
     """
@@ -153,7 +154,7 @@ class Inference(Protocol):
     def __call__(self, statistic: Statistic, rng: np.random.Generator, /) -> Draws | Normal: ...
 
 
-def statistic_of(trace: Trace, groups: Sequence[range]) -> Statistic:
+def statistic_of(trace: Trace, groups: Sequence[Sequence[int]]) -> Statistic:
     """The outputs of a trace. Those of one group, an effect and its arms, fail together."""
     parts = [np.atleast_1d(points(value)) for value in trace.outputs]
     edges = np.cumsum([0, *map(len, parts)]).tolist()

@@ -13,11 +13,14 @@ from km2s.core import (
     warn,
 )
 from km2s.core.engine import Caveat, Masses, Trace
+from km2s.inference._confidence import Confidence
 from km2s.inference._scale import Scale
+from km2s.inference._slots import Slot
 from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
 from km2s.inference._units import sampled_units
 
 _FEW_ROWS, _FEW_CLUSTERS, _FEW_CLUSTERS_A_CELL = 30, 20, 10
+_MANY_UNDEFINED = 0.025  # A whole tail of the 95% interval.
 
 
 def advise_on_size(sample: Sample, measure: Masses | None) -> None:
@@ -28,8 +31,8 @@ def advise_on_size(sample: Sample, measure: Masses | None) -> None:
             len(cell.codes) < 2 or len(cell.rows) > len(sample) / 10
         ):
             note(
-                f"With only {len(cell.rows)} rows in the cell {cell.name}, errors and p-values are "
-                "likely to be too small."
+                f"With only {len(cell.rows)} rows in the cell {cell.name}, standard errors are "
+                "likely to be too small. Limits and p-values allow for that."
             )
     unit, count = sample.once(sampled_units)
     if unit is None:
@@ -39,12 +42,17 @@ def advise_on_size(sample: Sample, measure: Masses | None) -> None:
         if (own := len(np.unique(unit[cell.rows]))) < min(_FEW_CLUSTERS_A_CELL, len(cell.rows)):
             found.append(f"{own} clusters in the cell {cell.name}")
     if found:
-        warn(f"With only {found[0]}, standard errors and bands may be far too small.")
+        warn(
+            f"With only {found[0]}, standard errors may be far too small. Limits allow for that, "
+            "but only roughly."
+        )
 
 
-def gaps_in(value: float | Curve, uncertainty: object, explained: bool) -> list[Caveat]:
+def gaps_in(
+    value: float | Curve, uncertainty: object, confidence: Confidence | None, explained: bool
+) -> list[Caveat]:
     """Caveats about values that are missing from the estimate or from its replicates."""
-    found = []
+    found, caveats = [], []
     if not explained and not np.isfinite(np.asarray(value)).all():
         found.append("The estimate is NaN or infinite. Check for a log of zero or the like.")
     if (
@@ -61,46 +69,57 @@ def gaps_in(value: float | Curve, uncertainty: object, explained: bool) -> list[
             f"{undefined[i]:,}" + (f" at {value.index[i]:g}" if isinstance(value, Curve) else "")
             for i in places
         )
-        found.append(
+        lead = (
             f"Of {len(uncertainty.draws):,} replicates, some leave the result undefined: {counts}"
-            f"{', ...' if np.count_nonzero(undefined) > 4 else ''}. They count against its "
-            "limits, which are infinite if they are too many for the level, and the standard "
-            "error is of the others."
+            f"{', ...' if np.count_nonzero(undefined) > 4 else ''}. The standard error is of the "
+            "others"
         )
-    return [Caveat(message, IdentificationWarning) for message in found]
+        pivot = confidence and confidence.pivot
+        if isinstance(pivot, Replicates) and pivot.undefined.any():
+            found.append(
+                f"{lead}, and they count against the limits, which too many make infinite."
+            )
+        else:
+            many = undefined.max() > _MANY_UNDEFINED * len(uncertainty.draws)
+            message = f"{lead}, and so is too small. The limits do not depend on it."
+            caveats.append(Caveat(message, IdentificationWarning if many else None))
+    return [Caveat(message, IdentificationWarning) for message in found] + caveats
 
 
 def beyond_range(trace: Trace, output: int) -> list[Caveat]:
     """Caveats for values on the way to an output that are impossible. Within 1% they are notes."""
     found = []
-    for slot in trace.behind(output)[1:]:
-        piece, value = trace.program.steps[slot - 1].piece, trace.values[slot]
-        bounds = Parts.of(piece).value_range
+    for slot in (Slot(trace, number) for number in trace.behind(output)[1:]):
+        bounds = Parts.of(slot.piece).value_range
         if callable(bounds) or all(np.isinf(bound).all() for bound in bounds):
             continue
-        values = np.array(value, ndmin=1)
-        low, high = (np.broadcast_to(bound, values.shape) for bound in bounds)
+        values, (low, high) = slot.numbers, slot.range
         excess = np.nan_to_num(np.maximum(low - values, values - high))
         if excess[i := int(excess.argmax())] > 1e-9:
             message = (
-                f"An estimate of the {name_of(piece)} is {values[i]:.3g}, outside its range from "
-                f"{low[i]:g} to {high[i]:g}. It is not clipped, though its limits are. Weighted "
-                "masses need not make a proper distribution: without an instrument, those of "
-                "estimator=WeightedKaplanMeier() do."
+                f"An estimate of the {name_of(slot.piece)} is {values[i]:.3g}, outside its range "
+                f"from {low[i]:g} to {high[i]:g}. It is not clipped, though its limits are. "
+                "Weighted masses need not make a proper distribution: without an instrument, "
+                "those of estimator=WeightedKaplanMeier() do."
             )
             slight = excess[i] < 0.01 * (high[i] - low[i]) < np.inf
             found.append(Caveat(message, None if slight else IdentificationWarning))
     return found
 
 
-def weak_limits(uncertainty: Uncertainty, scale: Scale) -> list[Caveat]:
+def weak_limits(uncertainty: Uncertainty, confidence: Confidence, scale: Scale) -> list[Caveat]:
     """Warnings where the limits say nothing, or miss the estimate."""
     found, estimate = [], uncertainty.estimate
     if np.isinf(scale.least).any():
         found.append(
             "The estimate is 0 where its range only begins, as a ratio is when an arm has no event "
-            "yet. That is little information: it has no finite limits and takes no part in tests. "
-            "The difference has both."
+            "yet. That is little information, and its standard error is infinite."
+        )
+    if confidence.silent.any():
+        found.append(
+            "The data cannot show how this estimate varies: an arm has under two rows' or "
+            "clusters' worth of weight, or nothing in it varies. Its limits are the ends of its "
+            "range, whatever its standard error, and tests leave it out."
         )
     if isinstance(uncertainty, Replicates) and len(uncertainty.draws) >= 39:
         (lower, upper), slack = (
@@ -109,8 +128,8 @@ def weak_limits(uncertainty: Uncertainty, scale: Scale) -> list[Caveat]:
         )
         if ((estimate < lower - slack) | (estimate > upper + slack)).any():
             found.append(
-                "The estimate lies outside its own 95% interval, so the replicates do not mimic "
-                "the sample and the limits do not hold. A learner that overfits does that, and so "
-                "does a maximum or a distance."
+                "The estimate lies outside its own 95% interval of percentiles, so the replicates "
+                "do not mimic the sample and the limits do not hold. A learner that overfits does "
+                "that, and so does a maximum or a distance."
             )
     return [Caveat(message, IdentificationWarning) for message in found]

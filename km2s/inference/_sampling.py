@@ -6,6 +6,8 @@ import numpy as np
 
 from km2s.core import FloatArray, IdentificationWarning, IntArray, PluginError, name_of, warn
 from km2s.core.engine import Trace
+from km2s.inference._confidence import Confidence
+from km2s.inference._planning import Plan
 from km2s.inference._protocol import Draws, Inference, Normal, points, span, statistic_of
 from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
 
@@ -16,8 +18,24 @@ def sampled(
     groups: Sequence[range],
     rng: np.random.Generator,
     joint: bool,
+) -> dict[int, tuple[Uncertainty, Confidence]]:
+    """The uncertainty and the limits of each output that holds numbers.
+
+    With `joint`, the groups' last outputs can be compared.
+    """
+    plans = [Plan(trace, group) for group in groups]
+    members = [group[-1] for group in groups] if joint else []
+    found = tuple(_uncertainties(inference, trace, [plan.group for plan in plans], rng, members))
+    return {i: (found[i], recipe(found)) for plan in plans for i, recipe in plan.recipes.items()}
+
+
+def _uncertainties(
+    inference: Inference,
+    trace: Trace,
+    groups: Sequence[Sequence[int]],
+    rng: np.random.Generator,
+    members: list[int],
 ) -> list[Uncertainty]:
-    """The uncertainty of each output. With `joint`, the groups' last outputs can be compared."""
     statistic = statistic_of(trace, groups)
     found, estimate = inference(statistic, rng), statistic.estimate
     edges = np.cumsum([points(value).size for value in trace.outputs])
@@ -25,16 +43,15 @@ def sampled(
     if isinstance(found, Draws) and found.values.shape[1:] == estimate.shape:
         draws = found.values.astype(np.float64, copy=not found.values.flags.writeable)
         draws[np.isinf(draws)] = np.nan
-        failed = [_failed(found, number, trace, group) for number, group in enumerate(groups)]
+        counts = [_failed(found, number, trace, group) for number, group in enumerate(groups)]
+        failed = {i: count for group, count in zip(groups, counts, strict=True) for i in group}
         return [
-            Replicates(estimate[places[i]], draws[:, span(places[i])], count)
-            for group, count in zip(groups, failed, strict=True)
-            for i in group
+            Replicates(estimate[own], draws[:, span(own)], failed[i])
+            for i, own in enumerate(places)
         ]
     if isinstance(found, Normal) and (
         callable(found.covariance) or found.covariance.shape == estimate.shape * 2
     ):
-        members = [group[-1] for group in groups] if joint else []
         return _gaussians(found, estimate, places, members, int(rng.integers(2**63)))
     raise PluginError(
         f"{name_of(inference)} must return Draws of shape (B, {len(estimate)}), or a Normal with a "
@@ -66,7 +83,7 @@ def _gaussians(
     ]
 
 
-def _failed(draws: Draws, number: int, trace: Trace, group: range) -> int:
+def _failed(draws: Draws, number: int, trace: Trace, group: Sequence[int]) -> int:
     """How many replicates of a group failed. Its outputs are told why."""
     causes = {cause: n for (own, cause), n in draws.failures.items() if own == number}
     if count := sum(causes.values()):

@@ -1,6 +1,7 @@
 """Sampling uncertainty of k estimates, and the intervals and bands that follow from it."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ from attrs import frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray, IntArray
+from km2s.inference._limits import Percentiles, Rule, Symmetric
 
 Limits: TypeAlias = tuple[FloatArray, FloatArray]
 
@@ -40,9 +42,40 @@ class Replicates:
         se[enough] = np.nanstd(deviations[:, enough], axis=0, ddof=1)
         return _without_rounding(se, self.estimate)
 
+    @property
+    def undefined_share(self) -> FloatArray:
+        """At each point, the share of draws that failed or are undefined."""
+        share: FloatArray = np.isnan(self.draws).sum(axis=0) / (len(self.draws) + 1)
+        return share
+
+    @property
+    def least_pvalue(self) -> float:
+        """So many draws cannot show a smaller one."""
+        return 1 / (len(self.draws) + 1)
+
+    def rule(self, centre: FloatArray, stretch: float, least: FloatArray) -> Rule:
+        """The limits of a quantity of unknown kind: percentiles, unless an error is to be added."""
+        if least.any():
+            return Symmetric(centre, np.hypot(stretch * self.se, least))
+        return Percentiles(centre, self.deviations, self.se, stretch)
+
+    def linearised(
+        self, parts: Sequence["Uncertainty"], slopes: Sequence[FloatArray]
+    ) -> "Replicates":
+        """The same estimates, as if each moved only by these parts times their slopes."""
+        moves = [part.deviations * slope for part, slope in zip(parts, slopes, strict=True)]
+        return Replicates(self.estimate, self.estimate + np.sum(moves, axis=0), self.failed)
+
+    def on_log_scale(self) -> "Replicates":
+        """The same, with estimate·log(draw / estimate) as the deviation where all are positive."""
+        with np.errstate(all="ignore"):
+            draws = self.estimate * (1 + np.log(self.draws / self.estimate))
+        positive = ~(self.draws <= 0).any(axis=0) & (self.estimate > 0)
+        return Replicates(self.estimate, np.where(positive, draws, self.draws), self.failed)
+
     def interval(self, level: float) -> Limits:
         """Percentile limits, with each undefined draw counted against the limit in question."""
-        rank = _tail_count((1 - level) / 2, len(self.draws)) - 1
+        rank = tail_count((1 - level) / 2, len(self.draws)) - 1
         undefined = np.isnan(self.draws)
         lower = np.sort(np.where(undefined, -np.inf, self.draws), axis=0)[rank]
         upper = np.sort(np.where(undefined, np.inf, self.draws), axis=0)[-1 - rank]
@@ -64,6 +97,7 @@ class Gaussian:
     seed: int
     shared: FloatArray | None = None
     loadings: FloatArray | None = None
+    undefined_share, least_pvalue = 0.0, 0.0
 
     @cached_property
     def deviations(self) -> FloatArray:
@@ -78,6 +112,20 @@ class Gaussian:
     @cached_property
     def se(self) -> FloatArray:
         return _without_rounding(np.sqrt(self.covariance.diagonal().clip(0.0)), self.estimate)
+
+    def rule(self, centre: FloatArray, stretch: float, least: FloatArray) -> Rule:
+        """The limits of a quantity of unknown kind."""
+        return Symmetric(centre, np.hypot(stretch * self.se, least))
+
+    def linearised(
+        self, parts: Sequence["Uncertainty"], slopes: Sequence[FloatArray]
+    ) -> "Gaussian":
+        """Itself, since a normal limit is linear in its parts already."""
+        return self
+
+    def on_log_scale(self) -> "Gaussian":
+        """Itself, since to first order estimate·log(draw / estimate) is the deviation."""
+        return self
 
     def interval(self, level: float) -> Limits:
         margin = special.ndtri((1 + level) / 2) * self.se
@@ -99,8 +147,8 @@ def band(uncertainty: Uncertainty, level: float, studentize: bool = True) -> Lim
     if identified.sum() <= 1 and (studentize or isinstance(uncertainty, Gaussian)):
         return uncertainty.interval(level)
     distance = np.abs(uncertainty.deviations)
-    tail = _tail_count(1 - level, len(distance))
-    bounded = _boundable(np.isnan(distance), identified, tail)
+    tail = tail_count(1 - level, len(distance))
+    bounded = boundable(np.isnan(distance), identified, tail)
     scale = uncertainty.se if studentize else np.ones(len(estimate))
     scaled = distance[:, bounded] / np.where(scale > 0, scale, np.inf)[bounded]
     critical = np.sort(scaled.max(axis=1, initial=0.0))[-tail]  # NaN sorts last.
@@ -112,8 +160,10 @@ def band(uncertainty: Uncertainty, level: float, studentize: bool = True) -> Lim
     return lower, upper
 
 
-def _boundable(undefined: BoolArray, identified: BoolArray, tail: int) -> BoolArray:
+def boundable(undefined: BoolArray, identified: BoolArray, tail: int) -> BoolArray:
     """The points, most often defined first, at which fewer than `tail` draws in all are not."""
+    if not undefined.any():
+        return identified
     order = np.flatnonzero(identified)
     order = order[undefined[:, order].sum(axis=0).argsort(kind="stable")]
     spoilt = np.logical_or.accumulate(undefined[:, order], axis=1).sum(axis=0)
@@ -122,7 +172,7 @@ def _boundable(undefined: BoolArray, identified: BoolArray, tail: int) -> BoolAr
     return bounded
 
 
-def _tail_count(probability: float, draws: int) -> int:
+def tail_count(probability: float, draws: int) -> int:
     """Which draw from the extreme cuts off this probability: the 25th of 999 for 2.5%."""
     return max(1, math.floor(probability * (draws + 1) + 1e-9))
 

@@ -7,9 +7,18 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 import numpy as np
 from attrs import Factory, evolve, frozen
 
-from km2s.core import BoolArray, DataError, FloatArray, IntArray, Km2sError, warn
+from km2s.core import (
+    BoolArray,
+    DataError,
+    FloatArray,
+    IdentificationWarning,
+    IntArray,
+    Km2sError,
+    warn,
+)
 from km2s.frames import Frame
 from km2s.inference import (
+    Confidence,
     Gaussian,
     Hypothesis,
     Inverted,
@@ -18,8 +27,9 @@ from km2s.inference import (
     Scale,
     TestResult,
     Uncertainty,
+    Wald,
+    claim_of,
     difference,
-    pvalues,
     sup_test,
 )
 from km2s.results._course import Course
@@ -81,6 +91,7 @@ class Result(Tabular, Generic[V]):
     _course: Course | None = None
     _firsts: IntArray | None = None
     _scale: Scale = Factory(lambda self: Scale.open(len(self._values)), takes_self=True)
+    _confidence: Confidence | None = None  # Results stored in formats 1 and 2 have none.
 
     @property
     def estimate(self) -> V:
@@ -132,9 +143,9 @@ class Result(Tabular, Generic[V]):
     def interval(self, level: float = 0.95) -> tuple[V, V]:
         """Lower and upper limits that hold at each point by itself.
 
-        They are percentiles under `Bootstrap`, and normal under `Analytic`: on the log scale for a
-        ratio, and the logit scale for a probability. A limit is the end of the range
-        where too many replicates failed or were undefined for this level.
+        They allow for few events, uneven weights and few clusters, and so are not the estimate ±
+        1.96 standard errors. A limit is the end of the range where the data cannot bound it, or
+        where too many replicates failed for this level.
         """
         lower, upper = self._interval(level)
         self._warn_if_beyond_replicates(level)
@@ -143,15 +154,18 @@ class Result(Tabular, Generic[V]):
     def band(self, level: float = 0.95, *, studentize: bool = True) -> tuple[V, V]:
         """Lower and upper limits that hold at all identified points of the index at once.
 
-        The band follows the standard error, or with ``studentize=False`` has constant width, as
-        in the paper. For a single number it is the interval.
+        They are the pointwise limits at a stricter level, so for a single number they are the
+        interval. ``studentize=False`` gives the paper's band, which has constant width and makes no
+        allowance for small or uneven samples.
         """
         lower, upper = self._band(level, studentize)
         self._warn_if_beyond_replicates(level)
         return self._shaped(lower), self._shaped(upper)
 
     def test(self, hypothesis: Hypothesis, *, null: float | None = None) -> TestResult:
-        """Test a hypothesis about all identified points at once, by a studentised sup statistic.
+        """Test a hypothesis about all identified points at once, by the largest departure.
+
+        The test of "zero" rejects just when the band excludes the null value.
 
         Parameters
         ----------
@@ -160,8 +174,12 @@ class Result(Tabular, Generic[V]):
         null : float, optional
             What stands for zero. By default no effect: 0 for a difference, and 1 for a ratio.
         """
-        null = (self._null or 0.0) if null is None else null
-        return sup_test(self._sampling("a test"), self._scale, hypothesis, null, self._quantity)
+        if self._confidence is not None and (count := self._confidence.silent.sum()):
+            warn(
+                f"The test leaves out {count} of {len(self._values)} points, which have no limits.",
+                IdentificationWarning,
+            )
+        return self._test(hypothesis, null, np.zeros(len(self._values), dtype=np.intp))
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """A tidy table, one row a point, in the kind of frame that came in.
@@ -219,6 +237,9 @@ class Result(Tabular, Generic[V]):
             quantity=f"{self._quantity}, {name}" if same else name,
             values=self._values - other._values,
             uncertainty=self._uncertainty and difference(self._sampling(""), other._sampling("")),
+            confidence=self._confidence
+            and other._confidence
+            and self._confidence.minus(other._confidence),
             notes=tuple(dict.fromkeys(self.notes + other.notes)),
             about=common_lines([self._about, other._about]),
             facts={key: v for key, v in self.facts.items() if other.facts.get(key) == v},
@@ -272,12 +293,30 @@ class Result(Tabular, Generic[V]):
             warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
 
     def _interval(self, level: float) -> Limits:
-        return self._scale.interval(self._sampling("a pointwise interval"), _checked(level))
+        return (self._confidence or self._wald("a pointwise interval")).interval(_checked(level))
 
     def _band(self, level: float, studentize: bool = True) -> Limits:
         if isinstance(self._uncertainty, Inverted):
             return self._uncertainty.band(_checked(level), studentize)
-        return self._scale.band(self._sampling("a band"), _checked(level), studentize)
+        if self._confidence is None:
+            return self._wald("a band").band(_checked(level), studentize)
+        if studentize:
+            return self._confidence.band(_checked(level))
+        lower, upper = self._wald("a band").band(_checked(level), studentize)
+        # The paper's band has no width if nothing varies, and that is no certainty.
+        if (empty := (lower == upper) | self._confidence.silent).any():
+            lower, upper = np.where(empty, self._confidence.band(level), (lower, upper))
+        return lower, upper
+
+    def _wald(self, what: str) -> Wald:
+        return Wald(self._sampling(what), self._scale.low, self._scale.high, self._scale.least)
+
+    def _test(self, hypothesis: Hypothesis, null: float | None, peers: IntArray) -> TestResult:
+        null = (self._null or 0.0) if null is None else null
+        claim = claim_of(hypothesis, null, self._quantity, self._sampling("a test").estimate)
+        if self._confidence is None:
+            return self._wald("a test").test(hypothesis, null, claim, peers)
+        return sup_test(self._confidence, hypothesis, null, claim, peers)
 
     def _limits(self, level: float) -> tuple[Limits | None, Limits | None]:
         """The interval and the band, where there is one."""
@@ -324,7 +363,7 @@ class Result(Tabular, Generic[V]):
         # An arm has no null value, and nor has an estimand that cannot be 0.
         tested = self._null is not None or not (self._contrast or (self._scale.low == 0).any())
         if tested and "std_error" in columns:
-            columns["p_value"] = pvalues(self._sampling(""), self._scale, self._null or 0.0)
+            columns["p_value"] = (self._confidence or self._wald("")).pvalues(self._null or 0.0)
         for name, text in (("functional", self._functional), ("contrast", self._contrast)):
             columns |= {name: [text] * len(self._values)} if text else {}
         return columns

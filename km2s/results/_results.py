@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import DataError, FloatArray
+from km2s.core import DataError, FloatArray, IdentificationWarning, warn
 from km2s.frames import Frame
-from km2s.inference import Hypothesis, Scale, TestResult, blank, joined, sup_test
+from km2s.inference import Confidence, Hypothesis, Scale, TestResult, blank, joined
 from km2s.results._figures import AtRisk, Shown
 from km2s.results._header import common_lines
 from km2s.results._plugin import Line, Tabular
@@ -32,6 +32,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     _members: Mapping[Hashable, AnyResult]
     _title: str
     _key: str
+    _standings: "Results | None" = None  # Of every arm by itself, if the members are their effects.
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # As a Result, and unlike a Mapping.
 
@@ -84,20 +85,32 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     ) -> TestResult:
         """Test that the members are "equal" at every point, or what `Result.test` does, of all.
 
-        "equal" takes the largest studentised distance of a member from their weighted mean.
+        "equal" takes the largest studentised distance of a member from their weighted mean. For
+        `Study.effect_by_arm`, "zero" is that test of the arms themselves, the control among them,
+        so it does not depend on which is the control. A member that has no limits is left out,
+        with a warning.
         """
+        if hypothesis == "zero" and null is None and self._standings is not None:
+            return self._standings.test("equal")
+        silent = [key for key, m in self.items() if m._confidence and m._confidence.silent.any()]
+        if silent:
+            warn(
+                f"The test leaves out what has no limits, in {', '.join(map(str, silent))}.",
+                IdentificationWarning,
+            )
         whole = self._whole()
         if hypothesis != "equal":
-            return whole.test(hypothesis, null=null)
+            return whole._test(hypothesis, null, np.zeros(len(whole._values), dtype=np.intp))
         if not self._aligned():
             raise DataError("To be compared, results must be numbers, or curves on one index.")
-        points = len(whole._values) // len(self)
-        peers = np.tile(np.arange(points), len(self))
-        found = sup_test(
-            whole._sampling("a test"), whole._scale, "constant", whole._null or 0.0, "", peers
+        peers = np.tile(np.arange(len(self._first._values)), len(self))
+        compared = (
+            str(key)
+            for key, m in self.items()
+            if (m._confidence.speaking if m._confidence else ~np.isnan(m._values)).any()
         )
-        known = (str(key) for key, member in self.items() if not np.isnan(member._values).all())
-        return evolve(found, hypothesis=f"{', '.join(known)} are equal")
+        found = whole._test("constant", None, peers)
+        return evolve(found, hypothesis=f"{', '.join(compared)} are equal")
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """One tidy table, led by the members' labels. Its band is the joint one."""
@@ -178,11 +191,13 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         members = list(self.values())
         values = np.concatenate([member._values for member in members])
         sampled = self._first._uncertainty is not None
+        confidences = [member._confidence for member in members if member._confidence]
         return evolve(
             self._first,
             values=values,
             index=np.arange(float(len(values))),
             uncertainty=joined([member._sampling("") for member in members]) if sampled else None,
+            confidence=Confidence.joined(confidences) if confidences else None,
             scale=Scale.joined([member._scale for member in members]),
             quantity="every result",
             arms=None,
@@ -218,6 +233,7 @@ def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResu
         title=title,
         values=like._values * np.nan,
         uncertainty=like._uncertainty and blank(like._sampling("")),
+        confidence=like._confidence and like._confidence.blank(),
         scale=Scale.open(len(like._values)),
         notes=(reason,),
         course=None,

@@ -4,6 +4,7 @@
 |---|---|
 | 1 | A `Result`. |
 | 2 | A `Result` or `Results`, with ranges and courses. An array used twice is written once. |
+| 3 | The same, with the rule for its limits. A result without one has those of `Wald`. |
 
 A field that a format lacks takes its default. For any other change raise FORMAT, migrate the older
 formats in `unpack`, and add a stored example to the tests beside the earlier ones.
@@ -15,12 +16,12 @@ import attrs
 import numpy as np
 
 from km2s.core import Km2sError
-from km2s.inference import Gaussian, Inverted, Replicates, Scale
+from km2s.inference import RULES, Confidence, Gaussian, Inverted, Replicates, Scale
 from km2s.results._course import Course
 from km2s.results._result import Result
 from km2s.results._results import Results
 
-FORMAT = 2
+FORMAT = 3
 _KINDS: dict[str, type] = {
     "result": Result,
     "results": Results,
@@ -29,6 +30,8 @@ _KINDS: dict[str, type] = {
     "inverted": Inverted,
     "scale": Scale,
     "course": Course,
+    "confidence": Confidence,
+    **RULES,
 }
 
 

@@ -55,7 +55,6 @@ def effect_of(
         contrast=order if isinstance(contrast, Difference) else f"{name_of(contrast)}, {order}",
         code=code,
         null=Parts.of(contrast).null,
-        is_ratio=isinstance(contrast, Ratio),
         arms=(treated, control),
         about=(("Setup", setup.name),),
         facts=setup.facts,

@@ -1,16 +1,27 @@
 """Effects side by side: in each subgroup, or of each arm."""
 
 from collections.abc import Hashable
+from typing import Any
 
 from attrs import evolve
 
-from km2s.core import DataError, IdentificationError, IdentificationWarning, silenced, warn
+from km2s.core import (
+    DataError,
+    Distribution,
+    Estimand,
+    IdentificationError,
+    IdentificationWarning,
+    Sample,
+    silenced,
+    warn,
+)
 from km2s.core.engine import Trace
 from km2s.inference import Inference
-from km2s.results import AnyResult, Results, unidentified
+from km2s.results import Results, unidentified
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._effects import Contrast, Functional, effect_of
+from km2s.study._output import Output
 from km2s.study._run import Request, Seed, run
 
 _MAX_SUBGROUPS = 100
@@ -56,7 +67,8 @@ def by_subgroup(
             )
     if not requests:
         raise IdentificationError(next(iter(reasons.values()))[1])
-    members = _joint(data, requests, inference, rng)
+    found = run([*requests.values()], sample, data._origin, inference, rng, joint=True)
+    members = dict(zip(requests, found, strict=True))
     like = next(iter(members.values()))
     for level, (where, reason) in reasons.items():
         warn(reason, IdentificationWarning)
@@ -81,11 +93,48 @@ def by_arm(
         requests[levels[code]] = evolve(request, name=request.arms[0].name)
     quantity, control = request.quantity, request.arms[1].name
     title = f"{quantity[0].upper()}{quantity[1:]}, each arm against {control}"
-    return Results(_joint(data, requests, inference, rng), title, "arm")
+    tested = inference is not None and len(requests) > 1 and request.null is not None
+    standings = _standings(data.sample, setup, functional, contrast) if tested else {}
+    found = run(
+        [*requests.values(), *standings.values()],
+        data.sample,
+        data._origin,
+        inference,
+        rng,
+        joint=True,
+    )
+    effects, arms = (
+        found[: len(requests)],
+        dict(zip(standings, found[len(requests) :], strict=True)),
+    )
+    return Results(
+        dict(zip(requests, effects, strict=True)),
+        title,
+        "arm",
+        Results(arms, title, "arm") if arms else None,
+    )
 
 
-def _joint(
-    data: Dataset, requests: dict[Hashable, Request], inference: Inference | None, rng: Seed
-) -> "dict[Hashable, AnyResult]":
-    results = run([*requests.values()], data.sample, data._origin, inference, rng, joint=True)
-    return dict(zip(requests, results, strict=True))
+def _standings(
+    sample: Sample, setup: Setup, functional: Functional, contrast: Contrast
+) -> dict[Hashable, Request]:
+    """For each arm, numbers that are the same in all if the arms are alike, whichever is control.
+
+    They are the functional's values or, if it gives a distribution, the contrast of that with the
+    arms' even mixture. They are in the order of the arms' names, so that one seed gives one test.
+    """
+    arms: list[Estimand[Any]] = [
+        arm >> functional for arm in setup.arms
+    ]  # Numbers or distributions.
+    with silenced():
+        whole = isinstance(arms[0](sample), Distribution)
+    if whole:
+        mixture = sum(arms[1:], arms[0]) / len(arms)
+        arms = [arm.pair(mixture) >> contrast for arm in arms]
+    named = sorted(
+        zip(sample.levels["treatment"], arms, strict=True), key=lambda pair: str(pair[0])
+    )
+    return {
+        level: Request(arm >> Output.after(arm), str(level), "", "", shown=False)
+        for level, arm in named
+    }

@@ -11,6 +11,7 @@ from km2s.core import Curve, DataError, Distribution, Estimand, Sample, name_of
 from km2s.core.engine import Caveat, Masses, Trace, collecting, report
 from km2s.frames import Origin
 from km2s.inference import (
+    Confidence,
     Gaussian,
     Inference,
     Replicates,
@@ -20,7 +21,6 @@ from km2s.inference import (
     advise_on_size,
     beyond_range,
     gaps_in,
-    mended_ratio,
     sampled,
     weak_limits,
 )
@@ -42,7 +42,7 @@ class Request:
     """A result that is wanted: its estimand, what to call it, and its arms if it is a contrast.
 
     `code` is that of its arm, `where` names its subgroup, `about` are lines to head it, and `facts`
-    are numbers to report with it.
+    are numbers to report with it. One that is not `shown` serves another, and gives no warning.
     """
 
     estimand: Estimand[object]
@@ -54,10 +54,10 @@ class Request:
     code: int = 1
     where: str = ""
     null: float | None = None
-    is_ratio: bool = False
     arms: "tuple[Request, ...]" = ()
     about: tuple[tuple[str, str], ...] = ()
     facts: Mapping[str, Estimand[float]] = field(factory=dict)
+    shown: bool = True
 
 
 def run(
@@ -81,11 +81,7 @@ def run(
         trace = Trace([output.estimand for output in outputs], sample)
     rivals = Rivals.of(trace)
     with collecting() as caveats:
-        found = None if inference is None else sampled(inference, trace, groups, generator, joint)
-    for request, group in zip(requests, groups, strict=True):
-        if found and request.is_ratio:
-            with trace.speaking_for(trace.program.outputs[group[-1]]):
-                found[group[-1]] = mended_ratio(*(found[output] for output in group))
+        found = {} if inference is None else sampled(inference, trace, groups, generator, joint)
     done = _Run(
         trace, rivals, origin, inference, found, tuple(caveats), uuid.uuid4().hex if joint else None
     )
@@ -109,7 +105,7 @@ class _Run:
     rivals: Rivals
     origin: Origin
     inference: Inference | None
-    uncertainty: Sequence[Uncertainty] | None
+    found: Mapping[int, tuple[Uncertainty, Confidence]]
     caveats: tuple[Caveat, ...]
     token: str | None
 
@@ -134,7 +130,7 @@ class _Run:
             **facts,
         }
         *arms, effect = (
-            self._output(part, output, caveats, about, facts, loud=part is request)
+            self._output(part, output, caveats, about, facts, loud=part is request and part.shown)
             for part, output in zip((*request.arms, request), group, strict=True)
             if not isinstance(self.trace.outputs[output], Distribution)
         )
@@ -152,18 +148,16 @@ class _Run:
         return self.trace.values[scopes.pop() if len(scopes) == 1 else 0], finest
 
     def _method(self, output: int) -> str:
-        if self.uncertainty is None:
+        if output not in self.found:
             return "none"
-        found = self.uncertainty[output]
+        found = self.found[output][0]
         failed = f", {found.failed:,} failed" if isinstance(found, Replicates) else ""
         return name_of(self.inference) + failed
 
     def _moved_arms(self, request: Request, output: int) -> list[Caveat]:
         """A note, if a doubt moves an arm though not the effect, since the table shows both."""
-        if self.uncertainty is None:
-            return []
         for i, arm in enumerate(request.arms, output - len(request.arms)):
-            for caveat in self.rivals.caveats(i, self.uncertainty[i].se):
+            for caveat in self.rivals.caveats(i, self.found[i][0].se) if i in self.found else ():
                 return [Caveat(f"Of the {arm.name} arm by itself: {caveat.message}")]
         return []
 
@@ -178,12 +172,12 @@ class _Run:
     ) -> AnyResult:
         """One output as a result. An arm only notes its caveats, since its effect warns of them."""
         value = self.trace.outputs[output]
-        uncertainty = None if self.uncertainty is None else self.uncertainty[output]
+        uncertainty, confidence = self.found.get(output, (None, None))
         caveats = [*self.origin.caveats, *self.trace.caveats(output), *self.caveats, *more]
         caveats = [evolve(c, advice=False) for c in caveats if uncertainty or not c.advice]
-        caveats += gaps_in(value, uncertainty, explained=any(c.category for c in caveats))
+        caveats += gaps_in(value, uncertainty, confidence, any(c.category for c in caveats))
         scale = Scale.of(self.trace, output)
-        caveats += weak_limits(uncertainty, scale) if uncertainty else []
+        caveats += weak_limits(uncertainty, confidence, scale) if uncertainty and confidence else []
         caveats += beyond_range(self.trace, output)
         if loud or uncertainty:
             moved = self.rivals.caveats(output, uncertainty.se if uncertainty else None)
@@ -206,6 +200,7 @@ class _Run:
             style="line" if curve is None else curve.style,
             time=self.origin.time,
             uncertainty=uncertainty,
+            confidence=confidence,
             about=about,
             notes=tuple(dict.fromkeys(caveat.message for caveat in caveats)),
             facts=facts,

@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 from typing import Literal, overload
 
-import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
-from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap, silenced
+from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap
 from km2s.core.engine import flatten, measure_of
 from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
 from km2s.frames import Frame
-from km2s.functionals import Difference, Quantile
-from km2s.inference import Analytic, Bootstrap, Inference, Inverted, JointCDF, TestResult
+from km2s.functionals import Difference
+from km2s.inference import Analytic, Bootstrap, Inference, TestResult
 from km2s.results import AnyResult, Printout, Result, Results, Table, header
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._effects import Contrast, Functional, effect_of
 from km2s.study._groups import by_arm, by_subgroup
 from km2s.study._heterogeneity import heterogeneity
-from km2s.study._run import Request, Seed, run
+from km2s.study._inverted import inverted_quantiles
+from km2s.study._run import Seed, run
 from km2s.study._warnings import quietly
 
 
@@ -134,11 +134,9 @@ class Study:
         """Several effects from one set of replicates. Each is what `effect` gives for this seed."""
         if not isinstance(functionals, Sequence) or not functionals:
             raise DataError("effects takes a list of functionals. For one, use effect.")
-        return self._run(
-            [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals],
-            inference,
-            rng,
-        )
+        requests = [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals]
+        with quietly():
+            return run(requests, self.data.sample, self.data._origin, inference, rng)
 
     def effect_by(
         self,
@@ -216,29 +214,8 @@ class Study:
         """
         if inference is None:
             raise DataError("An inverted band needs km2s.Bootstrap() or km2s.Analytic().")
-        quantile = Quantile(None if levels is None else np.atleast_1d(levels))
-        arms = self.setup.treated.pair(self.setup.control)
-        request = effect_of(self.setup, self.data.sample, quantile, Difference())
         with quietly():
-            (effect,) = self._run([request], None, None)
-            with silenced():
-                cdfs = JointCDF.of(*arms(self.data.sample))
-            (joint,) = self._run([evolve(request, estimand=arms >> cdfs, arms=())], inference, rng)
-
-        def banded(part: AnyResult, arm: int | None) -> AnyResult:
-            sampled = joint._sampling("a band")
-            assert part.index is not None
-            return evolve(
-                part,
-                uncertainty=Inverted(
-                    part._values, sampled, cdfs.times, cdfs.floors, part.index, arm
-                ),
-                about=(*joint._about, ("Band", "by inverting a joint band for the two CDFs")),
-                notes=tuple(dict.fromkeys(part.notes + joint.notes)),
-            )
-
-        both = banded(effect.treated, 0), banded(effect.control, 1)
-        return evolve(banded(effect, None), arms=both)
+            return inverted_quantiles(self.data, self.setup, levels, inference, rng)
 
     def diagnose(self) -> Diagnostics:
         """What these data can tell you: follow-up, overlap, balance, and the setup's own checks."""
@@ -260,9 +237,3 @@ class Study:
         """
         with quietly():
             return row_weights(self.data.sample, self.data._origin, self.setup.weighting)
-
-    def _run(
-        self, requests: Sequence[Request], inference: Inference | None, rng: Seed
-    ) -> list[AnyResult]:
-        with quietly():
-            return run(requests, self.data.sample, self.data._origin, inference, rng)

@@ -53,18 +53,17 @@ def test_a_replicate_is_the_estimate_on_the_resampled_rows(data):
 
 
 def test_intervals_are_percentiles_and_bands_hold_the_stated_share_of_draws(data):
-    result = study_of(data).effect(CDF(GRID), rng=0)
-    draws, distance = (
-        np.sort(result.replicates, axis=0),
-        np.abs(result.replicates - result.estimate),
-    )
-    assert_array_equal(result.interval(), [draws[24], draws[974]])
+    study = study_of(data, covariates=None)
+    result = study.effect(lambda f: f.cdf(GRID), rng=0)  # It declares no range.
+    draws, distance = result.replicates, np.abs(result.replicates - result.estimate)
+    # With 300 rows an arm, leverage and Student's t take 2.5% to 2.4%.
+    assert_allclose(result.interval(), np.quantile(draws, [0.024, 0.976], 0), atol=0.002)
     assert_allclose(result.se, draws.std(axis=0, ddof=1))
-    for studentize, scale in ((True, result.se), (False, np.ones(5))):
-        margin = np.sort((distance / scale).max(axis=1))[949] * scale
-        assert_allclose(
-            result.band(studentize=studentize), [result.estimate - margin, result.estimate + margin]
-        )
+    lower, upper = result.band()
+    assert 0.95 <= ((lower < draws) & (draws < upper)).all(axis=1).mean() < 0.965
+    margin = np.sort(distance.max(axis=1))[949]
+    for part in (result, study.effect(CDF(GRID), rng=0)):
+        assert_allclose(part.band(studentize=False), result.estimate + np.c_[[-margin, margin]])
 
 
 @BOTH
@@ -140,7 +139,8 @@ def test_a_point_with_no_variance_does_not_break_a_band_or_a_test(data, inferenc
         study.effect(CDF(grid), inference=inference, rng=0) for grid in ([*GRID, -99, 99], GRID)
     )
     assert_array_equal(with_flat.se[5:], 0)
-    assert_allclose(np.array(with_flat.band())[:, 5:], 0, atol=1e-12)
+    lower, upper = np.array(with_flat.band())[:, 5:]
+    assert np.all((lower > -6 / 300) & (lower < -2 / 300) & (upper > 2 / 300) & (upper < 6 / 300))
     assert_allclose(np.array(with_flat.band())[:, :5], without.band(), atol=0.003)
     assert_allclose(with_flat.test("zero").statistic, without.test("zero").statistic, rtol=0.03)
 
@@ -333,8 +333,10 @@ def test_a_level_beyond_the_replicates_warns(data):
 
 def test_an_arm_with_few_clusters_warns(data):
     cluster = np.where(data["treatment"], 0, 1 + np.arange(600) % 40)
-    with pytest.warns(km2s.Km2sWarning, match="only 1 clusters in the cell treated"):
-        study_of(data, cluster=cluster).effect(CDF(0), inference=Analytic())
+    with pytest.warns(km2s.Km2sWarning) as caught:
+        result = study_of(data, cluster=cluster).effect(CDF(0), inference=Analytic())
+    assert "only 1 clusters in the cell treated" in str(caught[0].message)
+    assert result.interval() == (-1, 1)
 
 
 def test_a_method_of_ones_own_sees_units_and_may_return_draws(data):

@@ -5,7 +5,6 @@ import pytest
 from helpers import BOTH, point, quiet, study_of
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.stats.contingency_tables import Table2x2
 
 import km2s
 from km2s import Analytic, IdentificationWarning
@@ -17,16 +16,6 @@ def trial(treated, control, n=20):
     event = np.concatenate([np.arange(n) < treated, np.arange(n) < control])
     time = np.where(event, 1 + np.arange(2 * n) % 3, 10)
     return study_of({"time": time, "event": event, "treatment": np.arange(2 * n) < n})
-
-
-def test_a_risk_ratio_has_the_textbook_interval_and_test():
-    result = trial(1, 2).effect(CDF(5), contrast=Ratio(), inference=Analytic())
-    table = Table2x2([[1, 19], [2, 18]])
-    assert_allclose(result.interval(), table.riskratio_confint())
-    assert result.test("zero").pvalue == pytest.approx(table.riskratio_pvalue())
-    half = 1.96 / np.sqrt(20 * 0.05 * 0.95)
-    expected = 1 / (1 + 19 * np.exp([half, -half]))
-    assert_allclose(result.treated.interval(), expected, rtol=1e-4)
 
 
 @quiet
@@ -53,14 +42,20 @@ def test_no_event_yet_is_no_evidence(inference):
     with pytest.warns(IdentificationWarning) as caught:
         ratio = trial(0, 3).effect(CDF(5), contrast=Ratio(), inference=inference, rng=0)
     assert any("little information" in str(w.message) for w in caught)
-    assert (ratio.estimate, ratio.se, ratio.interval()) == (0, np.inf, (0, np.inf))
-    assert ratio.test("zero").pvalue == 1
-    exact = stats.binomtest(0, 20).proportion_ci()
-    assert_allclose(ratio.treated.interval(), exact, atol=0.005)
+    assert (ratio.estimate, ratio.se, ratio.interval()[0]) == (0, np.inf, 0)
+    assert 1 < ratio.interval()[1] < 2
+    jeffreys = stats.beta(0.5, 20.5).isf(stats.norm.sf(stats.t(19).isf(0.025)))
+    assert_allclose(ratio.treated.interval(), [0, jeffreys])
     assert ratio.treated.test("zero", null=0.05).pvalue > 0.3
     difference = trial(0, 3).effect(CDF(5), inference=inference, rng=0)
-    assert difference.test("zero").pvalue == pytest.approx(0.23, abs=0.08)  # Fisher's.
-    assert trial(0, 1).effect(CDF(0.5), inference=inference, rng=0).interval()[1] > 0.15
+    barnard = stats.barnard_exact([[0, 3], [20, 17]]).pvalue
+    assert difference.test("zero").pvalue == pytest.approx(barnard, abs=0.02)
+    assert ratio.test("zero").pvalue == pytest.approx(difference.test("zero").pvalue)
+    assert trial(0, 1).effect(CDF(0.5), inference=inference, rng=0).interval()[1] > 0.1
+    assert (
+        trial(0, 1).effect(RestrictedMean(5), inference=inference, rng=0).treated.interval()[0]
+        < 4.5
+    )
 
 
 def test_a_ratio_and_its_inverse_agree():
@@ -90,7 +85,7 @@ def test_a_plugin_declares_its_range_and_a_quotient_inherits_one():
     study = trial(1, 2)
     quotient = (study.setup.treated >> CDF(5)) / (study.setup.control >> CDF(5))
     assert study.data.estimate(quotient, inference=Analytic()).interval()[0] > 0
-    assert study.effect(RestrictedMean(5), inference=Analytic()).treated.interval()[1] == 5
+    assert study.effect(RestrictedMean(5), inference=Analytic()).treated.interval()[1] < 5
 
 
 def test_an_estimate_outside_its_range_is_not_clipped_and_names_the_remedy():
@@ -123,6 +118,8 @@ def test_a_difference_is_no_law():
             with pytest.raises(km2s.PluginError, match="total mass of [02],"):
                 (wrong >> functional)(study.data.sample)
     assert (gap >> CDF(2))(study.data.sample) == pytest.approx(point(study, CDF(2)))
+    lower, upper = study.data.estimate(gap >> CDF(5), inference=Analytic()).interval()
+    assert lower < -0.2 < 0 < upper  # It is no probability.
     mixture = 0.5 * study.setup.treated + 0.5 * study.setup.control
     assert (mixture >> Survival(5))(study.data.sample) == pytest.approx(1 - 14 / 40)
 
@@ -134,7 +131,7 @@ def test_replicates_that_miss_an_arms_events_do_not_decide_a_ratio(events):
     lower, upper = result.interval()
     assert 0 < lower < result.estimate < upper < np.inf
     assert not lower < 1 < upper and result.test("zero").pvalue < 0.05
-    assert any("half its least positive draw" in note for note in result.notes)
+    assert any("undefined" in note for note in result.notes) == (events[1] == 2)
 
 
 @quiet

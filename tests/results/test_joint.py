@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from helpers import BOTH, quiet, study_of
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import norm
 
 import km2s
 from km2s import Analytic, Bootstrap, kaplan_meier
@@ -47,8 +46,8 @@ def test_a_difference_of_members_is_the_estimate_of_the_difference(data, inferen
 
 def test_the_joint_band_of_independent_members_is_sidaks(data):
     results = data.estimate(by_site(RestrictedMean(2)), inference=Analytic(100_000), rng=0)
-    critical = (results.band()[1] - results.estimate) / results.se
-    assert_allclose(critical, norm.ppf((1 + 0.95 ** (1 / 3)) / 2), rtol=0.01)
+    sidak = np.array(results.interval(0.95 ** (1 / 3)))
+    assert_allclose(results.band() - results.estimate, sidak - results.estimate, rtol=0.01)
     assert_allclose(np.transpose(results.interval()), [r.interval() for r in results.values()])
 
 

@@ -195,6 +195,19 @@ def test_results_stored_in_format_2_open_whole():
     assert "Drug" in [text.get_text() for text in axes.get_legend().get_texts()]
 
 
+@quiet
+def test_results_stored_in_format_3_open_whole():
+    """Likewise with every rule for limits, an inverted band, and the effects of several arms."""
+    stored = pickle.loads((Path(__file__).parents[1] / "stored" / "format-3.pickle").read_bytes())
+    assert len(stored) == 7
+    for result, then in stored:
+        for name, values in then["frame"].items():
+            assert_allclose(result.to_frame()[name], values, atol=0.02 if "band" in name else 1e-9)
+    arms, then = stored[-1]
+    assert arms.test("zero").pvalue == pytest.approx(then["alike"], abs=0.02)
+    assert_allclose((arms[2] - arms[1]).interval(), then["gap"])
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_warning_points_at_the_users_line_once_a_call(recid, workers):
     def chatty(f):

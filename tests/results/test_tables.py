@@ -43,8 +43,8 @@ def test_results_stand_side_by_side_in_every_format(recid, tmp_path):
     )
     table = km2s.table({ODD: adjusted, "Crude": [crude]}, title=ODD)
     cells = [
-        ["Difference in restricted mean at 70", "0.1 (−2.8, 3.0)"],
-        ["p-value", "0.93"],
+        ["Difference in restricted mean at 70", "0.1 (−2.7, 3.2)"],
+        ["p-value", "0.91"],
         ["Rows", "1,445"],
         ["Events", "552"],
     ]
@@ -59,7 +59,7 @@ def test_results_stand_side_by_side_in_every_format(recid, tmp_path):
     latex = table.to_latex()
     assert latex.count(r"R\&D\_1 \textless{}b\textgreater{}5\%") == 2
     assert latex.count(r"\textbackslash{}input\{x\} \$a\textasciicircum{}2 {[}\#]") == 2
-    assert "0.1 ($-$2.8, 3.0)" in latex
+    assert "0.1 ($-$2.7, 3.2)" in latex
     with pytest.raises(km2s.DataError, match="dict of results"):
         km2s.table([adjusted])
 

@@ -240,7 +240,8 @@ def test_small_subgroups_say_so_and_caveats_name_their_subgroup():
     assert any(note.startswith("celltype = adeno: With only 9 rows") for note in results.notes)
     with pytest.warns(km2s.IdentificationWarning):
         pair = study.effect_by("karno", CDF(90), inference=Analytic(), rng=0)[75]
-    assert pair.test("zero").pvalue > 0.1  # One patient in each arm.
+    with pytest.warns(km2s.IdentificationWarning, match="leaves out 1 of 1"):
+        assert pair.test("zero").pvalue == 1  # One patient in each arm.
 
 
 def test_an_outlier_is_named_and_stops_neither_overlap_weights_nor_trimming():

@@ -5,17 +5,20 @@ These names are its interface to the packages that run estimands.
 
 from km2s.core.arrays import NEAR
 from km2s.core.caveats import Caveat, collecting, heard, report
+from km2s.core.engine.arithmetic import Constant
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.integrals import Masses, Measure, measure_of
-from km2s.core.engine.program import Program, flatten
+from km2s.core.engine.program import Piece, Program, flatten
 from km2s.core.engine.trace import Trace
 
 __all__ = [
     "NEAR",
     "Caveat",
+    "Constant",
     "Masses",
     "Measure",
     "NoDerivative",
+    "Piece",
     "Program",
     "Trace",
     "collecting",

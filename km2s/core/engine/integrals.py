@@ -133,6 +133,9 @@ class Integral(Generic[H]):
         finite = _counted(values, measure.mass)
         return lambda gradient: (gradient * measure.mass, gradient * finite, None)
 
+    def row_weights(self, given: tuple[FloatArray, Measure, H], /) -> FloatArray:
+        return np.ones(len(given[0]))  # In one φ, a row's weight cannot be told from its value.
+
     def _warn_if_truncated(self, measure: Measure, h: H) -> None:
         """The paper's Condition 2: φ must vanish where censoring hides the spells."""
         sample = measure.sample
@@ -167,6 +170,9 @@ class Accumulate:
             return atoms.empty.with_mass(mass)
         total = measure.sample.mean(values) if np.isfinite(values).all() else None
         return evolve(atoms.empty, mass=mass, total=total)
+
+    def row_weights(self, given: tuple[FloatArray, Measure], /) -> FloatArray:
+        return given[0]
 
     def pullback(self, given: tuple[FloatArray, Measure], /) -> Pullback:
         values, measure = given

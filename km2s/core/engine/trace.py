@@ -16,7 +16,7 @@ from km2s.core.distribution import Distribution
 from km2s.core.engine.automatic import automatic
 from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
 from km2s.core.engine.gradients import added, multiple_of, pulled_back
-from km2s.core.engine.program import Piece, Program, Wiring, fingerprint, flatten
+from km2s.core.engine.program import Piece, Program, Step, Wiring, fingerprint, flatten
 from km2s.core.engine.subsamples import Subset
 from km2s.core.errors import IdentificationError
 from km2s.core.parts import Parts
@@ -53,6 +53,19 @@ class Trace:
             self._advance(unsettled)
         self.outputs = [self.values[slot] for slot in self.program.outputs]
         report(caveat for caveats in self._caveats.values() for caveat in caveats)
+
+    def add_step(self, piece: Piece, given: int) -> int:
+        """Apply one more piece to the value in a slot, and return the slot that it fills."""
+        step = Step(piece, (given,), self.program.steps[given - 1].scope)
+        self.program = evolve(self.program, steps=(*self.program.steps, step))
+        self._advance(set())
+        return len(self.program.steps)
+
+    def add_output(self, slot: int) -> int:
+        """Make a slot one more output, and return its number."""
+        self.program = evolve(self.program, outputs=(*self.program.outputs, slot))
+        self.outputs = [*self.outputs, self.values[slot]]
+        return len(self.outputs) - 1
 
     def behind(self, output: int) -> list[int]:
         """The slots that an output rests on, in order."""

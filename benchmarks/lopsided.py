@@ -1,0 +1,129 @@
+"""Limits and tests on small, clustered and heavily weighted samples. Part of `make simulate`."""
+
+import numpy as np
+from runs import covers, header, percent, repeat, row, study_of
+from scipy.special import expit
+from unbalanced import DESIGNS
+
+import km2s
+from km2s.estimators import DoublyRobust, WeightedKaplanMeier
+from km2s.functionals import CDF, Difference, Quantile, Ratio, RestrictedMean, Survival
+
+TIME, HORIZON = 1.0, 1.5
+HAZARD_RATIOS = {"No effect": 1.0, "Hazard ratio 1.5": 1.5}
+ANALYTIC = km2s.Analytic(1999)
+# The study's options, the inference, and the share of the runs.
+METHODS = {
+    "analytic": ({}, ANALYTIC, 1.0),
+    "bootstrap": ({}, km2s.Bootstrap(199), 0.4),
+    "doubly robust": ({"estimator": DoublyRobust()}, ANALYTIC, 0.4),
+    "weighted": ({"estimator": WeightedKaplanMeier()}, ANALYTIC, 0.4),
+    "bootstrap, 999": ({}, km2s.Bootstrap(), 0.4),
+}
+FIRST_DESIGN_ONLY = ("weighted", "bootstrap, 999")
+HEADLINE_RUNS = 4  # Times as many for the first row, which lies within chance of 98% in 1,000.
+SIZES = {"instrumental": 10_000, "changes_in_changes": 500}
+COLUMNS = (
+    "Band",
+    "Treated arm's",
+    "Control's",
+    "= 0",
+    "≥ 0",
+    "≤ 0",
+    "Risk difference",
+    "Risk ratio",
+    "Median",
+    "Restricted mean",
+)
+
+
+def covered(result, truth):
+    """Whether the interval covers, or NaN if the estimate is not identified."""
+    return np.nan if np.isnan(result.estimate) else covers(result.interval(), truth)[0]
+
+
+def estimands(setup, with_mean):
+    """What `study.effect` would estimate in five calls, so that one set of replicates serves."""
+    functionals = {"curve": Survival(), "risk": CDF(TIME), "median": Quantile(0.5)}
+    functionals |= {"mean": RestrictedMean(HORIZON)} if with_mean else {}
+    arms = {name: (setup.treated >> f, setup.control >> f) for name, f in functionals.items()}
+    return km2s.stack(
+        dict(zip(("treated", "control"), arms["curve"], strict=True))
+        | {name: treated.pair(control) >> Difference() for name, (treated, control) in arms.items()}
+        | {"ratio": arms["risk"][0].pair(arms["risk"][1]) >> Ratio()}
+    )
+
+
+def run(seed, design, ratio, method):
+    draw = DESIGNS[design](np.random.default_rng([seed, 14]), ratio)
+    options, inference, _ = METHODS[method]
+    study, time, treated = (
+        study_of(draw.data, **draw.options, **options),
+        *map(draw.data.get, ("time", "treatment")),
+    )
+    with_mean = min(time[treated].max(), time[~treated].max()) >= HORIZON
+    found = study.data.estimate(estimands(study.setup, with_mean), inference=inference, rng=seed)
+    curve = found["curve"]
+    survival, risks = draw.survival(curve.index), 1 - draw.survival(TIME)[:, 0]
+    return [
+        covers(curve.band(), np.subtract(*survival))[0],
+        covers(found["treated"].band(), survival[0])[0],
+        covers(found["control"].band(), survival[1])[0],
+        *(curve.test(claim).pvalue <= 0.05 for claim in ("zero", "nonnegative", "nonpositive")),
+        covered(found["risk"], np.subtract(*risks)),
+        covered(found["ratio"], np.divide(*risks)),
+        covered(found["median"], np.subtract(*draw.median())),
+        covered(found["mean"], np.subtract(*draw.restricted_mean(HORIZON)))
+        if with_mean
+        else np.nan,
+    ]
+
+
+def lopsided(options):
+    for effect, ratio in HAZARD_RATIOS.items():
+        header(effect, "Method", *COLUMNS, "No median")
+        for number, design in enumerate(DESIGNS):
+            for method, (_, _, share) in METHODS.items():
+                if method in FIRST_DESIGN_ONLY and (number or ratio != 1):
+                    continue
+                share *= HEADLINE_RUNS if (number, method, ratio) == (0, "analytic", 1) else 1
+                found = np.array(repeat(run, options, design, ratio, method, share=share), float)
+                missing = np.isnan(found[:, COLUMNS.index("Median")]).mean()
+                row(design, method, *percent(np.nanmean(found, axis=0)), *percent(missing))
+
+
+def thinned_draw(seed, setup):
+    """A design of `km2s.simulate`, with an eighth of the odds of an offer or of the group."""
+    simulation = getattr(km2s.simulate, setup)(SIZES[setup], rng=[seed, 15])
+    data = simulation.data
+    if setup == "instrumental":  # An eighth of the rows are kept at every x, so the truth holds.
+        chance = np.where(data["instrument"], 1 / 8, 1) / (8 - 7 * expit(data["x"] / 2))
+    else:
+        chance = np.where(data["group"], 1 / 8, 1)
+    kept = np.random.default_rng([seed, 16]).random(len(chance)) < chance
+    return simulation, study_of({name: values[kept] for name, values in data.items()}, setup)
+
+
+def thinned_run(seed, setup, method):
+    simulation, study = thinned_draw(seed, setup)
+    curve, median = study.effects(
+        [Survival(), Quantile(0.5)], inference=METHODS[method][1], rng=seed
+    )
+    arms = [1 - f.cdf(curve.index) for f in (simulation.treated, simulation.control)]
+    return [
+        covers(curve.band(), np.subtract(*arms))[0],
+        covers(curve.treated.band(), arms[0])[0],
+        covers(curve.control.band(), arms[1])[0],
+        covered(median, simulation.truth(Quantile(0.5))),
+    ]
+
+
+def thinned(options):
+    header("Setup", "Method", *COLUMNS[:3], "Median")
+    for setup in SIZES:
+        for method in ("analytic", "bootstrap"):
+            found = repeat(thinned_run, options, setup, method, share=METHODS[method][2])
+            row(setup, method, *percent(np.nanmean(np.array(found, float), axis=0)))
+
+
+SECTIONS = (lopsided, thinned)

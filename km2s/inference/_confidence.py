@@ -1,0 +1,187 @@
+"""Intervals, bands and p-values, from a rule for limits and the law of the estimates' errors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy import special
+
+from km2s.core import BoolArray, FloatArray
+from km2s.inference._joint import blank, difference, joined
+from km2s.inference._limits import EndToEnd, Rule, Sum
+from km2s.inference._uncertainty import (
+    Limits,
+    Uncertainty,
+    boundable,
+    tail_count,
+    where_identified,
+)
+
+# A deviate is searched for as sinh(u), by halving u's range from 0 to 10. That reaches 11,000 and
+# ends within 1e-11 of the root. Halving needs no smoothness, which a quantile's limits lack.
+_SEARCHED, _HALVINGS = 10.0, 40
+_ROUNDING = 1e-12  # An estimate this close to its null value, relatively, is at it.
+
+
+@frozen(eq=False, slots=False)
+class Confidence:
+    """All that the limits and tests of k estimates need.
+
+    Attributes
+    ----------
+    rule : Rule
+        The limit of each at a deviate.
+    pivot : Uncertainty
+        The estimates' errors to first order. It gives their correlations, and so the critical
+        value of a band. For a ratio or a quantile, the draws of this are defined even in a
+        replicate where the estimate is not.
+    df : array
+        Normal deviates are moved to Student's t with these degrees of freedom. Where they are 0
+        the data support no claim: the limits are the ends of the range, and tests leave it out.
+    units : int
+        The rows or clusters in the whole sample.
+    low, high : array
+        The range of possible values.
+    """
+
+    rule: Rule
+    pivot: Uncertainty
+    df: FloatArray
+    units: int
+    low: FloatArray
+    high: FloatArray
+
+    @staticmethod
+    def joined(parts: Sequence["Confidence"]) -> "Confidence":
+        """Several that share their replicates or their normal limit, end to end."""
+        df, low, high = np.hstack([(part.df, part.low, part.high) for part in parts])
+        rule = EndToEnd(tuple(part.rule for part in parts))
+        return Confidence(rule, joined([p.pivot for p in parts]), df, parts[0].units, low, high)
+
+    def minus(self, other: "Confidence") -> "Confidence":
+        """That of the difference between two such."""
+        pivot, ones = difference(self.pivot, other.pivot), np.ones(len(self.df))
+        low, high = self.low - other.high, self.high - other.low
+        correlation, df = combination((self, other), (ones, -ones), pivot)
+        centre = pivot.estimate.clip(low, high)
+        rule = Sum(centre, (self.rule, other.rule), (ones, -ones), correlation)
+        return Confidence(rule, pivot, df, self.units, low, high)
+
+    def blank(self) -> "Confidence":
+        """That of as many estimates, none of them identified."""
+        return evolve(self, pivot=blank(self.pivot))
+
+    @property
+    def silent(self) -> BoolArray:
+        """The points that have an estimate, but too few rows behind it to support any claim."""
+        return ~np.isnan(self.pivot.estimate) & ~self.speaking
+
+    @property
+    def speaking(self) -> BoolArray:
+        """The other points that have an estimate."""
+        return ~np.isnan(self.pivot.estimate) & (self.df > 0)
+
+    @cached_property
+    def scores(self) -> FloatArray:
+        """Draws of each point's error over its standard error, and 0 where that is 0."""
+        return self.pivot.deviations / np.where(self.pivot.se > 0, self.pivot.se, np.inf)
+
+    def interval(self, level: float) -> Limits:
+        """Limits that hold at each point by itself."""
+        return self._limits(self._pointwise(level))
+
+    def band(self, level: float) -> Limits:
+        """Limits that hold at all points at once: those at the quantile of the largest score."""
+        if self.speaking.sum() <= 1:
+            return self.interval(level)
+        bounded = self.bounded(level)
+        largest = np.abs(self.scores[:, bounded]).max(axis=1, initial=0.0)
+        critical = np.sort(largest)[-tail_count(1 - level, len(largest))]  # NaN sorts last.
+        return self._limits(np.where(bounded, np.maximum(critical, self._pointwise(level)), np.inf))
+
+    def bounded(self, level: float) -> BoolArray:
+        """The points that a band at this level can bound, given the draws that are undefined."""
+        return boundable(
+            np.isnan(self.scores), self.speaking, tail_count(1 - level, len(self.scores))
+        )
+
+    def limit(self, z: FloatArray) -> FloatArray:
+        """The limit at each point's normal deviate, before it is kept inside the range."""
+        tail = special.ndtr(-np.abs(z))
+        with np.errstate(all="ignore"):
+            return self.rule.limit(-np.sign(z) * special.stdtrit(self._df, tail))
+
+    def deviates(self, null: float) -> FloatArray:
+        """How far each estimate lies above `null`: the deviate at which a limit reaches it."""
+        if null not in self._deviates:
+            self._deviates[null] = self._search(null)
+        return self._deviates[null]
+
+    def pvalues(self, null: float) -> FloatArray:
+        """For each point by itself, 1 less the level at which its interval reaches `null`."""
+        return self.tail_beyond(np.abs(self.deviates(null)), sides=2)
+
+    def tail_beyond(self, deviates: FloatArray, sides: int) -> FloatArray:
+        """The pointwise p-values of these deviates, with undefined draws counted as beyond them."""
+        tail = sides * (special.ndtr(-deviates) + self.pivot.undefined_share)
+        return tail.clip(self.pivot.least_pvalue, 1.0)
+
+    @property
+    def _df(self) -> FloatArray:
+        return np.where(self.df > 0, self.df, np.nan)
+
+    @cached_property
+    def _deviates(self) -> dict[float, FloatArray]:
+        return {}
+
+    def _pointwise(self, level: float) -> FloatArray:
+        """The deviate of an interval. An undefined draw is taken to lie beyond either limit."""
+        return -special.ndtri(np.maximum((1 - level) / 2 - self.pivot.undefined_share, 0.0))
+
+    def _limits(self, z: FloatArray) -> Limits:
+        finite = np.isfinite(z) & (self.df > 0)
+        z = np.where(finite, z, 1.0)
+        lower, upper = (
+            np.where(finite, self.limit(sign * z).clip(self.low, self.high), end)
+            for sign, end in ((-1, self.low), (1, self.high))
+        )
+        return where_identified(self.pivot.estimate, lower, upper)
+
+    def _search(self, null: float) -> FloatArray:
+        centre = self.rule.centre
+        side = np.sign(centre - null) * (np.abs(centre - null) > _ROUNDING * np.abs(centre))
+        inner, outer = np.zeros(len(centre)), np.full(len(centre), _SEARCHED)
+        with np.errstate(all="ignore"):
+            for _ in range(_HALVINGS):
+                middle = (inner + outer) / 2
+                excluded = side * (self.rule.limit(-side * np.sinh(middle)) - null) > 0
+                inner, outer = np.where(excluded, middle, inner), np.where(excluded, outer, middle)
+        t = np.sinh(inner)
+        # So far out that the tail's probability is 0 in floating point, t stands for the deviate.
+        z = np.minimum(-special.ndtri(special.stdtr(self._df, -t)), t)
+        found = np.where(self.df > 0, side * z, 0.0) + 0.0
+        unknown = np.isnan(self.pivot.estimate) | (np.isnan(self.pivot.se) & (self.df > 0))
+        return np.where(unknown, np.nan, found)
+
+
+def combination(
+    parts: Sequence[Confidence], slopes: Sequence[FloatArray], pivot: Uncertainty
+) -> tuple[FloatArray, FloatArray]:
+    """The correlation of one or two parts, and the degrees of freedom of what they make.
+
+    The `pivot` varies as the parts times their slopes do, so its variance tells their covariance.
+    The degrees of freedom are Welch's, but no more than the sample has, since the same clusters
+    can be in both parts.
+    """
+    if len(parts) == 1:
+        return np.zeros(len(parts[0].df)), parts[0].df
+    errors = [slope * part.pivot.se for part, slope in zip(parts, slopes, strict=True)]
+    variances, dfs = np.square(errors), np.array([part.df for part in parts])
+    with np.errstate(all="ignore"):
+        correlation = (pivot.se**2 - variances.sum(axis=0)) / (2 * errors[0] * errors[1])
+        welch = variances.sum(axis=0) ** 2 / (variances**2 / dfs).sum(axis=0)
+    # A part that shows no variation has errors all the same, from its own few rows.
+    varying = (variances > 0).all(axis=0)
+    df = np.where(varying, np.minimum(welch, parts[0].units - 1), dfs.min(axis=0))
+    return np.where(varying, np.nan_to_num(correlation).clip(-1.0, 1.0), 0.0), df

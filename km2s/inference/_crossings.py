@@ -1,0 +1,110 @@
+"""A quantile's limits, read off the limits of the CDF, so that they need no density.
+
+The CDF's variance is estimated at the quantiles and at some times about them, and interpolated.
+"""
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import (
+    Batched,
+    Distribution,
+    FloatArray,
+    IntArray,
+    Pullback,
+    at_or_above,
+)
+from km2s.inference._limits import Crossings, Jeffreys
+from km2s.inference._probing import chance_of_escape
+from km2s.inference._sizes import Sizes
+
+# The variance changes little until the events still to come have fallen by this factor.
+_THINNING = 1.25
+# No limit lies further from its level than 8 errors, and an error is at most ½ / √(rows at risk).
+_WINDOW = 4.0
+# A limit is exact within 1 / 0.03 atoms of the quantile. Further out it is rounded outwards by at
+# most this share of its distance, so that a result need not keep every atom.
+_ROUNDING = 0.03
+
+
+@frozen(eq=False)
+class CdfAt:
+    """The CDF at fixed times inside the horizon, with no caveats. A time of NaN gives NaN."""
+
+    times: FloatArray
+    value_range = (0.0, 1.0)
+
+    def __call__(self, f: Distribution, /) -> FloatArray:
+        steps = np.append(0.0, f.mass.cumsum())
+        return np.where(np.isnan(self.times), np.nan, steps[f.count(self.times)])
+
+    def pullback(self, f: Distribution, /) -> Pullback:
+        return Batched(lambda gradient: at_or_above(f, np.nan_to_num(self.times), gradient))
+
+
+def times_about(
+    f: Distribution, levels: FloatArray, quantiles: FloatArray, sizes: Sizes
+) -> FloatArray:
+    """The further times at which the CDF's variance is wanted. A large sample needs hardly any."""
+    atoms, steps = _steps(f)
+    if not atoms.size:
+        return atoms
+    rungs = np.arange(np.log(len(atoms)) // np.log(_THINNING) + 1)
+    places = np.unique(len(atoms) - np.round(_THINNING**rungs).astype(np.intp))
+    at_risk = sizes.kish * (sizes.times >= quantiles[:, None]).mean(axis=1)
+    near = np.abs(steps[places, None] - levels) * np.sqrt(at_risk) < _WINDOW
+    wanted: FloatArray = atoms[places[(near & ~np.isnan(quantiles)).any(axis=1)]]
+    return wanted
+
+
+def crossings(
+    f: Distribution,
+    levels: FloatArray,
+    quantiles: FloatArray,
+    variances: tuple[FloatArray, FloatArray],
+    sizes: Sizes,
+) -> Crossings:
+    """The rule for these quantiles. `variances` are some times, and the CDF's variance at each."""
+    atoms, steps = _steps(f)
+    # Place 0 is the stretch before the first atom, and each later place starts at an atom.
+    start = 0.0 if sizes.times.min(initial=0.0) >= 0 <= atoms.min(initial=0.0) else -np.inf
+    times, steps = np.concatenate([[start], atoms, [np.inf]]), np.append(0.0, steps)
+    known = ~np.isnan(variances[0])
+    nodes, first = np.unique(atoms.searchsorted(variances[0][known], "right"), return_index=True)
+    own = atoms.searchsorted(np.nan_to_num(quantiles), "right")[:, None]
+    distances = _distances(len(atoms))
+
+    def deviates(places: IntArray) -> FloatArray:
+        """The deviate at which the CDF's limit at each place reaches its row's level."""
+        flat = places.clip(0, len(atoms)).ravel()
+        variance = np.interp(flat, np.append(0, nodes), np.append(0.0, variances[1][known][first]))
+        uncensored = chance_of_escape(CdfAt(times[flat]), sizes, np.ones(len(flat)))
+        law = Jeffreys.of(
+            steps[flat], variance, (0.0, 1.0), sizes, of_rows=True, uncensored=uncensored
+        )
+        return law.deviate(levels.repeat(places.shape[1])).reshape(places.shape)
+
+    # The quantile may be later than an atom for as long as the CDF's lower limit there is below the
+    # level. It may be as early as an atom once the upper limit there is above it.
+    later, earlier = own + distances, own - distances
+    rising = np.where(later[:, :-1] > len(atoms), np.inf, -deviates(later[:, :-1]))
+    falling = deviates(earlier[:, :-1] - 1)
+    return Crossings(
+        quantiles,
+        times[earlier.clip(0)],
+        np.maximum.accumulate(falling, axis=1),
+        times[later.clip(max=len(atoms) + 1)],
+        np.maximum.accumulate(rising, axis=1),
+    )
+
+
+def _steps(f: Distribution) -> tuple[FloatArray, FloatArray]:
+    """The atoms inside the horizon, and the CDF at each."""
+    inside = f.support <= f.horizon
+    return f.support[inside], f.mass[inside].cumsum()
+
+
+def _distances(atoms: int) -> IntArray:
+    """0, 1, 2, ... and then in growing steps, to more than this many atoms."""
+    growth = (1 + _ROUNDING) ** np.arange(np.log(atoms + 2) // np.log1p(_ROUNDING) + 2)
+    return np.append(0, np.unique(growth.astype(np.intp)))

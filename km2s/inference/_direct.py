@@ -1,0 +1,107 @@
+"""The limits of a value that is read directly from the rows, as an arm's is.
+
+Each function takes the slot, the sizes of the rows behind it, and its uncertainty.
+"""
+
+import numpy as np
+
+from km2s.core import Curve, Distribution, FloatArray, Parts, sparsity
+from km2s.inference._confidence import Confidence
+from km2s.inference._crossings import crossings
+from km2s.inference._limits import Jeffreys, Logarithmic, Rule
+from km2s.inference._probing import chance_of_escape, is_share_of_rows
+from km2s.inference._sizes import Sizes
+from km2s.inference._slots import Slot
+from km2s.inference._uncertainty import Uncertainty
+from km2s.inference._units import sampled_units
+
+# With fewer degrees of freedom, an estimate that shows no variation at all may be a few tied rows.
+# With more it is taken to be a constant.
+_FEW_DF = 30
+_FIRST_EVENTS = 10  # Their spread says how long before the first of them another could come.
+
+
+def plain(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
+    """Limits from the estimate's own error or draws, on the log scale if it is positive."""
+    centre, least = own.estimate.clip(*slot.range), _least_error(slot)
+    stretch, df = float(np.sqrt(sizes.inflation)), np.where(np.isinf(least), 0.0, sizes.df)
+    if sizes.df < _FEW_DF and not (np.fmax(own.se, least) > 0).any():
+        df = np.zeros(len(df))
+    if not is_positive(slot):
+        return confidence_of(slot, own.rule(centre, stretch, least), own, df)
+    own = own.on_log_scale()
+    with np.errstate(all="ignore"):
+        rule = Logarithmic(centre, np.hypot(stretch * own.se, least) / centre)
+    return confidence_of(slot, rule, own, np.where(centre == 0, 0.0, df))
+
+
+def bounded(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
+    """Jeffreys' limits, for an average of values that lie between its `ends`."""
+    (low, high), f, value = ends(slot, sizes), slot.given, slot.value
+    of_rows, uncensored, variance = False, np.ones(len(low)), sizes.inflation * own.se**2
+    if isinstance(f, Distribution) and slot.piece is not None:
+        of_rows = is_share_of_rows(slot.piece, f, own.estimate, low, high)
+        uncensored = chance_of_escape(slot.piece, sizes, high - low)
+    if not of_rows:  # A share needs no declared least error, since the half rows give it one.
+        variance += _least_error(slot) ** 2
+    elif isinstance(value, Curve) and value.axis == "time" and (sizes.times > 0).all():
+        # Where all spells are positive, it is certain that none has ended by time 0.
+        low, high = np.where((value.index <= 0) & (own.se == 0), own.estimate, (low, high))
+    rule = Jeffreys.of(
+        own.estimate, variance, (low, high), sizes, of_rows=of_rows, uncensored=uncensored
+    )
+    return confidence_of(slot, rule, own, sizes.df)
+
+
+def quantiles(
+    f: Distribution,
+    levels: FloatArray,
+    times: FloatArray,
+    slot: Slot,
+    sizes: Sizes,
+    own: Uncertainty,
+    *cdfs: Uncertainty,
+) -> Confidence:
+    """The limits of f's quantiles. `cdfs` are of its CDF at them, and then at the other `times`."""
+    variances = sizes.inflation * np.concatenate([cdf.se for cdf in cdfs]) ** 2
+    rule = crossings(f, levels, own.estimate, (np.append(own.estimate, times), variances), sizes)
+    # Ties can make the quantile function flat, but the CDF still has its draws.
+    slope = sparsity(f, levels)
+    slope = np.where(slope > 0, slope, slope.max() or 1.0)
+    return confidence_of(slot, rule, own.linearised(cdfs[:1], [-slope]), sizes.df)
+
+
+def confidence_of(slot: Slot, rule: Rule, pivot: Uncertainty, df: FloatArray | float) -> Confidence:
+    """The whole, with the slot's range, and no more degrees of freedom than the sample has."""
+    units = slot.trace.values[0].once(sampled_units)[1]
+    df = np.minimum(np.full(len(pivot.estimate), df), units - 1)
+    return Confidence(rule, pivot, df, units, *slot.range)
+
+
+def is_positive(slot: Slot) -> bool:
+    """Whether its range is from 0 to infinity."""
+    low, high = slot.range
+    return bool(np.all((low == 0) & (high == np.inf)))
+
+
+def ends(slot: Slot, sizes: Sizes) -> tuple[FloatArray, FloatArray]:
+    """The slot's range and, for a restricted mean, how short one more spell could be.
+
+    That is 0, unless events begin long after it, as births do. It is then as far before the first
+    event as the tenth is after it.
+    """
+    (low, high), f = slot.range, slot.given
+    if Parts.of(slot.piece).kind != "mean" or not isinstance(f, Distribution):
+        return low, high
+    first = f.support.min(initial=np.inf)
+    tenth = f.support[np.abs(f.mass).cumsum() * sizes.kish >= _FIRST_EVENTS].min(initial=np.inf)
+    earliest = np.minimum(high, min(first, 0.0))
+    if first < tenth < np.inf:
+        before = np.minimum(first, high) - (tenth - first)
+        earliest = before if first < 0 else np.maximum(before, earliest)
+    return np.maximum(low, earliest), high
+
+
+def _least_error(slot: Slot) -> FloatArray:
+    declared, zeros = Parts.of(slot.piece).least_error, np.zeros(len(slot.numbers))
+    return zeros if declared is None else zeros + declared(slot.given)

@@ -1,0 +1,157 @@
+"""Choosing the rule for each output's limits, from what the pieces behind it are.
+
+There is one principle. Limits are made where the rows are, for each arm, by what its value can be:
+bounded, positive, a quantile, or anything. A sum, difference or ratio of such values takes its
+limits from theirs. The choice comes before inference, since it may need further outputs.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import TypeAlias
+
+import numpy as np
+from attrs import evolve
+
+from km2s.core import Distribution, FloatArray, Parts
+from km2s.core.engine import Trace
+from km2s.inference._confidence import Confidence, combination
+from km2s.inference._crossings import CdfAt, times_about
+from km2s.inference._direct import bounded, confidence_of, ends, is_positive, plain, quantiles
+from km2s.inference._limits import Quotient, Sum
+from km2s.inference._probing import is_quotient, levels_of, slopes_of
+from km2s.inference._sizes import Sizes, sizes_at, sources_of
+from km2s.inference._slots import Slot
+from km2s.inference._uncertainty import Uncertainty
+
+Recipe: TypeAlias = Callable[[tuple[Uncertainty, ...]], Confidence]
+"""From the uncertainty of every output of the trace to the limits of one value."""
+
+
+class Plan:
+    """The limits of a group of outputs. It adds the outputs that it needs to the trace and group.
+
+    Attributes
+    ----------
+    recipes : dict
+        One for each of the outputs that were asked for, if it holds numbers.
+    """
+
+    def __init__(self, trace: Trace, group: Sequence[int]) -> None:
+        self.trace, self.group = trace, list(group)
+        self._chosen: dict[Slot, Recipe | None] = {}
+        self._sources: dict[int, Sizes] = {}
+        slots = {output: Slot(trace, trace.program.outputs[output]) for output in group}
+        self.recipes = {i: self._recipe(slot) for i, slot in slots.items() if slot.numbers.size}
+
+    def _recipe(self, slot: Slot) -> Recipe:
+        return self._special(slot) or self._reading(plain, slot, slot)
+
+    def _special(self, slot: Slot) -> Recipe | None:
+        """The recipe for a slot of which more is known than its error."""
+        if slot not in self._chosen:
+            self._chosen[slot] = self._choose(slot, slot)
+        return self._chosen[slot]
+
+    def _choose(self, slot: Slot, shown: Slot) -> Recipe | None:
+        """`shown` is a later slot with the same numbers, whose uncertainty serves for this one."""
+        if slot.piece is None:
+            return None
+        if composed := self._composed(slot, shown):
+            return composed
+        parts, f = Parts.of(slot.piece), slot.given
+        capped = parts.kind != "inequality" and np.isfinite(slot.range[1]).all()
+        if capped and np.isfinite(ends(slot, self._sizes(slot))).all():
+            return self._reading(bounded, slot, shown)
+        if (
+            isinstance(f, Distribution)
+            and (levels := levels_of(slot.piece, f, slot.numbers)) is not None
+        ):
+            times = times_about(f, levels, slot.numbers, self._sizes(slot))
+            cdfs = (
+                Slot(self.trace, self.trace.add_step(CdfAt(grid), slot.inputs[0].number))
+                for grid in (slot.numbers, times)
+                if grid.size
+            )
+            return self._reading(partial(quantiles, f, levels, times), slot, shown, *cdfs)
+        if is_positive(slot) or parts.least_error is not None:
+            return self._reading(plain, slot, shown)
+        return None
+
+    def _reading(self, make: Callable[..., Confidence], slot: Slot, *needed: Slot) -> Recipe:
+        """The recipe that calls `make` with a slot, its sizes, and the uncertainty of some."""
+        sizes, outputs = self._sizes(slot), [*map(self._output, needed)]
+        return cache(lambda found: make(slot, sizes, *(found[output] for output in outputs)))
+
+    def _composed(self, slot: Slot, shown: Slot) -> Recipe | None:
+        """That of a sum or a quotient, point by point, of values of which one is special."""
+        piece, given, values = slot.piece, slot.given, slot.numbers
+        varying = {i: part for i, part in enumerate(slot.operands) if not part.is_constant}
+        pointwise = all(part.numbers.shape == values.shape for part in varying.values())
+        if piece is None or len(varying) not in (1, 2) or not pointwise:
+            return None
+        unchanged = np.array_equal(slot.inputs[0].numbers, values, equal_nan=True)
+        if unchanged and (given is slot.value or slopes_of(piece, given, [0], values)):
+            inner = self._choose(slot.inputs[0], shown)
+            return inner and cache(lambda found: _narrowed(inner(found), *slot.range))
+        divides = len(varying) == 2 and is_quotient(piece, given, values)
+        slopes = None if divides else slopes_of(piece, given, list(varying), values)
+        if not (divides or slopes) or not any(map(self._special, varying.values())):
+            return None
+        recipes, output = [*map(self._recipe, varying.values())], self._output(shown)
+        fallback = self._reading(plain, slot, shown)
+
+        def recipe(found: tuple[Uncertainty, ...]) -> Confidence:
+            parts = [part(found) for part in recipes]
+            if slopes:
+                return _sum(slot, found[output], parts, slopes)
+            return _quotient(slot, found[output], *parts) or fallback(found)
+
+        return cache(recipe)
+
+    def _output(self, slot: Slot) -> int:
+        """The output of this group that holds a slot. It is added if there is none."""
+        for output in self.group:
+            if self.trace.program.outputs[output] == slot.number:
+                return output
+        self.group.append(self.trace.add_output(slot.number))
+        return self.group[-1]
+
+    def _sizes(self, slot: Slot) -> Sizes:
+        sources = sources_of(self.trace, slot.number) or [0]
+        for source in set(sources) - self._sources.keys():
+            self._sources[source] = sizes_at(self.trace, source)
+        sizes, f = Sizes.pooled([self._sources[source] for source in sources]), slot.given
+        # Several cells that give negative masses have been subtracted, as a complier's are.
+        if len(sources) > 1 and isinstance(f, Distribution) and (f.mass < -f.tolerance).any():
+            return evolve(sizes, signed=True)
+        return sizes
+
+
+def _narrowed(inner: Confidence, low: FloatArray, high: FloatArray) -> Confidence:
+    """After a piece that changes no number, but may declare a range of its own."""
+    return evolve(inner, low=np.maximum(low, inner.low), high=np.minimum(high, inner.high))
+
+
+def _sum(
+    slot: Slot, own: Uncertainty, parts: Sequence[Confidence], slopes: tuple[FloatArray, ...]
+) -> Confidence:
+    pivot = own.linearised([part.pivot for part in parts], slopes)
+    correlation, df = combination(parts, slopes, pivot)
+    rules = tuple(part.rule for part in parts)
+    rule = Sum(own.estimate.clip(*slot.range), rules, slopes, correlation)
+    return confidence_of(slot, rule, pivot, df)
+
+
+def _quotient(
+    slot: Slot, own: Uncertainty, top: Confidence, bottom: Confidence
+) -> Confidence | None:
+    """None if a part is negative, or could be as far as it and the quotient declare."""
+    for part in (top, bottom):
+        if ((part.rule.centre < 0) | ((part.low < 0) & (slot.range[0] < 0))).any():
+            return None
+    with np.errstate(all="ignore"):
+        slopes = 1 / bottom.pivot.estimate, -top.pivot.estimate / bottom.pivot.estimate**2
+        pivot = own.linearised([top.pivot, bottom.pivot], slopes)
+        correlation, df = combination((top, bottom), slopes, pivot)
+    rule = Quotient(own.estimate.clip(*slot.range).clip(0.0), top.rule, bottom.rule, correlation)
+    return confidence_of(slot, rule, pivot, df)

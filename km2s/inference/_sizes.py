@@ -1,0 +1,131 @@
+"""How much information the rows behind an estimate hold, read from their weights alone.
+
+Nothing here needs influence values or replicates, so it serves every method of inference.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from attrs import frozen
+
+from km2s.core import BoolArray, Distribution, FloatArray, Parts, Sample, per_row
+from km2s.core.engine import Trace
+from km2s.inference._units import sampled_units
+
+# The pattern of censoring only sets the weight of half a row, so a subsample tells it well enough.
+_ROWS_KEPT = 5_000
+_JUST_AFTER = 1e-6  # A spell that is censored at t outlasts one that ends at t.
+
+
+@frozen(eq=False, slots=False)
+class Sizes:
+    """The weights of an arm in a few numbers. Below, hᵢ is a row's or a cluster's share of them.
+
+    Attributes
+    ----------
+    kish : float
+        The number of equally weighted rows that it is worth, 1 / Σh² over rows (Kish 1965).
+    typical, heavy : float
+        The share of the row that a random unit of weight falls on, Σh², and of the one that a
+        random unit of variance comes from, Σh³ / Σh². With equal weights both are 1 / n.
+    inflation : float
+        A unit pulls the estimate towards itself, so its influence understates its error by the
+        factor 1 − h. This is the mean of 1 / (1 − h)² over the variance, as in the jackknife.
+    df : float
+        The degrees of freedom of the variance: Kish's number of units, less 1. It is 0 if there
+        are not two units' worth, since one unit shows no variation.
+    signed : bool
+        Whether some weights are negative, as in a complier's arm.
+    times, censored : arrays
+        Those of its rows, or of some thousands of them.
+    """
+
+    kish: float
+    typical: float
+    heavy: float
+    inflation: float
+    df: float
+    signed: bool
+    times: FloatArray
+    censored: BoolArray
+
+    @cached_property
+    def censoring(self) -> Distribution:
+        """The product-limit law of the censoring times. What is left lies beyond every row."""
+        order = np.lexsort((self.censored, self.times))
+        times, censored = self.times[order], self.censored[order]
+        escaping = np.cumprod(1 - 1 / np.arange(len(times), 0, -1)[censored])
+        atoms = np.append(
+            (times + _JUST_AFTER * np.abs(times))[censored], 2 * np.abs(times).max() + 1
+        )
+        return Distribution(atoms, -np.diff(escaping, prepend=1.0, append=0.0))
+
+    @staticmethod
+    def of(sample: Sample, weights: FloatArray) -> "Sizes":
+        """Those of a sample's rows with these weights, which multiply the case weights."""
+        rows = np.flatnonzero((weights != 0) & np.isfinite(weights))
+        weight = weights[rows] * sample.weight[rows]
+        kept = rows[:: -(-len(rows) // _ROWS_KEPT) or 1]
+        times, censored = sample.time[kept], sample.event[kept] == 0
+        if not (net := abs(weight.sum())):
+            return Sizes(1.0, 1.0, 1.0, 1.0, np.inf, True, times, censored)
+        gross = np.abs(weight).sum()
+        share = np.abs(weight) / gross
+        # Where signs differ the weights are divided by their net sum, so each row counts for more.
+        typical = float(share @ share * gross / net)
+        heavy = float(share**2 @ share / (share @ share) * gross / net)
+        if (unit := sample.once(sampled_units)[0]) is not None:
+            share = np.bincount(unit[rows], share)
+        units, inflation = 1 / float(share @ share), 1.0
+        if enough := units > 2 - 1e-9:
+            inflation = units * float(np.square(share / (1 - share)).sum())
+        df, signed = (units - 1) * enough, bool(weight.min() < 0)
+        return Sizes(1 / typical, typical, heavy, inflation, df, signed, times, censored)
+
+    @staticmethod
+    def pooled(parts: Sequence["Sizes"]) -> "Sizes":
+        """Those of an estimate that draws on several arms or cells.
+
+        Each is taken to add a variance of 1 / its size, and the degrees of freedom are then
+        Satterthwaite's.
+        """
+        if len(parts) == 1:
+            return parts[0]
+        variance, df = np.transpose([(part.typical, part.df) for part in parts])
+        share = variance / variance.sum()
+        with np.errstate(divide="ignore"):
+            pooled_df = float(1 / (share**2 / df).sum())
+        return Sizes(
+            kish=sum(part.kish for part in parts),
+            typical=max(part.typical for part in parts),
+            heavy=max(part.heavy for part in parts),
+            inflation=float(share @ [part.inflation for part in parts]),
+            df=pooled_df,
+            signed=any(part.signed for part in parts),
+            times=np.concatenate([part.times for part in parts]),
+            censored=np.concatenate([part.censored for part in parts]),
+        )
+
+
+def sources_of(trace: Trace, slot: int) -> list[int]:
+    """The nearest slots behind this one whose pieces say how they weight the rows."""
+    pending, found = {slot}, []
+    while pending and (latest := max(pending)):
+        pending.remove(latest)
+        step = trace.program.steps[latest - 1]
+        if Parts.of(step.piece).row_weights is None:
+            pending.update(step.inputs)
+        else:
+            found.append(latest)
+    return found
+
+
+def sizes_at(trace: Trace, source: int) -> Sizes:
+    """Those of one such slot or, for slot 0, of the whole sample."""
+    if not source:
+        return Sizes.of(trace.values[0], np.ones(len(trace.values[0])))
+    step = trace.program.steps[source - 1]
+    sample, row_weights = trace.values[step.scope], Parts.of(step.piece).row_weights
+    assert row_weights is not None
+    return Sizes.of(sample, per_row(row_weights(trace.values[step.inputs[0]]), sample, step.piece))
