@@ -21,7 +21,8 @@ METHODS = {
     "bootstrap, 999": ({}, km2s.Bootstrap(), 0.4),
 }
 FIRST_DESIGN_ONLY = ("weighted", "bootstrap, 999")
-HEADLINE_RUNS = 4  # Times as many for the first row, which lies within chance of 98% in 1,000.
+# The first design's band with no effect is within chance of 98% in fewer runs, so it gets more.
+HEADLINE_SHARES = {"analytic": 4.0, "bootstrap": 1.0, "doubly robust": 1.0}
 SIZES = {"instrumental": 10_000, "changes_in_changes": 500}
 COLUMNS = (
     "Band",
@@ -79,17 +80,27 @@ def run(seed, design, ratio, method):
     ]
 
 
+def cases(ratio):
+    """The design, the method and the share of the runs, for each row of a table."""
+    for number, design in enumerate(DESIGNS):
+        for method, (_, _, share) in METHODS.items():
+            if number == 0 and ratio == 1:
+                yield design, method, HEADLINE_SHARES.get(method, share)
+            elif method not in FIRST_DESIGN_ONLY:
+                yield design, method, share
+
+
+def show(options, ratio, design, method, share):
+    found = np.array(repeat(run, options, design, ratio, method, share=share), float)
+    missing = np.isnan(found[:, COLUMNS.index("Median")]).mean()
+    row(design, method, *percent(np.nanmean(found, axis=0)), *percent(missing))
+
+
 def lopsided(options):
     for effect, ratio in HAZARD_RATIOS.items():
         header(effect, "Method", *COLUMNS, "No median")
-        for number, design in enumerate(DESIGNS):
-            for method, (_, _, share) in METHODS.items():
-                if method in FIRST_DESIGN_ONLY and (number or ratio != 1):
-                    continue
-                share *= HEADLINE_RUNS if (number, method, ratio) == (0, "analytic", 1) else 1
-                found = np.array(repeat(run, options, design, ratio, method, share=share), float)
-                missing = np.isnan(found[:, COLUMNS.index("Median")]).mean()
-                row(design, method, *percent(np.nanmean(found, axis=0)), *percent(missing))
+        for case in cases(ratio):
+            show(options, ratio, *case)
 
 
 def thinned_draw(seed, setup):

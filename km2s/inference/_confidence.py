@@ -59,13 +59,20 @@ class Confidence:
         rule = EndToEnd(tuple(part.rule for part in parts))
         return Confidence(rule, joined([p.pivot for p in parts]), df, parts[0].units, low, high)
 
-    def minus(self, other: "Confidence") -> "Confidence":
-        """That of the difference between two such."""
+    def minus(
+        self, other: "Confidence", remains: Sequence["Confidence"] | None = None
+    ) -> "Confidence":
+        """That of the difference between two such.
+
+        If they share a part that cancels, as two effects do their control, the limits come from
+        what `remains` of each.
+        """
+        left, right = remains or (self, other)
         pivot, ones = difference(self.pivot, other.pivot), np.ones(len(self.df))
-        low, high = self.low - other.high, self.high - other.low
-        correlation, df = combination((self, other), (ones, -ones), pivot)
+        low, high = left.low - right.high, left.high - right.low
+        correlation, df = combination((left, right), (ones, -ones), pivot)
         centre = pivot.estimate.clip(low, high)
-        rule = Sum(centre, (self.rule, other.rule), (ones, -ones), correlation)
+        rule = Sum(centre, (left.rule, right.rule), (ones, -ones), correlation)
         return Confidence(rule, pivot, df, self.units, low, high)
 
     def blank(self) -> "Confidence":
@@ -82,10 +89,25 @@ class Confidence:
         """The other points that have an estimate."""
         return ~np.isnan(self.pivot.estimate) & (self.df > 0)
 
-    @cached_property
+    @property
+    def unseen(self) -> BoolArray:
+        """The points that are uncertain though their standard error is 0, as before any event."""
+        lower, upper = self.interval(0.5)
+        unseen: BoolArray = (self.pivot.se == 0) & (lower < upper)
+        return unseen
+
+    @property
+    def testable(self) -> BoolArray:
+        """The points that speak, less any whose draws are too often undefined for a 95% band."""
+        usable = self.speaking & ~np.isnan(self.pivot.se)
+        if usable.sum() > 1 and (bounded := self.bounded(0.95) & usable).any():
+            return bounded
+        return usable
+
+    @property
     def scores(self) -> FloatArray:
-        """Draws of each point's error over its standard error, and 0 where that is 0."""
-        return self.pivot.deviations / np.where(self.pivot.se > 0, self.pivot.se, np.inf)
+        """Normal draws of each point's error over its standard error, and 0 where that is 0."""
+        return self.pivot.normal_deviations / np.where(self.pivot.se > 0, self.pivot.se, np.inf)
 
     def interval(self, level: float) -> Limits:
         """Limits that hold at each point by itself."""
@@ -102,9 +124,8 @@ class Confidence:
 
     def bounded(self, level: float) -> BoolArray:
         """The points that a band at this level can bound, given the draws that are undefined."""
-        return boundable(
-            np.isnan(self.scores), self.speaking, tail_count(1 - level, len(self.scores))
-        )
+        undefined = np.isnan(self.scores)
+        return boundable(undefined, self.speaking, tail_count(1 - level, len(undefined)))
 
     def limit(self, z: FloatArray) -> FloatArray:
         """The limit at each point's normal deviate, before it is kept inside the range."""
@@ -120,7 +141,7 @@ class Confidence:
 
     def pvalues(self, null: float) -> FloatArray:
         """For each point by itself, 1 less the level at which its interval reaches `null`."""
-        return self.tail_beyond(np.abs(self.deviates(null)), sides=2)
+        return np.where(self.silent, np.nan, self.tail_beyond(np.abs(self.deviates(null)), sides=2))
 
     def tail_beyond(self, deviates: FloatArray, sides: int) -> FloatArray:
         """The pointwise p-values of these deviates, with undefined draws counted as beyond them."""

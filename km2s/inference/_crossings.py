@@ -32,6 +32,7 @@ class CdfAt:
     """The CDF at fixed times inside the horizon, with no caveats. A time of NaN gives NaN."""
 
     times: FloatArray
+    label = "CDF"
     value_range = (0.0, 1.0)
 
     def __call__(self, f: Distribution, /) -> FloatArray:

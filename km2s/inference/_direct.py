@@ -4,11 +4,12 @@ Each function takes the slot, the sizes of the rows behind it, and its uncertain
 """
 
 import numpy as np
+from attrs import evolve
 
 from km2s.core import Curve, Distribution, FloatArray, Parts, sparsity
 from km2s.inference._confidence import Confidence
 from km2s.inference._crossings import crossings
-from km2s.inference._limits import Jeffreys, Logarithmic, Rule
+from km2s.inference._limits import Jeffreys, Logarithmic, Rule, Sum
 from km2s.inference._probing import chance_of_escape, is_share_of_rows
 from km2s.inference._sizes import Sizes
 from km2s.inference._slots import Slot
@@ -50,25 +51,34 @@ def bounded(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
     rule = Jeffreys.of(
         own.estimate, variance, (low, high), sizes, of_rows=of_rows, uncensored=uncensored
     )
-    return confidence_of(slot, rule, own, sizes.df)
+    found = confidence_of(slot, rule, own, sizes.df)
+    # A restricted mean declares no lower end, but one of durations is not negative.
+    positive = (low >= 0) & (sizes.df > 0)
+    return evolve(found, low=np.where(positive, np.maximum(found.low, 0.0), found.low))
 
 
 def quantiles(
     f: Distribution,
     levels: FloatArray,
+    slopes: FloatArray,
     times: FloatArray,
     slot: Slot,
     sizes: Sizes,
     own: Uncertainty,
     *cdfs: Uncertainty,
 ) -> Confidence:
-    """The limits of f's quantiles. `cdfs` are of its CDF at them, and then at the other `times`."""
+    """The limits of values that move as f's quantiles at these levels do, times the `slopes`.
+
+    `cdfs` are the uncertainties of f's CDF at the `times`, of which the quantiles come first.
+    """
     variances = sizes.inflation * np.concatenate([cdf.se for cdf in cdfs]) ** 2
-    rule = crossings(f, levels, own.estimate, (np.append(own.estimate, times), variances), sizes)
+    rule: Rule = crossings(f, levels, times[: len(levels)], (times, variances), sizes)
+    if not np.array_equal(rule.centre, own.estimate, equal_nan=True):
+        rule = Sum(own.estimate, (rule,), (slopes,), np.zeros(len(levels)))
     # Ties can make the quantile function flat, but the CDF still has its draws.
-    slope = sparsity(f, levels)
-    slope = np.where(slope > 0, slope, slope.max() or 1.0)
-    return confidence_of(slot, rule, own.linearised(cdfs[:1], [-slope]), sizes.df)
+    rise = sparsity(f, levels)
+    rise = np.where(rise > 0, rise, rise.max() or 1.0)
+    return confidence_of(slot, rule, own.linearised(cdfs[:1], [-slopes * rise]), sizes.df)
 
 
 def confidence_of(slot: Slot, rule: Rule, pivot: Uncertainty, df: FloatArray | float) -> Confidence:

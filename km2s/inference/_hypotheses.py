@@ -18,8 +18,6 @@ from km2s.inference._confidence import Confidence
 
 Hypothesis: TypeAlias = Literal["zero", "constant", "nonnegative", "nonpositive"]
 
-# A test leaves out the points whose draws are too often undefined for a band at this level.
-_USUAL_LEVEL = 0.95
 # Errors for a comparison are read at the statistic's own value, found in a few rounds. Nearer than
 # 1 a quantile's limits are too coarse, and further than 5 the answer is plain already.
 _ROUNDS, _NEAREST, _FURTHEST = 4, 1.0, 5.0
@@ -74,15 +72,13 @@ def sup_test(
     The test of "zero" rejects just when the band excludes `null`. That of "constant" compares the
     points that have the same number in `peers`.
     """
-    used = confidence.speaking & ~np.isnan(confidence.pivot.se)
-    if used.sum() > 1 and (bounded := confidence.bounded(_USUAL_LEVEL) & used).any():
-        if lost := np.count_nonzero(used & ~bounded):
-            warn(
-                f"The test leaves out {lost} of {used.sum()} points, where too many replicates "
-                "failed or are undefined for a band to have limits.",
-                IdentificationWarning,
-            )
-        used = bounded
+    used = confidence.testable
+    if lost := np.count_nonzero(confidence.speaking & ~used):
+        warn(
+            f"The test leaves out {lost} of {confidence.speaking.sum()} points, where too many "
+            "replicates failed or are undefined for a band to have limits.",
+            IdentificationWarning,
+        )
     if hypothesis == "constant":
         used = used & (np.bincount(peers, used)[peers] > 1)
         require_peers(used)

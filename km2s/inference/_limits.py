@@ -168,7 +168,8 @@ class Jeffreys:
         near, far = np.where(upper, self.b, self.a), np.where(upper, self.a, self.b)
         inside = special.betaincinv(near, far, special.ndtr(-np.minimum(distance, _FAR)))
         offset = self.start + self.width * np.where(upper, 1 - inside, inside) - self.centre
-        outward = np.sign(z) * offset * np.maximum(distance / _FAR, 1.0)
+        room = np.where(upper, self.start + self.width - self.centre, self.centre - self.start)
+        outward = np.minimum(np.sign(z) * offset * np.maximum(distance / _FAR, 1.0), room)
         least = distance * np.sqrt(self.variance + (distance * self.jump / 2) ** 2)
         return _on_its_side(self.centre, z, np.sign(z) * np.maximum(outward, least))
 

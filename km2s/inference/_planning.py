@@ -12,13 +12,13 @@ from typing import TypeAlias
 import numpy as np
 from attrs import evolve
 
-from km2s.core import Distribution, FloatArray, Parts
+from km2s.core import Distribution, FloatArray, Parts, silenced
 from km2s.core.engine import Trace
 from km2s.inference._confidence import Confidence, combination
 from km2s.inference._crossings import CdfAt, times_about
 from km2s.inference._direct import bounded, confidence_of, ends, is_positive, plain, quantiles
 from km2s.inference._limits import Quotient, Sum
-from km2s.inference._probing import is_quotient, levels_of, slopes_of
+from km2s.inference._probing import quantiles_in, quotient_in, slopes_of
 from km2s.inference._sizes import Sizes, sizes_at, sources_of
 from km2s.inference._slots import Slot
 from km2s.inference._uncertainty import Uncertainty
@@ -56,26 +56,55 @@ class Plan:
         """`shown` is a later slot with the same numbers, whose uncertainty serves for this one."""
         if slot.piece is None:
             return None
-        if composed := self._composed(slot, shown):
-            return composed
         parts, f = Parts.of(slot.piece), slot.given
-        capped = parts.kind != "inequality" and np.isfinite(slot.range[1]).all()
+        if isinstance(f, Distribution):
+            recipe = self._quantiles(slot, shown, f)
+        else:
+            recipe = self._composed(slot, shown)
+        if recipe:
+            return recipe
+        # A range that only follows from those of the operands, as a difference's does, is no sign
+        # that one row could take the value to either end of it.
+        stated = isinstance(f, Distribution) or not callable(parts.value_range)
+        capped = stated and parts.kind != "inequality" and np.isfinite(slot.range[1]).all()
         if capped and np.isfinite(ends(slot, self._sizes(slot))).all():
             return self._reading(bounded, slot, shown)
-        if (
-            isinstance(f, Distribution)
-            and (levels := levels_of(slot.piece, f, slot.numbers)) is not None
-        ):
-            times = times_about(f, levels, slot.numbers, self._sizes(slot))
-            cdfs = (
-                Slot(self.trace, self.trace.add_step(CdfAt(grid), slot.inputs[0].number))
-                for grid in (slot.numbers, times)
-                if grid.size
-            )
-            return self._reading(partial(quantiles, f, levels, times), slot, shown, *cdfs)
-        if is_positive(slot) or parts.least_error is not None:
-            return self._reading(plain, slot, shown)
+        if (recipe := self._guarded(slot, shown)) or is_positive(slot) or parts.least_error:
+            return recipe or self._reading(plain, slot, shown)
         return None
+
+    def _quantiles(self, slot: Slot, shown: Slot, f: Distribution) -> Recipe | None:
+        """That of a piece that gives quantiles. It needs the CDF at and about them."""
+        if slot.piece is None or not (found := quantiles_in(slot.piece, f, slot.numbers)):
+            return None
+        with silenced():
+            at = f.quantile(found[0])
+        grids = at, times_about(f, found[0], at, self._sizes(slot))
+        source = slot.inputs[0].number
+        cdfs = (Slot(self.trace, self.trace.add_step(CdfAt(t), source)) for t in grids if t.size)
+        return self._reading(
+            partial(quantiles, f, *found, np.concatenate(grids)), slot, shown, *cdfs
+        )
+
+    def _guarded(self, slot: Slot, shown: Slot) -> Recipe | None:
+        """That of any other contrast of arms, such as an odds ratio.
+
+        It has only its own error, and so no limits where an arm shows none for want of events.
+        """
+        arms, reported = slot.operands, {self.trace.program.outputs[i] for i in self.group}
+        if len(arms) != 2 or any(
+            arm.number not in reported or arm.numbers.shape != slot.numbers.shape for arm in arms
+        ):
+            return None
+        if not (recipes := [*filter(None, map(self._special, arms))]):
+            return None
+        own = self._reading(plain, slot, shown)
+
+        def recipe(found: tuple[Uncertainty, ...]) -> Confidence:
+            confidence, unseen = own(found), [arm(found).unseen for arm in recipes]
+            return evolve(confidence, df=np.where(np.any(unseen, axis=0), 0.0, confidence.df))
+
+        return cache(recipe)
 
     def _reading(self, make: Callable[..., Confidence], slot: Slot, *needed: Slot) -> Recipe:
         """The recipe that calls `make` with a slot, its sizes, and the uncertainty of some."""
@@ -93,9 +122,13 @@ class Plan:
         if unchanged and (given is slot.value or slopes_of(piece, given, [0], values)):
             inner = self._choose(slot.inputs[0], shown)
             return inner and cache(lambda found: _narrowed(inner(found), *slot.range))
-        divides = len(varying) == 2 and is_quotient(piece, given, values)
-        slopes = None if divides else slopes_of(piece, given, list(varying), values)
-        if not (divides or slopes) or not any(map(self._special, varying.values())):
+        slopes = slopes_of(piece, given, list(varying), values)
+        ratio = (
+            None
+            if slopes or len(varying) < len(slot.operands)
+            else quotient_in(piece, given, values)
+        )
+        if not (slopes or ratio) or not any(map(self._special, varying.values())):
             return None
         recipes, output = [*map(self._recipe, varying.values())], self._output(shown)
         fallback = self._reading(plain, slot, shown)
@@ -104,7 +137,7 @@ class Plan:
             parts = [part(found) for part in recipes]
             if slopes:
                 return _sum(slot, found[output], parts, slopes)
-            return _quotient(slot, found[output], *parts) or fallback(found)
+            return (ratio and _quotient(slot, found[output], parts, *ratio)) or fallback(found)
 
         return cache(recipe)
 
@@ -128,7 +161,7 @@ class Plan:
 
 
 def _narrowed(inner: Confidence, low: FloatArray, high: FloatArray) -> Confidence:
-    """After a piece that changes no number, but may declare a range of its own."""
+    """The same limits, kept inside this range too."""
     return evolve(inner, low=np.maximum(low, inner.low), high=np.minimum(high, inner.high))
 
 
@@ -139,19 +172,26 @@ def _sum(
     correlation, df = combination(parts, slopes, pivot)
     rules = tuple(part.rule for part in parts)
     rule = Sum(own.estimate.clip(*slot.range), rules, slopes, correlation)
-    return confidence_of(slot, rule, pivot, df)
+    found, first, last = confidence_of(slot, rule, pivot, df), parts[0], parts[-1]
+    if len(parts) == 2 and np.array_equal(own.estimate, first.pivot.estimate - last.pivot.estimate):
+        return _narrowed(found, first.low - last.high, first.high - last.low)
+    return found
 
 
 def _quotient(
-    slot: Slot, own: Uncertainty, top: Confidence, bottom: Confidence
+    slot: Slot, own: Uncertainty, parts: Sequence[Confidence], on_top: int, slope: FloatArray
 ) -> Confidence | None:
-    """None if a part is negative, or could be as far as it and the quotient declare."""
-    for part in (top, bottom):
-        if ((part.rule.centre < 0) | ((part.low < 0) & (slot.range[0] < 0))).any():
-            return None
+    """That of a constant plus slope × the quotient of two parts. None if either may be negative."""
+    top, bottom, low = parts[on_top], parts[1 - on_top], slot.range[0]
+    if any(((part.rule.centre < 0) | ((part.low < 0) & (low < 0))).any() for part in parts):
+        return None
     with np.errstate(all="ignore"):
-        slopes = 1 / bottom.pivot.estimate, -top.pivot.estimate / bottom.pivot.estimate**2
+        ratio = top.pivot.estimate / bottom.pivot.estimate
+        slopes = slope / bottom.pivot.estimate, -slope * ratio / bottom.pivot.estimate
         pivot = own.linearised([top.pivot, bottom.pivot], slopes)
         correlation, df = combination((top, bottom), slopes, pivot)
-    rule = Quotient(own.estimate.clip(*slot.range).clip(0.0), top.rule, bottom.rule, correlation)
-    return confidence_of(slot, rule, pivot, df)
+        quotient = Quotient(ratio.clip(0.0), top.rule, bottom.rule, correlation)
+        centre = own.estimate + slope * (quotient.centre - ratio)
+    if np.all((ratio == own.estimate) & np.isclose(slope, 1), where=np.isfinite(own.estimate)):
+        return confidence_of(slot, quotient, pivot, df)
+    return confidence_of(slot, Sum(centre, (quotient,), (slope,), 0 * correlation), pivot, df)

@@ -16,6 +16,9 @@ from km2s.inference._sizes import Sizes
 
 _STEP = 0.01  # Of a part's size. A map that bends then strays from a line by about 1% of its move,
 _AGREEMENT = 1e-7  # and one that does not by rounding alone.
+# In steps of each part of a pair. Both parts move, so that a ratio of 0 does too, and at odd rates,
+# so that no other stays as it was.
+_TWO_DIRECTIONS = ((1.0, np.pi), (np.e, 0.7))
 
 
 def slopes_of(
@@ -29,8 +32,7 @@ def slopes_of(
     ]
     # The check moves all parts at once, and each point by a different amount.
     uneven = {
-        part: step * (2 + np.cos(part + np.arange(len(step))))
-        for part, step in zip(varying, steps, strict=True)
+        part: step * _uneven(len(step), part) for part, step in zip(varying, steps, strict=True)
     }
     changes = np.multiply(slopes, list(uneven.values()))
     found = _moved(piece, given, uneven, output) - output
@@ -38,39 +40,65 @@ def slopes_of(
     return tuple(slopes) if linear else None
 
 
-def is_quotient(piece: Piece, given: object, output: FloatArray) -> bool:
-    """Whether a piece divides the first of a pair by the second."""
+def quotient_in(piece: Piece, given: object, output: FloatArray) -> tuple[int, FloatArray] | None:
+    """If a piece is linear in one of a pair over the other: which is on top, and the slope.
+
+    A ratio is, and so are its inverse, a percentage and an efficacy, 1 − ratio.
+    """
     if not isinstance(given, tuple) or len(given) != 2:
-        return False
-    steps = {0: _step(given, 0), 1: 3 * _step(given, 1)}
-    with np.errstate(all="ignore"):
-        expected = np.divide(*(_numbers(given[part]) + step for part, step in steps.items()))
-    return _agree(_moved(piece, given, steps, output), expected, np.abs(expected), output)
+        return None
+    moves = [{0: a * _step(given, 0), 1: b * _step(given, 1)} for a, b in _TWO_DIRECTIONS]
+    first, second = (_moved(piece, given, steps, output) - output for steps in moves)
+    for top in (0, 1):
+        with np.errstate(all="ignore"):
+            here = _numbers(given[top]) / _numbers(given[1 - top])
+            one, other = (
+                (_numbers(given[top]) + steps[top]) / (_numbers(given[1 - top]) + steps[1 - top])
+                - here
+                for steps in moves
+            )
+            slope = first / one
+        if first.any() and _agree(second, slope * other, np.abs(second), output):
+            return top, slope
+    return None
 
 
-def levels_of(piece: Piece, f: Distribution, output: FloatArray) -> FloatArray | None:
-    """The levels, if a piece returns the quantiles of its distribution at some fixed ones."""
+def quantiles_in(
+    piece: Piece, f: Distribution, output: FloatArray
+) -> tuple[FloatArray, FloatArray] | None:
+    """If a piece is linear in f's quantiles at fixed levels, one for each point: levels and slopes.
+
+    A median is, in days or divided by 30.
+    """
     asked: list[FloatArray] = []
 
-    class Listening(Distribution):
-        def quantile(self, tau: Any) -> Any:  # A float or an array, as the overloads say.
-            asked.append(np.ravel(tau).astype(np.float64))
-            return super().quantile(tau)
+    def answering(law: Distribution, shifts: FloatArray) -> FloatArray:
+        """The piece's output, when its quantiles come out later by these shifts in turn."""
 
-    def levels_asked(other: Distribution) -> FloatArray | None:
+        class Listening(Distribution):
+            def quantile(self, tau: Any) -> Any:  # A float or an array, as the overloads say.
+                start = sum(map(len, asked))
+                asked.append(np.ravel(tau).astype(np.float64))
+                return law.quantile(tau) + shifts[start:][: np.size(tau)].reshape(np.shape(tau))
+
         asked.clear()
-        listening = Listening(other.support, other.mass, other.horizon, tails=other.tails)
-        values = _tried(piece, listening, output)
-        if not asked or len(levels := np.concatenate(asked)) != len(output):
-            return None
-        with silenced():
-            return levels if np.array_equal(values, other.quantile(levels), True) else None
+        return _tried(piece, Listening(law.support, law.mass, law.horizon, tails=law.tails), output)
 
-    if (levels := levels_asked(f)) is None:
+    answering(f, np.zeros(len(output)))
+    if not asked or len(levels := np.concatenate(asked)) != len(output):
         return None
-    # A level that is itself estimated, as that of a median residual life is, moves with the masses.
-    again = levels_asked(f.with_mass(f.mass * np.linspace(0.95, 1.05, len(f.mass))))
-    return levels if again is not None and np.array_equal(levels, again) else None
+    # The check tilts the masses too, which moves any other use of them, and any level that is
+    # itself estimated, as that of a median residual life is.
+    tilted = f.with_mass(f.mass * np.linspace(1 + _STEP, 1, len(f.mass)))
+    with silenced():
+        here, there = f.quantile(levels), tilted.quantile(levels)
+    step = _step(here, 0)
+    slopes, uneven = (answering(f, step) - output) / step, step * _uneven(len(step), 0)
+    found, change = answering(tilted, uneven) - output, slopes * (there + uneven - here)
+    fixed = bool(asked) and np.array_equal(levels, np.concatenate(asked)) and slopes.all()
+    return (
+        (levels, slopes) if fixed and _agree(found, change, np.abs(slopes * step), output) else None
+    )
 
 
 def is_share_of_rows(
@@ -107,6 +135,11 @@ def chance_of_escape(piece: Piece, sizes: Sizes, width: FloatArray) -> FloatArra
 
 def _numbers(value: object) -> FloatArray:
     return np.array(value, dtype=np.float64, ndmin=1)
+
+
+def _uneven(count: int, phase: int) -> FloatArray:
+    """Factors from 1 to 3 that differ from point to point."""
+    return np.cos(phase + np.arange(count)) + 2.0
 
 
 def _step(given: object, part: int) -> FloatArray:

@@ -14,6 +14,9 @@ from km2s.inference._limits import Percentiles, Rule, Symmetric
 
 Limits: TypeAlias = tuple[FloatArray, FloatArray]
 
+# So many fix a critical value to about 1%, and so many replicates a correlation to 0.02.
+_NORMAL_DRAWS = 1_999
+
 
 @frozen(eq=False, slots=False)
 class Replicates:
@@ -26,6 +29,23 @@ class Replicates:
     @property
     def deviations(self) -> FloatArray:
         return self.draws - self.estimate
+
+    @cached_property
+    def normal_deviations(self) -> FloatArray:
+        """Normal draws with the covariance of these, and undefined just as often.
+
+        Limits allow for skewness at each point, so a critical value from skewed draws would allow
+        for it twice. Each new draw is a sum of the old ones with normal multipliers.
+        """
+        deviations, count = self.deviations, len(self.draws)
+        undefined = np.resize(
+            np.isnan(deviations), (np.clip(count, _NORMAL_DRAWS, 5 * _NORMAL_DRAWS), len(self.se))
+        )
+        basis = np.nan_to_num(deviations[:_NORMAL_DRAWS])
+        length = np.linalg.norm(basis, axis=0)
+        basis *= self.se / np.where(length > 0, length, np.inf)
+        multipliers = np.random.default_rng(0).standard_normal((len(undefined), len(basis)))
+        return np.where(undefined, np.nan, multipliers @ basis)
 
     @property
     def undefined(self) -> IntArray:
@@ -108,6 +128,11 @@ class Gaussian:
         normal = np.random.default_rng(self.seed).standard_normal((self.simulations, len(root)))
         deviations: FloatArray = normal @ root * self.se
         return deviations
+
+    @property
+    def normal_deviations(self) -> FloatArray:
+        """The deviations, which are normal already."""
+        return self.deviations
 
     @cached_property
     def se(self) -> FloatArray:

@@ -230,16 +230,20 @@ class Result(Tabular, Generic[V]):
             raise DataError("To be subtracted, results must be numbers, or curves on one index.")
         name = f"{self.name} minus {f'({other.name})' if ' minus ' in other.name else other.name}"
         same = self._quantity == other._quantity
+        confidence = None
+        if self._confidence and other._confidence:
+            confidence = self._confidence.minus(other._confidence, self._without_control(other))
+        uncertainty = confidence.pivot if confidence else None
+        if self._uncertainty and not (self._is_own_pivot and other._is_own_pivot):
+            uncertainty = difference(self._sampling(""), other._sampling(""))
         return evolve(
             self,
             name=name,
             title=f"{self._quantity}: {name}" if same else name,
             quantity=f"{self._quantity}, {name}" if same else name,
             values=self._values - other._values,
-            uncertainty=self._uncertainty and difference(self._sampling(""), other._sampling("")),
-            confidence=self._confidence
-            and other._confidence
-            and self._confidence.minus(other._confidence),
+            uncertainty=uncertainty,
+            confidence=confidence,
             notes=tuple(dict.fromkeys(self.notes + other.notes)),
             about=common_lines([self._about, other._about]),
             facts={key: v for key, v in self.facts.items() if other.facts.get(key) == v},
@@ -255,6 +259,26 @@ class Result(Tabular, Generic[V]):
 
     def _repr_html_(self) -> str:
         return self._printout().html()
+
+    @property
+    def _is_own_pivot(self) -> bool:
+        """Whether one object serves its errors and its limits, and so is combined only once."""
+        return self._confidence is not None and self._confidence.pivot is self._uncertainty
+
+    def _without_control(self, other: "Result[V]") -> list[Confidence] | None:
+        """The limits of the two treated arms, if these are their differences from one control."""
+        if not (self._arms and other._arms) or self._code == other._code:
+            return None
+        arms = self._arms[0], other._arms[0]
+        if arms[0]._values.shape != self._values.shape or not np.allclose(
+            self._values - other._values,
+            arms[0]._values - arms[1]._values,
+            1e-9,
+            1e-12,
+            equal_nan=True,
+        ):
+            return None
+        return [arm._confidence for arm in arms if arm._confidence]
 
     def _shaped(self, values: FloatArray) -> V:
         return cast(V, float(values[0]) if self.index is None else values.copy())  # See AnyResult.

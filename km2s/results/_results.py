@@ -1,6 +1,7 @@
 """Several results from one set of replicates or influence values."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from itertools import combinations, compress
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -18,6 +19,10 @@ from km2s.results._tidy import to_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# All pairs of arms have a covariance matrix of this many rows at most. With more, which would take
+# minutes, each arm is set against their mean. That has less power, and needs no control either.
+_MAX_PAIRED_POINTS = 2_000
 
 
 @frozen(eq=False, repr=False)
@@ -86,31 +91,20 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         """Test that the members are "equal" at every point, or what `Result.test` does, of all.
 
         "equal" takes the largest studentised distance of a member from their weighted mean. For
-        `Study.effect_by_arm`, "zero" is that test of the arms themselves, the control among them,
-        so it does not depend on which is the control. A member that has no limits is left out,
-        with a warning.
+        `Study.effect_by_arm` it takes the largest difference between two arms, and "zero" does so
+        with the control among them, so that it does not depend on which is the control. A member
+        that has no limits is left out, with a warning.
         """
-        if hypothesis == "zero" and null is None and self._standings is not None:
-            return self._standings.test("equal")
-        silent = [key for key, m in self.items() if m._confidence and m._confidence.silent.any()]
-        if silent:
-            warn(
-                f"The test leaves out what has no limits, in {', '.join(map(str, silent))}.",
-                IdentificationWarning,
-            )
+        if self._standings is not None and null is None and hypothesis in ("zero", "equal"):
+            arms = {
+                k: arm for k, arm in self._standings.items() if hypothesis == "zero" or k in self
+            }
+            return Results(arms, self._title, self._key)._test_pairs()
+        self._warn_of_silent()
+        if hypothesis == "equal":
+            return self._test_equal()
         whole = self._whole()
-        if hypothesis != "equal":
-            return whole._test(hypothesis, null, np.zeros(len(whole._values), dtype=np.intp))
-        if not self._aligned():
-            raise DataError("To be compared, results must be numbers, or curves on one index.")
-        peers = np.tile(np.arange(len(self._first._values)), len(self))
-        compared = (
-            str(key)
-            for key, m in self.items()
-            if (m._confidence.speaking if m._confidence else ~np.isnan(m._values)).any()
-        )
-        found = whole._test("constant", None, peers)
-        return evolve(found, hypothesis=f"{', '.join(compared)} are equal")
+        return whole._test(hypothesis, null, np.zeros(len(whole._values), dtype=np.intp))
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """One tidy table, led by the members' labels. Its band is the joint one."""
@@ -159,6 +153,40 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _first(self) -> AnyResult:
         return next(iter(self.values()))
 
+    def _warn_of_silent(self) -> None:
+        silent = [key for key, m in self.items() if m._confidence and m._confidence.silent.any()]
+        if silent:
+            warn(
+                f"The test leaves out what has no limits, in {', '.join(map(str, silent))}.",
+                IdentificationWarning,
+            )
+
+    def _test_equal(self) -> TestResult:
+        if not self._aligned():
+            raise DataError("To be compared, results must be numbers, or curves on one index.")
+        whole, peers = self._whole(), np.tile(np.arange(len(self._first._values)), len(self))
+        used = whole._confidence.testable if whole._confidence else ~np.isnan(whole._values)
+        return self._of_equality(
+            whole._test("constant", None, peers), used.reshape(len(self), -1).any(axis=1).ravel()
+        )
+
+    def _test_pairs(self) -> TestResult:
+        """The test that every two members differ by 0, as in Tukey's method."""
+        self._warn_of_silent()
+        pairs = list(combinations(self, 2))
+        if len(pairs) * len(self._first._values) > _MAX_PAIRED_POINTS:
+            return self._test_equal()
+        whole = Results({(a, b): self[a] - self[b] for a, b in pairs}, "", "")._whole()
+        found = whole._test("zero", 0.0, np.zeros(len(whole._values), dtype=np.intp))
+        assert whole._confidence is not None  # Only results that have one have standings.
+        used = whole._confidence.testable.reshape(len(pairs), -1).any(axis=1).ravel()
+        compared = {key for pair in compress(pairs, used) for key in pair}
+        return self._of_equality(found, [key in compared for key in self])
+
+    def _of_equality(self, found: TestResult, compared: Iterable[bool]) -> TestResult:
+        names = ", ".join(map(str, compress(self, compared))) or "the members"
+        return evolve(found, hypothesis=f"{names} are equal")
+
     def _distinct_arms(self) -> list[AnyResult]:
         """Every member's arms. A control that they share comes once."""
         treated, controls = zip(*(member._both() for member in self.values()), strict=True)
@@ -190,14 +218,18 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         """All the members end to end, as one curve."""
         members = list(self.values())
         values = np.concatenate([member._values for member in members])
-        sampled = self._first._uncertainty is not None
-        confidences = [member._confidence for member in members if member._confidence]
+        parts = [member._confidence for member in members if member._confidence]
+        confidence, uncertainty = Confidence.joined(parts) if parts else None, None
+        if confidence and all(member._is_own_pivot for member in members):
+            uncertainty = confidence.pivot
+        elif self._first._uncertainty is not None:
+            uncertainty = joined([member._sampling("") for member in members])
         return evolve(
             self._first,
             values=values,
             index=np.arange(float(len(values))),
-            uncertainty=joined([member._sampling("") for member in members]) if sampled else None,
-            confidence=Confidence.joined(confidences) if confidences else None,
+            uncertainty=uncertainty,
+            confidence=confidence,
             scale=Scale.joined([member._scale for member in members]),
             quantity="every result",
             arms=None,

@@ -57,7 +57,7 @@ class Balancing:
             if rows and (size := sums[code] ** 2 / squares[code]) < min(_FEW, rows / 5):
                 advise(
                     f"A few weights dominate the arm {sample.label(self.role, code)}: its "
-                    f"{rows:,} rows are worth {size:.1f}. Its errors and limits do not hold. Use "
+                    f"{rows:,} rows are worth {size:.1f}. Its standard errors are unreliable. Use "
                     "fewer covariates, or a target with more overlap.",
                     OverlapWarning,
                 )

@@ -95,24 +95,11 @@ def by_arm(
     title = f"{quantity[0].upper()}{quantity[1:]}, each arm against {control}"
     tested = inference is not None and len(requests) > 1 and request.null is not None
     standings = _standings(data.sample, setup, functional, contrast) if tested else {}
-    found = run(
-        [*requests.values(), *standings.values()],
-        data.sample,
-        data._origin,
-        inference,
-        rng,
-        joint=True,
-    )
-    effects, arms = (
-        found[: len(requests)],
-        dict(zip(standings, found[len(requests) :], strict=True)),
-    )
-    return Results(
-        dict(zip(requests, effects, strict=True)),
-        title,
-        "arm",
-        Results(arms, title, "arm") if arms else None,
-    )
+    wanted = [*requests.values(), *standings.values()]
+    found = run(wanted, data.sample, data._origin, inference, rng, joint=True)
+    arms = dict(zip(standings, found[len(requests) :], strict=True))
+    effects = dict(zip(requests, found, strict=False))
+    return Results(effects, title, "arm", Results(arms, title, "arm") if arms else None)
 
 
 def _standings(
@@ -123,9 +110,8 @@ def _standings(
     They are the functional's values or, if it gives a distribution, the contrast of that with the
     arms' even mixture. They are in the order of the arms' names, so that one seed gives one test.
     """
-    arms: list[Estimand[Any]] = [
-        arm >> functional for arm in setup.arms
-    ]  # Numbers or distributions.
+    # Each gives numbers or a distribution, and which is known only once it has run.
+    arms: list[Estimand[Any]] = [arm >> functional for arm in setup.arms]
     with silenced():
         whole = isinstance(arms[0](sample), Distribution)
     if whole:

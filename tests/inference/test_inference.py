@@ -60,7 +60,7 @@ def test_intervals_are_percentiles_and_bands_hold_the_stated_share_of_draws(data
     assert_allclose(result.interval(), np.quantile(draws, [0.024, 0.976], 0), atol=0.002)
     assert_allclose(result.se, draws.std(axis=0, ddof=1))
     lower, upper = result.band()
-    assert 0.95 <= ((lower < draws) & (draws < upper)).all(axis=1).mean() < 0.965
+    assert ((lower < draws) & (draws < upper)).all(axis=1).mean() == pytest.approx(0.95, abs=0.01)
     margin = np.sort(distance.max(axis=1))[949]
     for part in (result, study.effect(CDF(GRID), rng=0)):
         assert_allclose(part.band(studentize=False), result.estimate + np.c_[[-margin, margin]])
