@@ -117,7 +117,7 @@ def learner_run(seed, learned):
 def learners(options):
     header("Nonlinear design", "Bias", "RMSE", "Interval")
     for name, learned in (("Logit and Cox", False), ("Forests in three folds", True)):
-        row(name, *summary(repeat(learner_run, options, learned, share=0.1)))
+        row(name, *summary(repeat(learner_run, options, learned, share=0.2)))
 
 
 SECTIONS = (estimators, fixed_end, alarms, learners)

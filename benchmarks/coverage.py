@@ -280,11 +280,13 @@ def check(options):
 
 
 if __name__ == "__main__":
-    in_full = (*lopsided.SECTIONS, tests)  # The others take two runs in five.
     own = (bands, means, errors, weekly, clusters, remedies, check)
     others = (*cohorts.SECTIONS, *groups.SECTIONS, *guides.SECTIONS, *rare_events.SECTIONS)
-    sections = {f.__name__: f for f in (*in_full, *own, *others)}
+    # Each section's share of --runs.
+    shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.2)
+    shares |= dict.fromkeys((means, check, cohorts.alarms), 0.4)
+    sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)
-    fewer = argparse.Namespace(runs=round(0.4 * chosen.runs), workers=chosen.workers)
     for section in map(sections.get, chosen.sections or sections):
-        section(chosen if section in in_full else fewer)
+        runs = round(shares[section] * chosen.runs)
+        section(argparse.Namespace(runs=runs, workers=chosen.workers))

@@ -88,8 +88,9 @@ def quantiles_in(
     if not asked or len(levels := np.concatenate(asked)) != len(output):
         return None
     # The check tilts the masses too, which moves any other use of them, and any level that is
-    # itself estimated, as that of a median residual life is.
-    tilted = f.with_mass(f.mass * np.linspace(1 + _STEP, 1, len(f.mass)))
+    # itself estimated, as that of a median residual life is. They only rise, so that a level that
+    # was reached still is.
+    tilted = f.with_mass(f.mass + np.abs(f.mass) * np.linspace(_STEP, 0, len(f.mass)))
     with silenced():
         here, there = f.quantile(levels), tilted.quantile(levels)
     step = _step(here, 0)
