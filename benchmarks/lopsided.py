@@ -18,9 +18,7 @@ METHODS = {
     "bootstrap": ({}, km2s.Bootstrap(199), 0.4),
     "doubly robust": ({"estimator": DoublyRobust()}, ANALYTIC, 0.4),
     "weighted": ({"estimator": WeightedKaplanMeier()}, ANALYTIC, 0.4),
-    "bootstrap, 999": ({}, km2s.Bootstrap(), 0.4),
 }
-FIRST_DESIGN_ONLY = ("weighted", "bootstrap, 999")
 # The first design's band with no effect is within chance of 98% in fewer runs, so it gets more.
 HEADLINE_SHARES = {"analytic": 4.0, "bootstrap": 1.0, "doubly robust": 1.0}
 SIZES = {"instrumental": 10_000, "changes_in_changes": 500}
@@ -86,7 +84,7 @@ def cases(ratio):
         for method, (_, _, share) in METHODS.items():
             if number == 0 and ratio == 1:
                 yield design, method, HEADLINE_SHARES.get(method, share)
-            elif method not in FIRST_DESIGN_ONLY:
+            elif method != "weighted":
                 yield design, method, share
 
 
