@@ -37,7 +37,9 @@ def slopes_of(
     changes = np.multiply(slopes, list(uneven.values()))
     found = _moved(piece, given, uneven, output) - output
     linear = _agree(found, changes.sum(axis=0), np.abs(changes).sum(axis=0), output)
-    return tuple(slopes) if linear else None
+    # Rounding in a slope of ±1 would put a limit in whole weeks just short of its week.
+    exact = (np.where(np.abs(np.abs(s) - 1) < _AGREEMENT, np.sign(s), s) for s in slopes)
+    return tuple(exact) if linear else None
 
 
 def quotient_in(piece: Piece, given: object, output: FloatArray) -> tuple[int, FloatArray] | None:

@@ -397,3 +397,14 @@ def test_a_restricted_mean_of_two_rows_stays_between_zero_and_its_horizon():
     result = trial(1, 0, 2).effect(RestrictedMean(2), inference=Analytic())
     assert_allclose([result.treated.interval(), result.control.interval()], [[0, 2]] * 2, atol=1e-3)
     assert -2 <= result.interval(0.999)[0] < result.interval(0.999)[1] <= 2
+
+
+@quiet
+def test_a_limit_that_one_arm_sets_in_whole_weeks_is_a_whole_week():
+    data = km2s.simulate.paper(1, 1000, censored=0, rng=0).data
+    study = study_of(data, time=np.ceil(8 * np.exp(data["time"] / 4)))
+    result = study.effect(Quantile(np.linspace(0.1, 0.9, 17)), inference=Analytic(), rng=0)
+    limits = np.ravel(result.interval())
+    whole = np.abs(limits - limits.round()) < 1e-6
+    assert whole.sum() > 10
+    assert_array_equal(limits[whole], limits[whole].round())
