@@ -283,8 +283,8 @@ if __name__ == "__main__":
     own = (bands, means, errors, weekly, clusters, remedies, check)
     others = (*cohorts.SECTIONS, *groups.SECTIONS, *guides.SECTIONS, *rare_events.SECTIONS)
     # Each section's share of --runs.
-    shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.2)
-    shares |= dict.fromkeys((means, check, cohorts.alarms), 0.4)
+    shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.4)
+    shares[groups.heterogeneity] = 1.0
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)
     for section in map(sections.get, chosen.sections or sections):

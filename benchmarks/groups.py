@@ -82,7 +82,7 @@ def tests_run(seed, slope, instrument, inference):
 def heterogeneity(options):
     header("Rejections at 5%", "Effects", "Equal", "Zero, mean", "Zero, CDF", "Constant")
     for instrument, setup in enumerate(("unconfounded", "instrumental")):
-        for name, slope, share in (("as the null says", 0.0, 1.0), ("±0.15 with x", 0.15, 0.5)):
+        for name, slope, share in (("as the null says", 0.0, 1.0), ("±0.15 with x", 0.15, 0.2)):
             inference = INFERENCES["analytic"][0]
             found = repeat(tests_run, options, slope, instrument, inference, share=share)
             row(setup, name, *percent(np.mean(found, axis=0)))

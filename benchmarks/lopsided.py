@@ -16,11 +16,15 @@ ANALYTIC = km2s.Analytic(1999)
 METHODS = {
     "analytic": ({}, ANALYTIC, 1.0),
     "bootstrap": ({}, km2s.Bootstrap(199), 0.4),
+    "bootstrap, 999": ({}, km2s.Bootstrap(), 0.4),
     "doubly robust": ({"estimator": DoublyRobust()}, ANALYTIC, 0.4),
     "weighted": ({"estimator": WeightedKaplanMeier()}, ANALYTIC, 0.4),
 }
-# The first design's band with no effect is within chance of 98% in fewer runs, so it gets more.
-HEADLINE_SHARES = {"analytic": 4.0, "bootstrap": 1.0, "doubly robust": 1.0}
+FIRST_DESIGN_ONLY = ("bootstrap, 999", "weighted")
+# In 400 runs the first design's band is within chance of 98%, and the last one's of 93%, which are
+# the ends of what is aimed for. So those get more runs.
+FIRST_SHARES = {"analytic": 4.0, "bootstrap": 1.0, "doubly robust": 1.0}
+LAST_SHARE = 1.0
 SIZES = {"instrumental": 10_000, "changes_in_changes": 500}
 COLUMNS = (
     "Band",
@@ -83,9 +87,9 @@ def cases(ratio):
     for number, design in enumerate(DESIGNS):
         for method, (_, _, share) in METHODS.items():
             if number == 0 and ratio == 1:
-                yield design, method, HEADLINE_SHARES.get(method, share)
-            elif method != "weighted":
-                yield design, method, share
+                yield design, method, FIRST_SHARES.get(method, share)
+            elif method not in FIRST_DESIGN_ONLY:
+                yield design, method, LAST_SHARE if number == len(DESIGNS) - 1 else share
 
 
 def show(options, ratio, design, method, share):

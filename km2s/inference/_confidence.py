@@ -59,24 +59,34 @@ class Confidence:
         rule = EndToEnd(tuple(part.rule for part in parts))
         return Confidence(rule, joined([p.pivot for p in parts]), df, parts[0].units, low, high)
 
+    @staticmethod
+    def summed(
+        pivot: Uncertainty,
+        parts: Sequence["Confidence"],
+        slopes: tuple[FloatArray, ...],
+        ends: Limits,
+    ) -> "Confidence":
+        """The limits of estimates that move as one or two parts do, times their slopes."""
+        correlation, df = combination(parts, slopes, pivot)
+        rules = tuple(part.rule for part in parts)
+        rule = Sum(pivot.estimate.clip(*ends), rules, slopes, correlation)
+        return Confidence(rule, pivot, df, parts[0].units, *ends)
+
     def minus(
         self, other: "Confidence", remains: Sequence["Confidence"] | None = None
     ) -> "Confidence":
-        """That of the difference between two such.
+        """The limits of the difference between two results, point by point.
 
         If they share a part that cancels, as two effects do their control, the limits come from
         what `remains` of each.
         """
         left, right = remains or (self, other)
         pivot, ones = difference(self.pivot, other.pivot), np.ones(len(self.df))
-        low, high = left.low - right.high, left.high - right.low
-        correlation, df = combination((left, right), (ones, -ones), pivot)
-        centre = pivot.estimate.clip(low, high)
-        rule = Sum(centre, (left.rule, right.rule), (ones, -ones), correlation)
-        return Confidence(rule, pivot, df, self.units, low, high)
+        ends = left.low - right.high, left.high - right.low
+        return Confidence.summed(pivot, (left, right), (ones, -ones), ends)
 
     def blank(self) -> "Confidence":
-        """That of as many estimates, none of them identified."""
+        """The same for as many estimates, of which none is identified."""
         return evolve(self, pivot=blank(self.pivot))
 
     @property
@@ -104,7 +114,7 @@ class Confidence:
             return bounded
         return usable
 
-    @property
+    @cached_property
     def scores(self) -> FloatArray:
         """Normal draws of each point's error over its standard error, and 0 where that is 0."""
         return self.pivot.normal_deviations / np.where(self.pivot.se > 0, self.pivot.se, np.inf)

@@ -96,6 +96,7 @@ def crossings(
         np.maximum.accumulate(falling, axis=1),
         times[later.clip(max=len(atoms) + 1)],
         np.maximum.accumulate(rising, axis=1),
+        sizes.tied,
     )
 
 

@@ -189,7 +189,8 @@ class Crossings:
     """The times at which the limits of the CDF cross a level (Brookmeyer and Crowley 1982).
 
     Each is a table with a row for each level. The limit moves out from the quantile through the
-    `earlier` or the `later` times, one place for each of the `deviates` that z has passed.
+    `earlier` or the `later` times, one place for each of the `deviates` that z has passed. Where
+    times are `tied`, as whole weeks are, those steps are as long as the error itself.
     """
 
     centre: FloatArray
@@ -197,6 +198,7 @@ class Crossings:
     earlier_deviates: FloatArray
     later: FloatArray
     later_deviates: FloatArray
+    tied: bool = False
 
     def limit(self, z: FloatArray, /) -> FloatArray:
         distance, rows = np.abs(z)[:, None], np.arange(len(z))
@@ -212,6 +214,10 @@ class Sum:
     Each part's distance to its own limit, on the side that matters, stands for its error there.
     Those errors add as errors do. That is the MOVER of Zou and Donner (2008), which keeps the
     skewness of both parts.
+
+    It supposes that a part's limit moves out smoothly. Two quantiles in whole weeks can each be a
+    week off at a small deviate, and their difference is then two weeks off, not √2. So under ties
+    the limit is also no nearer than where both parts are at their `_shared_deviate`.
     """
 
     centre: FloatArray
@@ -220,16 +226,21 @@ class Sum:
     correlation: FloatArray
 
     def limit(self, z: FloatArray, /) -> FloatArray:
-        distances = [
-            np.abs(slope) * _distance(part, z * np.sign(slope))
-            for part, slope in zip(self.parts, self.slopes, strict=True)
-        ]
+        distances = self._distances(z)
         if len(distances) == 1:
             return _on_its_side(self.centre, z, np.sign(z) * distances[0])
         (first, second), together = distances, self.correlation * np.sign(np.multiply(*self.slopes))
         total = np.sqrt(np.maximum(first**2 + second**2 + 2 * together * first * second, 0.0))
         total = np.where(np.isinf(first + second), np.inf, total)
+        if _has_ties(self):
+            total = np.maximum(total, np.add(*self._distances(_shared_deviate(z, together))))
         return _on_its_side(self.centre, z, np.sign(z) * total)
+
+    def _distances(self, z: FloatArray) -> list[FloatArray]:
+        return [
+            np.abs(slope) * _distance(part, z * np.sign(slope))
+            for part, slope in zip(self.parts, self.slopes, strict=True)
+        ]
 
 
 @frozen(eq=False)
@@ -249,15 +260,21 @@ class Quotient:
         # An upper limit is one over the lower limit of the inverse ratio. So in both cases one
         # part falls to its lower limit, and the other rises to its upper.
         upper, centres = z > 0, (self.top.centre, self.bottom.centre)
-        distances = (_distance(self.top, z), _distance(self.bottom, -z))
         falling, rising = np.where(upper, centres[::-1], centres)
-        fall, rise = np.where(upper, distances[::-1], distances)
+        fall, rise = self._fall_and_rise(z)
         # The lesser root of (falling − r·rising)² = fall² + r²·rise² − 2r·correlation·fall·rise.
         a, c = rising**2 - rise**2, falling**2 - fall**2
         b = falling * rising - self.correlation * fall * rise
         root = c / (b + np.sqrt(np.maximum(b**2 - a * c, 0.0)))
         root = np.where((c <= 0) | np.isinf(rise), 0.0, root)
+        if _has_ties(self.top) or _has_ties(self.bottom):
+            fall, rise = self._fall_and_rise(_shared_deviate(z, -self.correlation))
+            root = np.fmin(root, np.maximum(falling - fall, 0.0) / (rising + rise))
         return np.where(upper, 1 / root, root)
+
+    def _fall_and_rise(self, z: FloatArray) -> FloatArray:
+        distances = (_distance(self.top, z), _distance(self.bottom, -z))
+        return np.where(z > 0, distances[::-1], distances)
 
 
 @frozen(eq=False)
@@ -286,6 +303,23 @@ RULES: dict[str, type] = {
     "end to end": EndToEnd,
 }
 """Every rule, under the name by which it is stored."""
+
+
+def _has_ties(rule: Rule) -> bool:
+    """Whether it is a quantile of tied times, or a sum with such a part."""
+    if isinstance(rule, Sum):
+        return any(map(_has_ties, rule.parts))
+    return isinstance(rule, Crossings) and rule.tied
+
+
+def _shared_deviate(z: FloatArray, correlation: FloatArray) -> FloatArray:
+    """The deviate that two correlated errors each have if they are equal, and jointly at z.
+
+    That is a point of the ellipse over which Su and Wei (1993) search for the limits of a
+    difference of medians. With normal errors it never lies beyond the limit of their sum.
+    """
+    shared: FloatArray = z * np.sqrt((1 + correlation) / 2)
+    return shared
 
 
 def _distance(rule: Rule, z: FloatArray) -> FloatArray:

@@ -169,10 +169,7 @@ def _sum(
     slot: Slot, own: Uncertainty, parts: Sequence[Confidence], slopes: tuple[FloatArray, ...]
 ) -> Confidence:
     pivot = own.linearised([part.pivot for part in parts], slopes)
-    correlation, df = combination(parts, slopes, pivot)
-    rules = tuple(part.rule for part in parts)
-    rule = Sum(own.estimate.clip(*slot.range), rules, slopes, correlation)
-    found, first, last = confidence_of(slot, rule, pivot, df), parts[0], parts[-1]
+    found, first, last = Confidence.summed(pivot, parts, slopes, slot.range), parts[0], parts[-1]
     if len(parts) == 2 and np.array_equal(own.estimate, first.pivot.estimate - last.pivot.estimate):
         return _narrowed(found, first.low - last.high, first.high - last.low)
     return found

@@ -50,6 +50,12 @@ class Sizes:
     times: FloatArray
     censored: BoolArray
 
+    @property
+    def tied(self) -> bool:
+        """Whether, on average, two or more spells end at each time at which any does."""
+        ended = self.times[~self.censored]
+        return 2 * len(np.unique(ended)) <= len(ended)
+
     @cached_property
     def censoring(self) -> Distribution:
         """The product-limit law of the censoring times. What is left lies beyond every row."""

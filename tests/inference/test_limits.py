@@ -408,3 +408,18 @@ def test_a_limit_that_one_arm_sets_in_whole_weeks_is_a_whole_week():
     whole = np.abs(limits - limits.round()) < 1e-6
     assert whole.sum() > 10
     assert_array_equal(limits[whole], limits[whole].round())
+
+
+@quiet
+@BOTH
+def test_medians_that_may_each_be_a_week_off_may_differ_by_two_weeks(inference):
+    # The treated's CDF just reaches a half at week 5, and the controls' just misses it at week 4.
+    weeks = np.repeat([4, 5, 6, 3, 4, 5], [100, 105, 195, 100, 95, 205])
+    study = study_of({"time": weeks, "event": weeks > 0, "treatment": np.arange(800) < 400})
+    difference, ratio = (
+        study.effect(Quantile(0.5), contrast=contrast, inference=inference, rng=0)
+        for contrast in (Difference(), Ratio())
+    )
+    assert (difference.treated.interval(), difference.control.interval()) == ((5, 6), (4, 5))
+    assert difference.interval() == (0, 6 - 4)
+    assert_allclose(ratio.interval(), (1, 6 / 4))
