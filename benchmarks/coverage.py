@@ -12,6 +12,7 @@ import groups
 import guides
 import lopsided
 import numpy as np
+import plugins
 import rare_events
 from runs import ROLES, arguments, covers, header, percent, repeat, row, study_of
 from scipy.optimize import brentq
@@ -284,6 +285,7 @@ if __name__ == "__main__":
     others = (*cohorts.SECTIONS, *groups.SECTIONS, *guides.SECTIONS, *rare_events.SECTIONS)
     # Each section's share of --runs.
     shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.4)
+    shares |= dict.fromkeys(plugins.SECTIONS, 0.1)
     shares[groups.heterogeneity] = 1.0
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)

@@ -1,18 +1,33 @@
 """A curve: values over an index."""
 
+from collections.abc import Callable
 from typing import Literal, Self
 
 import numpy as np
-from attrs import field, frozen
-from numpy.typing import DTypeLike
+from attrs import evolve, field, frozen
+from numpy.typing import ArrayLike, DTypeLike
 
 from km2s.core.arrays import FloatArray, guarded, read_only
 from km2s.core.errors import PluginError
 
 
+def _operator(
+    function: np.ufunc, reflected: bool = False
+) -> Callable[["Curve", ArrayLike], "Curve"]:
+    def method(self: "Curve", other: ArrayLike, /) -> "Curve":
+        if isinstance(other, Curve) and not self.same_index(other):
+            raise PluginError("Curves need the same index to be combined point by point.")
+        operands = (other, self.values) if reflected else (self.values, other)
+        return evolve(self, values=function(*operands))
+
+    return method
+
+
 @frozen(eq=False, slots=False)
 class Curve:
     """What a functional returns when it has more than one value.
+
+    It is an array to numpy, and ``+``, ``-``, ``*``, ``/`` and ``**`` work point by point.
 
     Parameters
     ----------
@@ -44,6 +59,15 @@ class Curve:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> FloatArray:
         return self.values.copy() if copy else self.values
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, reflected=True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
+    __pow__ = _operator(np.power)
+
+    def __neg__(self) -> Self:
+        return self.with_values(-self.values)
 
     @property
     def shape(self) -> tuple[int, ...]:

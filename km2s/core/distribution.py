@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Self, overload
 
 import numpy as np
@@ -21,6 +22,14 @@ from km2s.core.tails import (
 )
 
 _SHORT = ("The weighted masses add up to no more than that.", "Competing events take the rest.")
+
+ANSWERED_BY: ContextVar[Callable[["Distribution", str, object], float | FloatArray] | None] = (
+    ContextVar("answered by", default=None)
+)
+"""Who answers `cdf`, `quantile` and `integrate` while a plain function is being differentiated.
+
+It is given the distribution, the method's name and its argument.
+"""
 
 
 @frozen(eq=False, slots=False)
@@ -98,6 +107,8 @@ class Distribution:
     def cdf(self, y: FloatArray | list[float]) -> FloatArray: ...
     def cdf(self, y: ArrayLike) -> float | FloatArray:
         """F(y), the mass up to and including y. Past the horizon it is NaN, with a warning."""
+        if tape := ANSWERED_BY.get():
+            return tape(self, "cdf", y)
         times = np.asarray(y, dtype=np.float64)
         steps = np.concatenate(([0.0], self.mass.cumsum()))
         values = steps[self.count(times)]
@@ -123,6 +134,8 @@ class Distribution:
         That is the first atom plus the length of {y: F(y) < τ} up to the last atom. A level that
         F does not reach by the horizon gives NaN, with a warning.
         """
+        if tape := ANSWERED_BY.get():
+            return tape(self, "quantile", tau)
         self.require_law()
         levels = np.asarray(tau, dtype=np.float64)
         # The floor makes level 0 the first atom that has any mass.
@@ -149,6 +162,8 @@ class Distribution:
 
     def integrate(self, function: Callable[[FloatArray], FloatArray]) -> float:
         """Σ function(y)·mass(y) over the atoms, with a warning if much mass is unplaced."""
+        if tape := ANSWERED_BY.get():
+            return float(tape(self, "integrate", function))
         self.warn_if_incomplete()
         values = np.asarray(function(self.support), dtype=np.float64)
         if values.shape not in (self.shape, ()):

@@ -12,7 +12,8 @@ class DataError(Km2sError, ValueError):
 class IdentificationError(Km2sError):
     """The sample does not identify what was asked for.
 
-    In a bootstrap replicate this error, and no other, is counted as a failed replicate.
+    In a bootstrap replicate this error is counted as a failed replicate. So is a division by zero
+    in a function of numbers alone, such as a contrast, and nothing else is.
     """
 
 

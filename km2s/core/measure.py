@@ -28,7 +28,7 @@ class KaplanMeier:
     array([0.25, 0.25, 0.  , 0.5 ])
     """
 
-    label = "Kaplan-Meier"
+    label, kind = "Kaplan-Meier", "product limit"
 
     def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
         boost = np.zeros(len(sample))

@@ -8,7 +8,7 @@ from attrs import fields_dict, frozen
 
 from km2s.core.arrays import FloatArray
 from km2s.core.distribution import Distribution
-from km2s.core.protocols import Nuisance, Pullback
+from km2s.core.protocols import Integrand, Nuisance, Pullback
 from km2s.core.sample import Sample
 
 Classes: TypeAlias = type | tuple[type, ...]
@@ -26,8 +26,11 @@ class Parts:
     takes, gives : type or tuple of types
         The classes that it accepts and returns, which are then checked without a type checker.
     kind : str
-        "mean", "distribution" or "quantile", by which a setup picks its acronym for the effect.
-        "inequality" marks an index that has a range but is no average, as the Gini is.
+        What it is, where calling it cannot tell. Of a functional: "mean", "distribution" or
+        "quantile", by which a setup picks its acronym, or "inequality" for an index that has a
+        range but is no average. Of a contrast: "difference", which is titled as one. Of a
+        correction for censoring: "product limit", if it gives Kaplan and Meier's masses. Of a
+        propensity score: "classifier", if it can be fitted to an instrument's take-up too.
     null : float
         A contrast's value when there is no effect. Without it, tables have no p-value.
     extras : sequence of str
@@ -48,6 +51,9 @@ class Parts:
         For a piece that makes a distribution of the rows: from its input to each row's weight in
         that, case weights apart. Limits allow for how few and how uneven those are. `two_step`
         takes them from its integrand, which is wrong only if that also corrects for censoring.
+    row_function : callable
+        For a piece that averages a function of rows: from its input to that `Integrand`, the sample
+        and h. Before any inference km2s checks that each row's value depends on that row alone.
     curve_at : callable
         From a distribution and any times to a step curve's values, so that a figure can show it
         whole.
@@ -77,6 +83,7 @@ class Parts:
     value_range: Range | Callable[..., Range] = (-math.inf, math.inf)
     least_error: Callable[[Any], FloatArray] | None = None
     row_weights: Callable[[Any], FloatArray] | None = None
+    row_function: Callable[[Any], tuple[Integrand[Any], Sample, object]] | None = None
     curve_at: Callable[[Distribution, FloatArray], FloatArray] | None = None
     rival: Callable[[Sample], tuple[str, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None

@@ -59,7 +59,7 @@ class Nuisance(Protocol[B_co]):
 
 
 class Integrand(Protocol[A_contra]):
-    """φ(row, h) for every row, shape (n,). It reads the columns, never the case weights."""
+    """φ(row, h) for every row, shape (n,). Each reads its own row, and never the case weights."""
 
     def __call__(self, sample: Sample, h: A_contra, /) -> ArrayLike: ...
 

@@ -190,9 +190,10 @@ class Sample:
         def cut(columns: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
             return {name: values[rows] for name, values in columns.items()}
 
-        return evolve(
+        # An integrand sees infinite times after competing events, which no new sample may have.
+        part = evolve(
             self,
-            time=self.time[rows],
+            time=np.nan_to_num(self.time[rows]),
             event=self.event[rows],
             competing=None if self.competing is None else self.competing[rows],
             weight=self.weight[rows],
@@ -200,6 +201,8 @@ class Sample:
             covariates=cut(self.covariates),
             extras=cut(self.extras),
         )
+        part.__dict__["time"] = read_only(self.time[rows])
+        return part
 
 
 def _require(holds: BoolArray, name: str, what: str) -> None:

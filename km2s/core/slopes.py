@@ -36,6 +36,26 @@ def sparsity(f: Distribution, levels: FloatArray, bandwidth: float | None = None
     return slope
 
 
+def density(f: Distribution, times: FloatArray) -> FloatArray:
+    """The slope of F across the atoms about each time, as many as `sparsity` would span.
+
+    It is 0 outside the atoms, and leaves out the last one, which may be a heap.
+    """
+    inside = (f.mass != 0) & (f.support <= f.horizon)
+    atoms, mass = f.support[inside], f.mass[inside]
+    if len(atoms) < 3:
+        return np.zeros(len(times))
+    # Sizes place the window, since signed masses would not order it.
+    shares, place = np.abs(mass[:-1]).cumsum(), atoms.searchsorted(times).clip(1, len(atoms) - 2)
+    levels = shares[place - 1]
+    reach = hall_sheather(f, levels)
+    low = np.minimum(shares.searchsorted(levels - reach), place - 1)
+    high = shares.searchsorted(levels + reach).clip(place, len(atoms) - 2)
+    steps = mass.cumsum()
+    slope = (steps[high] - steps[low]) / (atoms[high] - atoms[low])
+    return np.where((atoms[0] <= times) & (times < atoms[-1]), slope, 0.0)
+
+
 def hall_sheather(f: Distribution, levels: FloatArray) -> FloatArray:
     """Hall and Sheather's (1988) bandwidth for 95% intervals, on the scale of levels.
 

@@ -8,7 +8,6 @@ import numpy as np
 from km2s.core import (
     Censoring,
     IdentificationError,
-    KaplanMeier,
     Parts,
     Sample,
     name_of,
@@ -63,7 +62,7 @@ def _remedy(sample: Sample, by: Sequence[str], suspects: list[str], correction: 
             f"estimator=DoublyRobust(), which models their durations, or WeightedKaplanMeier() if "
             f"{fixing[0]!r} does not affect the duration. Safest is a horizon that all can reach."
         )
-    if not isinstance(correction, KaplanMeier):
+    if Parts.of(correction).kind != "product limit":
         left = [name for name in suspects if name not in Parts.of(correction).extras]
         if not left:
             return f"The correction in use ({name_of(correction)}) allows for the clearest of them."

@@ -16,7 +16,6 @@ from km2s.core import (
     Distribution,
     Estimand,
     FloatArray,
-    KaplanMeier,
     Nuisance,
     Parts,
     PluginError,
@@ -28,13 +27,14 @@ from km2s.core import (
     two_step,
 )
 from km2s.estimators._arm import Arm
+from km2s.estimators._bins import Edges, Knots
 from km2s.estimators._cross_fitting import CrossFitted
 from km2s.estimators._imputation import Imputation
-from km2s.estimators._steps import Edges, Knots
 from km2s.nuisance import Cox, CoxCensoring, Hazards, SurvivalModel
 
 H = TypeVar("H")
 _ENDINGS: Final = ("event", "competing")
+_NO_CAP = 300.0  # A cumulative hazard whose exponential is still a number.
 
 
 @frozen
@@ -99,8 +99,11 @@ class DoublyRobust:
         )
 
     def __call__(self, arm: Arm, /) -> Estimand[Distribution]:
-        model = CoxCensoring(()) if isinstance(arm.censoring, KaplanMeier) else arm.censoring
-        cap = 300.0 if model == CoxCensoring(()) else -math.log(self.floor)
+        # Without covariates Cox's model is the Kaplan-Meier curve, and it gives hazards too.
+        model = (
+            CoxCensoring(()) if Parts.of(arm.censoring).kind == "product limit" else arm.censoring
+        )
+        cap = _NO_CAP if model == CoxCensoring(()) else -math.log(self.floor)
         if not isinstance(model, SurvivalModel):
             raise PluginError(
                 "DoublyRobust needs the chance of escaping censoring at every time, and "

@@ -2,17 +2,18 @@
 
 from attrs import frozen
 
-from km2s.core import Batched, Distribution, Estimand, KaplanMeier, Pullback, Sample
+from km2s.core import Batched, Distribution, Estimand, Parts, Pullback, Sample
 from km2s.estimators._arm import Arm
 from km2s.estimators._doubly_robust import DoublyRobust
 from km2s.nuisance import CoxCensoring
 
-_LEVEL = 0.01
+_LEVEL = 0.01  # Of the test that censoring is independent of the covariates.
 
 
 def doubted(f: Estimand[Distribution], arm: Arm) -> Estimand[Distribution]:
     """The same estimand, with the doubly robust one as its rival if it ignores that dependence."""
-    return f >> _Doubt(arm) if isinstance(arm.censoring, KaplanMeier) and arm.gaps else f
+    ignores_covariates = Parts.of(arm.censoring).kind == "product limit"
+    return f >> _Doubt(arm) if ignores_covariates and arm.gaps else f
 
 
 @frozen
@@ -30,6 +31,7 @@ class _Doubt:
         if not sample.covariates or sample.event.all():
             return None
         joint, *single = CoxCensoring(sample.covariates).test(sample, cells=self.arm.cells)
+        # Bonferroni's rule, with half of the level for the joint test and half for the single ones.
         p = min(2 * joint[2], *(2 * len(single) * test[2] for test in single))
         if not (joint[1] and p < _LEVEL):
             return None

@@ -1,12 +1,12 @@
-"""What a model of the outcome adds to the two-step estimator, in one cell.
+"""What a model of the outcome adds to the two-bin estimator, in one cell.
 
-Summed by parts, the doubly robust estimator is the two-step estimator plus the endings that the
-model predicts for all the weight that is not seen to end. A row starts with its gap. At each step
+Summed by parts, the doubly robust estimator is the two-bin estimator plus the endings that the
+model predicts for all the weight that is not seen to end. A row starts with its gap. At each bin
 it gains what censoring takes from its weight, less what the inverse probabilities give back:
 
     Bₗ = Bₗ₋₁·sₗ₋₁ + weight·(Rₗ₋₁ − Rₗ),      massₗ = mean of Bₗ·hₗ
 
-where h is the model's chance of the event in a step and s that of no ending at all, and R is 1 / G
+where h is the model's chance of the event in a bin and s that of no ending at all, and R is 1 / G
 while the row is uncensored and 0 afterwards. Nothing is divided by a survival probability, and rows
 are taken in blocks.
 """
@@ -28,20 +28,25 @@ from km2s.core import (
     split,
 )
 from km2s.estimators._arm import Codes
-from km2s.estimators._steps import Steps, steps_of
+from km2s.estimators._bins import Bins, bins_of
 from km2s.nuisance import Hazards
 
 # The sample; each row's weight, gap and 1 / G(Y−); the hazards of censoring, of the event, and of
 # any competing event.
 Given: TypeAlias = tuple[Sample, FloatArray, FloatArray, FloatArray, Hazards, Hazards, Hazards]
 
-_ROWS_A_BLOCK = 2048
-_VALUES_KEPT = 3_000_000  # Between the points of a curve. Blocks beyond are worked out again.
+_ROWS_A_BLOCK = 2048  # An array of bins × rows is then about a megabyte, and stays in the cache.
+# The derivative needs the same blocks for every point of a curve. So many values of each array are
+# kept from one point to the next, and the blocks beyond them are worked out again.
+_VALUES_KEPT = 3_000_000
 
 
 @frozen
 class Imputation:
-    """`Given` → the signed distribution that the model adds in the cell `codes`."""
+    """`Given` → the signed distribution that the model adds in the cell `codes`.
+
+    The cumulative hazard of censoring is held at `cap`, so that 1 / G cannot explode.
+    """
 
     roles: tuple[str, ...]
     codes: Codes
@@ -49,48 +54,45 @@ class Imputation:
 
     def __call__(self, given: Given, /) -> Distribution:
         sample, weight, gap, boost = given[:4]
-        steps = sample.once(steps_of, self.roles).get(self.codes)
-        if (steps is None or not sample.weight[steps.cell.rows].any()) and sample.weight.dot(
-            gap**2
-        ):
+        bins = sample.once(bins_of, self.roles).get(self.codes)
+        if (bins is None or not sample.weight[bins.cell.rows].any()) and sample.weight.dot(gap**2):
             name = ", ".join(map(sample.label, self.roles, self.codes))
             raise IdentificationError(f"The cell {name} has no rows to fit the outcome model to.")
-        total = None
+        total = None  # All that B ever receives, whether or not the model places it in time.
         if sample.is_observed:
-            own = np.empty(0, dtype=np.intp) if steps is None else steps.cell.rows
+            own = np.empty(0, dtype=np.intp) if bins is None else bins.cell.rows
             total = (
                 sample.mean(gap)
                 + sample.weight[own].dot((weight * (1 - boost))[own]) / sample.total
             )
-        if steps is None or not steps.atoms.size:
+        if bins is None or not bins.atoms.size:
             return Distribution([], [], total=total)
-        mass = np.zeros(len(steps.knots))
+        mass = np.zeros(len(bins.knots))
         for rows, stratum in self._blocks(sample):
-            block = _Block.of(given, steps, rows, stratum, self.cap)
+            block = _Block.of(given, bins, rows, stratum, self.cap)
             mass += (block.held * block.hazard) @ sample.weight[rows]
-        return Distribution(steps.atoms, mass[steps.step] * steps.share / sample.total, total=total)
+        return Distribution(bins.atoms, mass[bins.bin_of] * bins.share / sample.total, total=total)
 
     def pullback(self, given: Given, /) -> Pullback:
         sample = given[0]
-        steps = sample.once(steps_of, self.roles).get(self.codes)
+        bins = sample.once(bins_of, self.roles).get(self.codes)
         kept: dict[int, _Block] = {}
 
         def back(gradient: FloatArray) -> object:
-            if steps is None or not gradient.any():
+            if bins is None or not gradient.any():
                 return None
-            in_mass = np.bincount(steps.step, gradient * steps.share) / sample.total
+            in_mass = np.bincount(bins.bin_of, gradient * bins.share) / sample.total
+            # Bins after the last that matters, as for an early point of a curve, need no work.
             in_mass = in_mass[: np.flatnonzero(in_mass).max(initial=0) + 1]
             case, weight, gap, boost = np.zeros((4, len(sample)))
             escape, ending, competing = map(_zeros_like, given[4:])
             found = (case, weight, gap, boost, escape, ending, competing)
             for i, (rows, stratum) in enumerate(self._blocks(sample)):
-                if i * _ROWS_A_BLOCK * len(steps.knots) < _VALUES_KEPT and i not in kept:
-                    kept[i] = _Block.of(given, steps, rows, stratum, self.cap)
-                block = kept.get(i) or _Block.of(
-                    given, steps, rows, stratum, self.cap, len(in_mass)
-                )
+                if i * _ROWS_A_BLOCK * len(bins.knots) < _VALUES_KEPT and i not in kept:
+                    kept[i] = _Block.of(given, bins, rows, stratum, self.cap)
+                block = kept.get(i) or _Block.of(given, bins, rows, stratum, self.cap, len(in_mass))
                 block.pull(in_mass, *found)
-            case -= sample.mean(case)
+            case -= sample.mean(case)  # A case weight also enters the total that divides the mean.
             return (*found[:-1], competing if competing.baselines else None)
 
         return back
@@ -105,10 +107,10 @@ class Imputation:
 
 @frozen(eq=False)
 class _Block:
-    """Some rows through time, shape (steps, rows).
+    """Some rows through time, shape (bins, rows).
 
     The weight B is `held`. The model gives the `hazard`, the chance of `staying`, and that of being
-    `spared` by a competing event until the step's own events.
+    `spared` by a competing event until the bin's own events.
     For the cell's own rows, `boosts` is R, which follows the model of censoring where `following`.
     """
 
@@ -128,7 +130,7 @@ class _Block:
     def of(
         cls,
         given: Given,
-        steps: Steps,
+        bins: Bins,
         rows: IntArray,
         stratum: int | None,
         cap: float,
@@ -136,7 +138,7 @@ class _Block:
     ) -> "_Block":
         sample, weight, gap, boost, escape, ending, competing = given
         staying = np.exp(_increments(ending, rows, count))
-        hazard, spared, lead = 1 - staying, None, steps.lead[:count, None]
+        hazard, spared, lead = 1 - staying, None, bins.lead[:count, None]
         if competing.baselines:
             exponent = _increments(competing, rows, count)
             spared = np.exp(lead * exponent)
@@ -145,14 +147,14 @@ class _Block:
         held = np.zeros(hazard.shape)
         boosts, following, ended = np.empty(0), np.empty(0, bool), np.empty(0, bool)
         if stratum is not None:
-            ended = sample.time[rows] < steps.edges[:count, None]
+            ended = sample.time[rows] < bins.edges[:count, None]
             exponent = _baseline(escape, stratum, rows)[:count] * escape.ratio[rows]
             following = (exponent < cap) & ~ended
             boosts = np.where(ended, boost[rows], np.exp(np.minimum(exponent, cap)))
             held -= weight[rows] * np.diff(boosts, axis=0, prepend=1.0)
         held[0] += gap[rows]
-        for step in range(1, len(held)):
-            held[step] += held[step - 1] * staying[step - 1]
+        for j in range(1, len(held)):
+            held[j] += held[j - 1] * staying[j - 1]
         return cls(
             given, rows, stratum, held, lead, hazard, staying, spared, boosts, following, ended
         )
@@ -168,26 +170,35 @@ class _Block:
         in_ending: Hazards,
         in_competing: Hazards,
     ) -> None:
-        """Add these rows' part to the gradient in each of the given values."""
+        """Add these rows' part to the gradient in each of the given values.
+
+        This runs the recursion for B backwards. With gₗ the gradient in the mass of bin l, a unit
+        of weight that is held there is worth what it places now and what it carries on:
+
+            Wₗ = gₗ·hₗ + sₗ·Wₗ₊₁
+
+        The gap enters B in the first bin, and so is worth W₀. A rise in a bin's hazard moves the
+        weight Bₗ·sₗ from later bins to this one, and is worth Bₗ·sₗ·(gₗ − Wₗ₊₁). Rₗ is taken from B
+        in one bin and given back in the next, and is worth weight·(Wₗ₊₁ − Wₗ).
+        """
         sample, weight, _, _, escape, ending, competing = self.given
         rows, count, case = self.rows, len(in_mass), sample.weight[self.rows]
         held, hazard = self.held[:count], self.hazard[:count]
-        # What a unit of weight that is held at each step, and after the last, is worth.
         worth, staying = np.zeros((count + 1, len(rows))), self.staying[:count]
         np.multiply(in_mass[:, None], hazard, out=worth[:-1])
-        for step in range(count - 2, -1, -1):
-            worth[step] += staying[step] * worth[step + 1]
+        for j in range(count - 2, -1, -1):
+            worth[j] += staying[j] * worth[j + 1]
         in_case[rows] = in_mass @ (held * hazard)
         in_gap[rows] = case * worth[0]
         if self.spared is None:
-            in_steps = held * staying * (in_mass[:, None] - worth[1:])
-        else:
+            in_hazards = held * staying * (in_mass[:, None] - worth[1:])
+        else:  # A competing hazard takes from all later bins, and by its lead from this one.
             later, now = staying * worth[1:], in_mass[:, None] * hazard
-            in_steps = held * (in_mass[:, None] * self.spared[:count] - now - later)
+            in_hazards = held * (in_mass[:, None] * self.spared[:count] - now - later)
             in_other = -held * (self.lead[:count] * now + later)
             _add(in_competing, competing, 0, rows, -np.diff(in_other, axis=0, append=0.0), case)
-        in_steps[:-1] -= in_steps[1:]
-        _add(in_ending, ending, 0, rows, in_steps, case)
+        in_hazards[:-1] -= in_hazards[1:]  # From each bin's own hazard to the cumulative one.
+        _add(in_ending, ending, 0, rows, in_hazards, case)
         if self.stratum is not None:
             in_boosts, boosts = np.diff(worth, axis=0), self.boosts[:count]
             both = in_boosts * boosts
@@ -198,9 +209,9 @@ class _Block:
 
 
 def _increments(hazards: Hazards, rows: IntArray, count: int | None) -> FloatArray:
-    """Minus the hazard of each step."""
-    steps = np.diff(_baseline(hazards, 0, rows)[:count], axis=0, prepend=0.0).clip(0.0)
-    exponent: FloatArray = -steps * hazards.ratio[rows]
+    """Minus the hazard of each bin."""
+    bins = np.diff(_baseline(hazards, 0, rows)[:count], axis=0, prepend=0.0).clip(0.0)
+    exponent: FloatArray = -bins * hazards.ratio[rows]
     return exponent
 
 

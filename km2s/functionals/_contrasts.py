@@ -20,7 +20,7 @@ class Difference:
     1.0
     """
 
-    label = "difference"
+    label = kind = "difference"
     null = 0.0
 
     def __call__(self, arms: tuple[V, V], /) -> V:

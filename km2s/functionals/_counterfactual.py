@@ -124,7 +124,6 @@ class Counterfactual(Composable[Cells, Distribution]):
 class _Settled:
     counterfactual: Counterfactual
     tails: tuple[Tail, ...]
-    kind = "counterfactual"
 
     def __call__(self, cells: Cells, /) -> Distribution:
         treated, before, after = cells

@@ -7,15 +7,14 @@ from km2s.inference._analytic import Analytic, influence, standard_error
 from km2s.inference._bootstrap import Bootstrap
 from km2s.inference._confidence import Confidence as Confidence
 from km2s.inference._crossings import CdfAt as CdfAt
+from km2s.inference._gaussian import Gaussian as Gaussian
+from km2s.inference._heterogeneity import heterogeneity_process as heterogeneity_process
 from km2s.inference._hypotheses import Hypothesis as Hypothesis
 from km2s.inference._hypotheses import TestResult
 from km2s.inference._hypotheses import claim_of as claim_of
 from km2s.inference._hypotheses import sup_test as sup_test
 from km2s.inference._inversion import Inverted as Inverted
 from km2s.inference._inversion import inversion_grid as inversion_grid
-from km2s.inference._joint import blank as blank
-from km2s.inference._joint import difference as difference
-from km2s.inference._joint import joined as joined
 from km2s.inference._limits import RULES as RULES
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
@@ -23,12 +22,11 @@ from km2s.inference._reliability import advise_on_size as advise_on_size
 from km2s.inference._reliability import beyond_range as beyond_range
 from km2s.inference._reliability import gaps_in as gaps_in
 from km2s.inference._reliability import weak_limits as weak_limits
-from km2s.inference._rivals import Rivals as Rivals
+from km2s.inference._replicates import Replicates as Replicates
+from km2s.inference._rivals import RivalEstimates as RivalEstimates
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._scale import Scale as Scale
-from km2s.inference._uncertainty import Gaussian as Gaussian
 from km2s.inference._uncertainty import Limits as Limits
-from km2s.inference._uncertainty import Replicates as Replicates
 from km2s.inference._uncertainty import Uncertainty as Uncertainty
 from km2s.inference._wald import Wald as Wald
 from km2s.inference._workers import one_blas_thread as one_blas_thread

@@ -11,9 +11,11 @@ from km2s.core.engine import Trace
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Normal, Statistic, span, statistic_of
 
-MAX_POINTS = 2_000
-MAX_INFLUENCE_VALUES = 1_000_000_000
+MAX_POINTS = 2_000  # A band takes a root of their covariance matrix, at a cost of points³.
+MAX_INFLUENCE_VALUES = 1_000_000_000  # They take 8 GB.
 MAX_SIMULATED_VALUES = 100_000_000
+_BINS_A_SIMULATION = 4  # So the sketch errs half as much as the simulation of a band does.
+_NO_VARIANCE = 1e-12  # An eigenvalue below this share of the largest is rounding.
 
 
 @frozen
@@ -72,7 +74,7 @@ class Analytic:
                 f"The {total:,} influence values were too many to keep, as with "
                 "Analytic(keep_influence=False). The standard errors are exact."
             )
-        terms = _sketch(statistic, 4 * self.simulations, self.progress)
+        terms = _sketch(statistic, _BINS_A_SIMULATION * self.simulations, self.progress)
         return Normal(lambda at: terms[at] @ terms[at].T, simulations=self.simulations)
 
 
@@ -125,13 +127,20 @@ def _covariance(statistic: Statistic, jacobian: FloatArray, positions: IntArray)
 
 
 def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
-    """Shape (k, size at most): the units' terms, added up with random signs into so many bins.
+    """Shape (k, size at most): short rows whose products are the covariances of the k estimates.
 
-    Products of these rows estimate the covariances without bias, and with an error of 1 / √size.
-    Among the numbers that come together, such as an effect and its arms, they are then made exact.
+    A covariance is a sum over units of the product of two terms. Here the terms are added up into
+    `size` bins with random signs, the same for every estimate. In the product of two such rows the
+    cross terms cancel on average, so it has no bias, and a correlation errs by about 1 / √size.
+    That is the count sketch of Charikar, Chen and Farach-Colton (2002).
+
+    Standard errors must be exact, though, and so must the covariance of an effect's two arms. Those
+    numbers come together, so their exact covariance C is found while their terms are at hand. Their
+    rows R are then replaced by C^½·(RR')^−½·R, whose products are exactly C.
     """
     size, count = min(size, statistic.units), statistic.units
     signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+    # Unit i goes to bin i mod size. `ones` is the sketch of a constant, by which terms are centred.
     whole, ones = count - count % size, np.bincount(np.arange(count) % size, signs).astype(float)
     terms = np.zeros((len(statistic.estimate), size))
     with progress_bar(statistic.widest, "points", progress) as advance:
@@ -147,6 +156,7 @@ def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
                     "ij,ij->j", *(v[:whole].reshape(-1, size) for v in (total, signs))
                 )
                 binned[i, : count - whole] += total[whole:] * signs[whole:]
+            # The roots are taken of correlations, so that no estimate is lost for being small.
             scale = np.sqrt(exact.diagonal().clip(1e-300))[:, None]
             binned /= scale
             fitted = _power(exact / scale / scale.T, 0.5) @ _power(binned @ binned.T, -0.5)
@@ -156,8 +166,11 @@ def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
 
 
 def _power(matrix: FloatArray, exponent: float) -> FloatArray:
-    """Of a covariance matrix, in the directions in which it varies."""
+    """A power of a covariance matrix, in the directions in which it varies.
+
+    It is singular as a rule, since an effect is the difference of its arms.
+    """
     values, vectors = np.linalg.eigh(matrix)
-    varying = values > 1e-12 * values.max()
+    varying = values > _NO_VARIANCE * values.max()
     power: FloatArray = vectors[:, varying] * values[varying] ** exponent @ vectors[:, varying].T
     return power

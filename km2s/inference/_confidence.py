@@ -8,7 +8,6 @@ from attrs import evolve, frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray
-from km2s.inference._joint import blank, difference, joined
 from km2s.inference._limits import EndToEnd, Rule, Sum
 from km2s.inference._uncertainty import (
     Limits,
@@ -57,7 +56,8 @@ class Confidence:
         """Several that share their replicates or their normal limit, end to end."""
         df, low, high = np.hstack([(part.df, part.low, part.high) for part in parts])
         rule = EndToEnd(tuple(part.rule for part in parts))
-        return Confidence(rule, joined([p.pivot for p in parts]), df, parts[0].units, low, high)
+        pivot = parts[0].pivot.joined([part.pivot for part in parts[1:]])
+        return Confidence(rule, pivot, df, parts[0].units, low, high)
 
     @staticmethod
     def summed(
@@ -81,13 +81,13 @@ class Confidence:
         what `remains` of each.
         """
         left, right = remains or (self, other)
-        pivot, ones = difference(self.pivot, other.pivot), np.ones(len(self.df))
+        pivot, ones = self.pivot.minus(other.pivot), np.ones(len(self.df))
         ends = left.low - right.high, left.high - right.low
         return Confidence.summed(pivot, (left, right), (ones, -ones), ends)
 
     def blank(self) -> "Confidence":
         """The same for as many estimates, of which none is identified."""
-        return evolve(self, pivot=blank(self.pivot))
+        return evolve(self, pivot=self.pivot.blank())
 
     @property
     def silent(self) -> BoolArray:

@@ -6,13 +6,13 @@ Each function takes the slot, the sizes of the rows behind it, and its uncertain
 import numpy as np
 from attrs import evolve
 
-from km2s.core import Curve, Distribution, FloatArray, Parts, sparsity
+from km2s.core import Curve, Distribution, FloatArray, sparsity
+from km2s.core.engine import Slot
 from km2s.inference._confidence import Confidence
 from km2s.inference._crossings import crossings
 from km2s.inference._limits import Jeffreys, Logarithmic, Rule, Sum
 from km2s.inference._probing import chance_of_escape, is_share_of_rows
 from km2s.inference._sizes import Sizes
-from km2s.inference._slots import Slot
 from km2s.inference._uncertainty import Uncertainty
 from km2s.inference._units import sampled_units
 
@@ -83,7 +83,8 @@ def quantiles(
 
 def confidence_of(slot: Slot, rule: Rule, pivot: Uncertainty, df: FloatArray | float) -> Confidence:
     """The whole, with the slot's range, and no more degrees of freedom than the sample has."""
-    units = slot.trace.values[0].once(sampled_units)[1]
+    whole_sample = slot.history()[0].sample
+    units = whole_sample.once(sampled_units)[1]
     df = np.minimum(np.full(len(pivot.estimate), df), units - 1)
     return Confidence(rule, pivot, df, units, *slot.range)
 
@@ -101,7 +102,7 @@ def ends(slot: Slot, sizes: Sizes) -> tuple[FloatArray, FloatArray]:
     event as the tenth is after it.
     """
     (low, high), f = slot.range, slot.given
-    if Parts.of(slot.piece).kind != "mean" or not isinstance(f, Distribution):
+    if slot.parts.kind != "mean" or not isinstance(f, Distribution):
         return low, high
     first = f.support.min(initial=np.inf)
     tenth = f.support[np.abs(f.mass).cumsum() * sizes.kish >= _FIRST_EVENTS].min(initial=np.inf)
@@ -113,5 +114,5 @@ def ends(slot: Slot, sizes: Sizes) -> tuple[FloatArray, FloatArray]:
 
 
 def _least_error(slot: Slot) -> FloatArray:
-    declared, zeros = Parts.of(slot.piece).least_error, np.zeros(len(slot.numbers))
+    declared, zeros = slot.parts.least_error, np.zeros(len(slot.numbers))
     return zeros if declared is None else zeros + declared(slot.given)

@@ -9,7 +9,7 @@ from attrs import frozen
 
 from km2s.core import Distribution, FloatArray
 from km2s.inference._confidence import Confidence
-from km2s.inference._uncertainty import Limits, Uncertainty, band, where_identified
+from km2s.inference._uncertainty import Limits, Uncertainty, where_identified
 
 _MAX_POINTS = 250
 
@@ -50,7 +50,7 @@ class Inverted:
         if studentize and self.confidence is not None:
             limits = self.confidence.band(level)
         else:
-            limits = band(self.joint, level, studentize)
+            limits = self.joint.band(level, studentize)
         lows, highs = (np.split(limit, cut) for limit in limits)
         arms = [self._invert(arm, lows[arm], highs[arm]) for arm in (0, 1)]
         if self.arm is None:

@@ -270,7 +270,8 @@ class Quotient:
         if _has_ties(self.top) or _has_ties(self.bottom):
             fall, rise = self._fall_and_rise(_shared_deviate(z, -self.correlation))
             root = np.fmin(root, np.maximum(falling - fall, 0.0) / (rising + rise))
-        return np.where(upper, 1 / root, root)
+        limit: FloatArray = np.where(upper, 1 / root, root)
+        return limit
 
     def _fall_and_rise(self, z: FloatArray) -> FloatArray:
         distances = (_distance(self.top, z), _distance(self.bottom, -z))

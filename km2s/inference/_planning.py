@@ -12,15 +12,14 @@ from typing import TypeAlias
 import numpy as np
 from attrs import evolve
 
-from km2s.core import Distribution, FloatArray, Parts, silenced
-from km2s.core.engine import Trace
+from km2s.core import Distribution, FloatArray, silenced
+from km2s.core.engine import Constant, Slot, Trace
 from km2s.inference._confidence import Confidence, combination
 from km2s.inference._crossings import CdfAt, times_about
 from km2s.inference._direct import bounded, confidence_of, ends, is_positive, plain, quantiles
 from km2s.inference._limits import Quotient, Sum
 from km2s.inference._probing import quantiles_in, quotient_in, slopes_of
-from km2s.inference._sizes import Sizes, sizes_at, sources_of
-from km2s.inference._slots import Slot
+from km2s.inference._sizes import Sizes, sources_of
 from km2s.inference._uncertainty import Uncertainty
 
 Recipe: TypeAlias = Callable[[tuple[Uncertainty, ...]], Confidence]
@@ -39,8 +38,8 @@ class Plan:
     def __init__(self, trace: Trace, group: Sequence[int]) -> None:
         self.trace, self.group = trace, list(group)
         self._chosen: dict[Slot, Recipe | None] = {}
-        self._sources: dict[int, Sizes] = {}
-        slots = {output: Slot(trace, trace.program.outputs[output]) for output in group}
+        self._sources: dict[Slot, Sizes] = {}
+        slots = {output: trace.slot_of(output) for output in group}
         self.recipes = {i: self._recipe(slot) for i, slot in slots.items() if slot.numbers.size}
 
     def _recipe(self, slot: Slot) -> Recipe:
@@ -56,7 +55,7 @@ class Plan:
         """`shown` is a later slot with the same numbers, whose uncertainty serves for this one."""
         if slot.piece is None:
             return None
-        parts, f = Parts.of(slot.piece), slot.given
+        parts, f = slot.parts, slot.given
         if isinstance(f, Distribution):
             recipe = self._quantiles(slot, shown, f)
         else:
@@ -74,26 +73,25 @@ class Plan:
         return None
 
     def _quantiles(self, slot: Slot, shown: Slot, f: Distribution) -> Recipe | None:
-        """That of a piece that gives quantiles. It needs the CDF at and about them."""
+        """The recipe for a piece that gives quantiles. It needs the CDF at and about them."""
         if slot.piece is None or not (found := quantiles_in(slot.piece, f, slot.numbers)):
             return None
         with silenced():
             at = f.quantile(found[0])
         grids = at, times_about(f, found[0], at, self._sizes(slot))
-        source = slot.inputs[0].number
-        cdfs = (Slot(self.trace, self.trace.add_step(CdfAt(t), source)) for t in grids if t.size)
+        cdfs = (self.trace.add_step(CdfAt(t), slot.inputs[0]) for t in grids if t.size)
         return self._reading(
             partial(quantiles, f, *found, np.concatenate(grids)), slot, shown, *cdfs
         )
 
     def _guarded(self, slot: Slot, shown: Slot) -> Recipe | None:
-        """That of any other contrast of arms, such as an odds ratio.
+        """The recipe for any other contrast of arms, such as an odds ratio.
 
         It has only its own error, and so no limits where an arm shows none for want of events.
         """
-        arms, reported = slot.operands, {self.trace.program.outputs[i] for i in self.group}
+        arms, reported = slot.operands, {*map(self.trace.slot_of, self.group)}
         if len(arms) != 2 or any(
-            arm.number not in reported or arm.numbers.shape != slot.numbers.shape for arm in arms
+            arm not in reported or arm.numbers.shape != slot.numbers.shape for arm in arms
         ):
             return None
         if not (recipes := [*filter(None, map(self._special, arms))]):
@@ -112,9 +110,11 @@ class Plan:
         return cache(lambda found: make(slot, sizes, *(found[output] for output in outputs)))
 
     def _composed(self, slot: Slot, shown: Slot) -> Recipe | None:
-        """That of a sum or a quotient, point by point, of values of which one is special."""
+        """The recipe for a pointwise sum or quotient, if one of its parts has a rule of its own."""
         piece, given, values = slot.piece, slot.given, slot.numbers
-        varying = {i: part for i, part in enumerate(slot.operands) if not part.is_constant}
+        varying = {
+            i: part for i, part in enumerate(slot.operands) if not isinstance(part.piece, Constant)
+        }
         pointwise = all(part.numbers.shape == values.shape for part in varying.values())
         if piece is None or len(varying) not in (1, 2) or not pointwise:
             return None
@@ -144,15 +144,15 @@ class Plan:
     def _output(self, slot: Slot) -> int:
         """The output of this group that holds a slot. It is added if there is none."""
         for output in self.group:
-            if self.trace.program.outputs[output] == slot.number:
+            if self.trace.slot_of(output) is slot:
                 return output
-        self.group.append(self.trace.add_output(slot.number))
+        self.group.append(self.trace.add_output(slot))
         return self.group[-1]
 
     def _sizes(self, slot: Slot) -> Sizes:
-        sources = sources_of(self.trace, slot.number) or [0]
+        sources = sources_of(slot) or [self.trace.slots[0]]
         for source in set(sources) - self._sources.keys():
-            self._sources[source] = sizes_at(self.trace, source)
+            self._sources[source] = Sizes.at(source)
         sizes, f = Sizes.pooled([self._sources[source] for source in sources]), slot.given
         # Several cells that give negative masses have been subtracted, as a complier's are.
         if len(sources) > 1 and isinstance(f, Distribution) and (f.mass < -f.tolerance).any():
@@ -178,7 +178,7 @@ def _sum(
 def _quotient(
     slot: Slot, own: Uncertainty, parts: Sequence[Confidence], on_top: int, slope: FloatArray
 ) -> Confidence | None:
-    """That of a constant plus slope × the quotient of two parts. None if either may be negative."""
+    """The limits of a constant plus slope × one part / the other, unless either may be negative."""
     top, bottom, low = parts[on_top], parts[1 - on_top], slot.range[0]
     if any(((part.rule.centre < 0) | ((part.low < 0) & (low < 0))).any() for part in parts):
         return None

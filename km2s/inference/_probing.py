@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from km2s.core import Curve, Distribution, FloatArray, silenced
-from km2s.core.engine import Piece
+from km2s.core.engine import Piece, Trace
 from km2s.inference._sizes import Sizes
 
 _STEP = 0.01  # Of a part's size. A map that bends then strays from a line by about 1% of its move,
@@ -115,6 +115,26 @@ def is_share_of_rows(
         mixed = f.with_mass((f.mass + (np.arange(len(f.mass)) == atom)) / 2)
         end = 2 * _tried(piece, mixed, output) - output
         if not _agree(np.minimum(abs(end - low), abs(end - high)), 0 * end, high - low, output):
+            return False
+    return True
+
+
+def is_average(piece: Piece, f: Distribution) -> bool:
+    """Whether a piece is an average over spells: mixing two laws then mixes its values alike.
+
+    The other law has all its mass at f's first or middle atom. The share in the mixture is
+    irrational, so that a quantile on a lattice of times cannot land there by chance.
+    """
+    with silenced():
+        trace = Trace([piece], f)  # Its grid, if it chooses one, must stay as it is.
+    here, share = _numbers(trace.outputs[0]), 1 / np.e
+    for atom in {0, len(f.mass) // 2} if f.mass.size else ():
+        change = 0.9 * ((np.arange(len(f.mass)) == atom) - f.mass)
+        near, far = (
+            _tried(trace.program, f.with_mass(f.mass + step * change), here) - here
+            for step in (share, 1.0)
+        )
+        if not _agree(near, share * far, np.abs(here) + np.abs(far), here):
             return False
     return True
 

@@ -17,7 +17,7 @@ from km2s.core import (
     Sample,
     silenced,
 )
-from km2s.core.engine import Program, Trace
+from km2s.core.engine import Program, Trace, require_row_wise
 from km2s.inference._units import sampled_units
 
 # Points go back through the program together, as many as make this many values with the rows. On
@@ -94,7 +94,7 @@ class Statistic:
         assert trace is not None
         size = max(1, _VALUES_A_BATCH // len(self.sample))
         # An output comes after those that it is made of, whose work it can then reuse.
-        outputs = sorted(range(len(self._columns)), key=trace.program.outputs.__getitem__)
+        outputs = sorted(range(len(self._columns)), key=lambda i: trace.slot_of(i).number)
         for start in range(0, self.widest, size):
             known: dict[int, tuple[object, FloatArray]] = {}
             found: list[dict[int, FloatArray]] = [{} for _ in range(start, self.widest)[:size]]
@@ -156,10 +156,13 @@ class Inference(Protocol):
 
 def statistic_of(trace: Trace, groups: Sequence[Sequence[int]]) -> Statistic:
     """The outputs of a trace. Those of one group, an effect and its arms, fail together."""
+    for slot in trace.slots:
+        if slot.parts.row_function is not None:
+            require_row_wise(*slot.parts.row_function(slot.given))
     parts = [np.atleast_1d(points(value)) for value in trace.outputs]
     edges = np.cumsum([0, *map(len, parts)]).tolist()
     columns = tuple(map(slice, edges, edges[1:]))
-    sample = trace.values[0]
+    sample = trace.slots[0].sample
     return Statistic(sample, np.concatenate(parts), columns, tuple(groups), trace.program, trace)
 
 
@@ -193,7 +196,7 @@ def _pull(
     else:
         pulled = trace.pull(output, gradient, count, known)
     if pulled is None:
-        return np.zeros((count, len(trace.values[0])))
+        return np.zeros((count, len(trace.slots[0].sample)))
     if not np.isfinite(pulled.sum()):
         raise IdentificationError(
             "A derivative is NaN or infinite at this sample, as that of a log or a root is at "

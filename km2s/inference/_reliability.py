@@ -5,21 +5,20 @@ import numpy as np
 from km2s.core import (
     Curve,
     IdentificationWarning,
-    Parts,
     Sample,
     name_of,
     note,
     split,
     warn,
 )
-from km2s.core.engine import Caveat, Masses, Trace
+from km2s.core.engine import Caveat, Masses, Slot
 from km2s.inference._confidence import Confidence
 from km2s.inference._scale import Scale
-from km2s.inference._slots import Slot
-from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
+from km2s.inference._uncertainty import Uncertainty
 from km2s.inference._units import sampled_units
 
 _FEW_ROWS, _FEW_CLUSTERS, _FEW_CLUSTERS_A_CELL = 30, 20, 10
+_DRAWS_FOR_95 = 39  # The fewest whose extremes cut off 2.5% on each side.
 _MANY_UNDEFINED = 0.025  # A whole tail of the 95% interval.
 
 
@@ -49,20 +48,24 @@ def advise_on_size(sample: Sample, measure: Masses | None) -> None:
 
 
 def gaps_in(
-    value: float | Curve, uncertainty: object, confidence: Confidence | None, explained: bool
+    value: float | Curve,
+    uncertainty: Uncertainty | None,
+    confidence: Confidence | None,
+    explained: bool,
 ) -> list[Caveat]:
     """Caveats about values that are missing from the estimate or from its replicates."""
     found, caveats = [], []
     if not explained and not np.isfinite(np.asarray(value)).all():
         found.append("The estimate is NaN or infinite. Check for a log of zero or the like.")
     if (
-        isinstance(uncertainty, Gaussian)
+        uncertainty
+        and uncertainty.exact
         and np.isnan(uncertainty.se[~np.isnan(uncertainty.estimate)]).any()
     ):
         found.append(
             "A variance is NaN: the method of inference met weights that identify nothing."
         )
-    if isinstance(uncertainty, Replicates) and (undefined := uncertainty.undefined).any():
+    if uncertainty and (undefined := uncertainty.undefined).any():
         places = np.flatnonzero(undefined)
         places = places[np.argsort(-undefined[places], kind="stable")[:4]]
         counts = ", ".join(
@@ -70,27 +73,26 @@ def gaps_in(
             for i in places
         )
         lead = (
-            f"Of {len(uncertainty.draws):,} replicates, some leave the result undefined: {counts}"
+            f"Of {uncertainty.count:,} replicates, some leave the result undefined: {counts}"
             f"{', ...' if np.count_nonzero(undefined) > 4 else ''}. The standard error is of the "
             "others"
         )
-        pivot = confidence and confidence.pivot
-        if isinstance(pivot, Replicates) and pivot.undefined.any():
+        if confidence and confidence.pivot.undefined.any():
             found.append(
                 f"{lead}, and they count against the limits, which too many make infinite."
             )
         else:
-            many = undefined.max() > _MANY_UNDEFINED * len(uncertainty.draws)
+            many = undefined.max() > _MANY_UNDEFINED * uncertainty.count
             message = f"{lead}, and so is too small. The limits do not depend on it."
             caveats.append(Caveat(message, IdentificationWarning if many else None))
     return [Caveat(message, IdentificationWarning) for message in found] + caveats
 
 
-def beyond_range(trace: Trace, output: int) -> list[Caveat]:
+def beyond_range(output: Slot) -> list[Caveat]:
     """Caveats for values on the way to an output that are impossible. Within 1% they are notes."""
     found = []
-    for slot in (Slot(trace, number) for number in trace.behind(output)[1:]):
-        bounds = Parts.of(slot.piece).value_range
+    for slot in output.history():
+        bounds = slot.parts.value_range
         if callable(bounds) or all(np.isinf(bound).all() for bound in bounds):
             continue
         values, (low, high) = slot.numbers, slot.range
@@ -121,7 +123,7 @@ def weak_limits(uncertainty: Uncertainty, confidence: Confidence, scale: Scale) 
             "clusters' worth of weight, or nothing in it varies. Its limits are the ends of its "
             "range, whatever its standard error, and tests leave it out."
         )
-    if isinstance(uncertainty, Replicates) and len(uncertainty.draws) >= 39:
+    if uncertainty.count >= _DRAWS_FOR_95:
         (lower, upper), slack = (
             uncertainty.interval(0.95),
             1e-6 * uncertainty.se + 1e-9 * abs(estimate),

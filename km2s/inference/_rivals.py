@@ -11,30 +11,32 @@ from km2s.core import (
     FloatArray,
     IdentificationError,
     IdentificationWarning,
-    Parts,
     PluginError,
     silenced,
 )
-from km2s.core.engine import Caveat, Trace, heard
+from km2s.core.engine import Caveat, Slot, Trace, heard
 from km2s.inference._protocol import points, statistic_of
 
 
 @frozen(eq=False)
-class Rivals:
-    """The outputs of a trace, with each doubted piece replaced by its rival."""
+class RivalEstimates:
+    """The outputs of a trace, if each piece whose assumption is in doubt gave way to its `rival`.
+
+    `reasons` say, for each such piece, what the data hold against it.
+    """
 
     trace: Trace
-    reasons: dict[int, str]
+    reasons: dict[Slot, str]
     outputs: Sequence[object]
 
     @classmethod
-    def of(cls, trace: Trace) -> "Rivals":
+    def of(cls, trace: Trace) -> "RivalEstimates":
         reasons, changed = {}, {}
         if not heard():
             return cls(trace, {}, trace.outputs)
         with silenced():
-            for slot, step in enumerate(trace.program.steps, start=1):
-                rival, sample = Parts.of(step.piece).rival, trace.values[step.scope]
+            for slot in trace.slots:
+                rival, sample = slot.parts.rival, slot.sample
                 if rival is not None and (doubt := rival(sample)) is not None:
                     reasons[slot] = doubt[0]
                     with suppress(IdentificationError):
@@ -45,7 +47,7 @@ class Rivals:
 
     def caveats(self, output: int, se: FloatArray | None) -> list[Caveat]:
         """A warning with the other figure, where the two are furthest apart."""
-        doubted = [slot for slot in self.trace.behind(output) if slot in self.reasons]
+        doubted = [slot for slot in self.trace.slot_of(output).history() if slot in self.reasons]
         if not doubted or not points(self.trace.outputs[output]).size:
             return []
         reason, value = self.reasons[doubted[0]], self.trace.outputs[output]

@@ -7,9 +7,11 @@ import numpy as np
 from km2s.core import FloatArray, IdentificationWarning, IntArray, PluginError, name_of, warn
 from km2s.core.engine import Trace
 from km2s.inference._confidence import Confidence
+from km2s.inference._gaussian import Gaussian
 from km2s.inference._planning import Plan
 from km2s.inference._protocol import Draws, Inference, Normal, points, span, statistic_of
-from km2s.inference._uncertainty import Gaussian, Replicates, Uncertainty
+from km2s.inference._replicates import Replicates
+from km2s.inference._uncertainty import Uncertainty
 
 
 def sampled(
@@ -87,7 +89,7 @@ def _failed(draws: Draws, number: int, trace: Trace, group: Sequence[int]) -> in
     """How many replicates of a group failed. Its outputs are told why."""
     causes = {cause: n for (own, cause), n in draws.failures.items() if own == number}
     if count := sum(causes.values()):
-        with trace.speaking_for(*(trace.program.outputs[i] for i in group)):
+        with trace.speaking_for(group):
             warn(
                 f"{count} of {len(draws.values)} replicates failed. They count against every "
                 "limit, which is infinite if they are too many for the level, and the standard "

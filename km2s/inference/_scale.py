@@ -6,8 +6,7 @@ import numpy as np
 from attrs import frozen
 
 from km2s.core import FloatArray
-from km2s.core.engine import Trace
-from km2s.inference._slots import Slot
+from km2s.core.engine import Slot
 
 
 @frozen(eq=False)
@@ -24,24 +23,23 @@ class Scale:
 
     @staticmethod
     def open(size: int) -> "Scale":
-        """That of numbers about which nothing is declared."""
+        """The scale of numbers about which nothing is declared."""
         return Scale(np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size))
 
     @staticmethod
-    def of(trace: Trace, output: int) -> "Scale":
+    def of(slot: Slot) -> "Scale":
         """What the pieces at the end of an output declare."""
-        slot = Slot(trace, trace.program.outputs[output])
         low, high = slot.range
         at_zero = (slot.numbers == 0) & (low == 0) & (high == np.inf)
         return Scale(low, high, np.where(at_zero, np.inf, 0.0))
 
     @staticmethod
     def joined(scales: Sequence["Scale"]) -> "Scale":
-        """Several end to end."""
+        """The scales of several results, end to end."""
         return Scale(*np.hstack([(scale.low, scale.high, scale.least) for scale in scales]))
 
     def minus(self, other: "Scale") -> "Scale":
-        """That of a difference."""
+        """The scale of these values less the other's."""
         return Scale(
             self.low - other.high, self.high - other.low, np.hypot(self.least, other.least)
         )

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from km2s.core import BoolArray, Distribution, FloatArray, Parts, Sample, per_row
-from km2s.core.engine import Trace
+from km2s.core import BoolArray, Distribution, FloatArray, per_row
+from km2s.core.engine import Slot
 from km2s.inference._units import sampled_units
 
 # The pattern of censoring only sets the weight of half a row, so a subsample tells it well enough.
@@ -68,8 +68,12 @@ class Sizes:
         return Distribution(atoms, -np.diff(escaping, prepend=1.0, append=0.0))
 
     @staticmethod
-    def of(sample: Sample, weights: FloatArray) -> "Sizes":
-        """Those of a sample's rows with these weights, which multiply the case weights."""
+    def at(source: Slot) -> "Sizes":
+        """The sizes of the rows as a slot's piece weights them, or else by their case weights."""
+        sample, declared = source.sample, source.parts.row_weights
+        weights = np.ones(len(sample))
+        if declared is not None:
+            weights = per_row(declared(source.given), sample, source.piece)
         rows = np.flatnonzero((weights != 0) & np.isfinite(weights))
         weight = weights[rows] * sample.weight[rows]
         kept = rows[:: -(-len(rows) // _ROWS_KEPT) or 1]
@@ -84,14 +88,14 @@ class Sizes:
         if (unit := sample.once(sampled_units)[0]) is not None:
             share = np.bincount(unit[rows], share)
         units, inflation = 1 / float(share @ share), 1.0
-        if enough := units > 2 - 1e-9:
+        if enough := units > 2 - 1e-9:  # Two equal units must count as two, despite rounding.
             inflation = units * float(np.square(share / (1 - share)).sum())
         df, signed = (units - 1) * enough, bool(weight.min() < 0)
         return Sizes(1 / typical, typical, heavy, inflation, df, signed, times, censored)
 
     @staticmethod
     def pooled(parts: Sequence["Sizes"]) -> "Sizes":
-        """Those of an estimate that draws on several arms or cells.
+        """The sizes of an estimate that draws on several arms or cells.
 
         Each is taken to add a variance of 1 / its size, and the degrees of freedom are then
         Satterthwaite's.
@@ -114,24 +118,13 @@ class Sizes:
         )
 
 
-def sources_of(trace: Trace, slot: int) -> list[int]:
+def sources_of(slot: Slot) -> list[Slot]:
     """The nearest slots behind this one whose pieces say how they weight the rows."""
     pending, found = {slot}, []
-    while pending and (latest := max(pending)):
-        pending.remove(latest)
-        step = trace.program.steps[latest - 1]
-        if Parts.of(step.piece).row_weights is None:
-            pending.update(step.inputs)
+    while pending:
+        pending.remove(latest := max(pending, key=lambda slot: slot.number))
+        if latest.parts.row_weights is None:
+            pending.update(latest.inputs)
         else:
             found.append(latest)
     return found
-
-
-def sizes_at(trace: Trace, source: int) -> Sizes:
-    """Those of one such slot or, for slot 0, of the whole sample."""
-    if not source:
-        return Sizes.of(trace.values[0], np.ones(len(trace.values[0])))
-    step = trace.program.steps[source - 1]
-    sample, row_weights = trace.values[step.scope], Parts.of(step.piece).row_weights
-    assert row_weights is not None
-    return Sizes.of(sample, per_row(row_weights(trace.values[step.inputs[0]]), sample, step.piece))

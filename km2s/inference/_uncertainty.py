@@ -1,188 +1,161 @@
-"""Sampling uncertainty of k estimates, and the intervals and bands that follow from it."""
+"""How k estimates vary from sample to sample: what both kinds of inference have in common."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
-from attrs import frozen
-from scipy import special
 
 from km2s.core import BoolArray, FloatArray, IntArray
-from km2s.inference._limits import Percentiles, Rule, Symmetric
+from km2s.inference._limits import Rule
 
 Limits: TypeAlias = tuple[FloatArray, FloatArray]
 
-# So many fix a critical value to about 1%, and so many replicates a correlation to 0.02.
-_NORMAL_DRAWS = 1_999
+# A standard error below this share of its estimate is what rounding leaves of an error of 0.
+_ROUNDING = 1e-12
 
 
-@frozen(eq=False, slots=False)
-class Replicates:
-    """Bootstrap draws, shape (B, k). A draw is NaN where it failed or was undefined."""
+class Uncertainty(ABC):
+    """The sampling distribution of k estimates, as `Replicates` or as a `Gaussian`.
+
+    Attributes
+    ----------
+    estimate : array, shape (k,)
+        NaN marks a point that is not identified.
+    influence : array, shape (k, n), or None
+        The derivative of each estimate in each row's case weight, if that was kept.
+    exact : bool
+        Whether the law of a single point is known, so that its limits and p-value need no draws.
+    """
 
     estimate: FloatArray
-    draws: FloatArray
-    failed: int
+    influence: FloatArray | None
+    exact: ClassVar[bool]
 
     @property
+    @abstractmethod
+    def se(self) -> FloatArray:
+        """The standard error of each estimate."""
+
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """B, the number of draws."""
+
+    @property
+    @abstractmethod
     def deviations(self) -> FloatArray:
-        return self.draws - self.estimate
+        """Draws of the estimates' errors, shape (B, k), with NaN where one is undefined."""
 
-    @cached_property
+    @property
     def normal_deviations(self) -> FloatArray:
-        """Normal draws with the covariance of these, and undefined just as often.
-
-        Limits allow for skewness at each point, so a critical value from skewed draws would allow
-        for it twice. Each new draw is a sum of the old ones with normal multipliers.
-        """
-        deviations, count = self.deviations, len(self.draws)
-        undefined = np.resize(
-            np.isnan(deviations), (np.clip(count, _NORMAL_DRAWS, 5 * _NORMAL_DRAWS), len(self.se))
-        )
-        basis = np.nan_to_num(deviations[:_NORMAL_DRAWS])
-        length = np.linalg.norm(basis, axis=0)
-        basis *= self.se / np.where(length > 0, length, np.inf)
-        multipliers = np.random.default_rng(0).standard_normal((len(undefined), len(basis)))
-        return np.where(undefined, np.nan, multipliers @ basis)
+        """Normal draws with the covariance of the deviations, and undefined just as often."""
+        return self.deviations
 
     @property
     def undefined(self) -> IntArray:
-        """At each identified point, the replicates that ran but gave it no value."""
-        missing = np.isnan(self.draws).sum(axis=0) - self.failed
-        return np.where(np.isnan(self.estimate), 0, missing)
-
-    @cached_property
-    def se(self) -> FloatArray:
-        """The standard deviation of the draws that are defined."""
-        deviations = self.deviations
-        enough = (~np.isnan(deviations)).sum(axis=0) > 1
-        se = np.full(len(self.estimate), np.nan)
-        se[enough] = np.nanstd(deviations[:, enough], axis=0, ddof=1)
-        return _without_rounding(se, self.estimate)
+        """At each identified point, the number of replicates that ran but gave it no value."""
+        return np.zeros(len(self.estimate), dtype=np.intp)
 
     @property
     def undefined_share(self) -> FloatArray:
         """At each point, the share of draws that failed or are undefined."""
-        share: FloatArray = np.isnan(self.draws).sum(axis=0) / (len(self.draws) + 1)
-        return share
+        return np.zeros(len(self.estimate))
 
     @property
     def least_pvalue(self) -> float:
-        """So many draws cannot show a smaller one."""
-        return 1 / (len(self.draws) + 1)
-
-    def rule(self, centre: FloatArray, stretch: float, least: FloatArray) -> Rule:
-        """The limits of a quantity of unknown kind: percentiles, unless an error is to be added."""
-        if least.any():
-            return Symmetric(centre, np.hypot(stretch * self.se, least))
-        return Percentiles(centre, self.deviations, self.se, stretch)
-
-    def linearised(
-        self, parts: Sequence["Uncertainty"], slopes: Sequence[FloatArray]
-    ) -> "Replicates":
-        """The same estimates, as if each moved only by these parts times their slopes."""
-        moves = [part.deviations * slope for part, slope in zip(parts, slopes, strict=True)]
-        return Replicates(self.estimate, self.estimate + np.sum(moves, axis=0), self.failed)
-
-    def on_log_scale(self) -> "Replicates":
-        """The same, with estimate·log(draw / estimate) as the deviation where all are positive."""
-        with np.errstate(all="ignore"):
-            draws = self.estimate * (1 + np.log(self.draws / self.estimate))
-        positive = ~(self.draws <= 0).any(axis=0) & (self.estimate > 0)
-        return Replicates(self.estimate, np.where(positive, draws, self.draws), self.failed)
-
-    def interval(self, level: float) -> Limits:
-        """Percentile limits, with each undefined draw counted against the limit in question."""
-        rank = tail_count((1 - level) / 2, len(self.draws)) - 1
-        undefined = np.isnan(self.draws)
-        lower = np.sort(np.where(undefined, -np.inf, self.draws), axis=0)[rank]
-        upper = np.sort(np.where(undefined, np.inf, self.draws), axis=0)[-1 - rank]
-        return where_identified(self.estimate, lower, upper)
-
-
-@frozen(eq=False, slots=False)
-class Gaussian:
-    """The normal limit, with the influence values, shape (k, n), if it came from any.
-
-    Where it is one of several joint results, it is `loadings` times estimates whose covariance is
-    `shared`, and so can be set against the others.
-    """
-
-    estimate: FloatArray
-    covariance: FloatArray
-    influence: FloatArray | None
-    simulations: int
-    seed: int
-    shared: FloatArray | None = None
-    loadings: FloatArray | None = None
-    undefined_share, least_pvalue = 0.0, 0.0
-
-    @cached_property
-    def deviations(self) -> FloatArray:
-        # Simulating correlations keeps points of very different scales equally accurate.
-        scale = np.where(self.se > 0, self.se, np.inf)
-        values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / np.outer(scale, scale))
-        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
-        normal = np.random.default_rng(self.seed).standard_normal((self.simulations, len(root)))
-        deviations: FloatArray = normal @ root * self.se
-        return deviations
+        """The smallest p-value that can be shown for a single point."""
+        return 0.0 if self.exact else 1 / (self.count + 1)
 
     @property
-    def normal_deviations(self) -> FloatArray:
-        """The deviations, which are normal already."""
-        return self.deviations
+    def keeps_rows(self) -> bool:
+        """False if the user has asked that nothing about single rows be kept."""
+        return True
 
-    @cached_property
-    def se(self) -> FloatArray:
-        return _without_rounding(np.sqrt(self.covariance.diagonal().clip(0.0)), self.estimate)
+    @property
+    def remark(self) -> str:
+        """What a result's header adds to the name of the method."""
+        return ""
 
-    def rule(self, centre: FloatArray, stretch: float, least: FloatArray) -> Rule:
-        """The limits of a quantity of unknown kind."""
-        return Symmetric(centre, np.hypot(stretch * self.se, least))
-
-    def linearised(
-        self, parts: Sequence["Uncertainty"], slopes: Sequence[FloatArray]
-    ) -> "Gaussian":
-        """Itself, since a normal limit is linear in its parts already."""
-        return self
-
-    def on_log_scale(self) -> "Gaussian":
-        """Itself, since to first order estimate·log(draw / estimate) is the deviation."""
-        return self
-
+    @abstractmethod
     def interval(self, level: float) -> Limits:
-        margin = special.ndtri((1 + level) / 2) * self.se
-        return self.estimate - margin, self.estimate + margin
+        """The textbook limits: percentiles, or the estimate ± z standard errors."""
 
+    @abstractmethod
+    def pvalues(self, distance: FloatArray) -> FloatArray:
+        """The chance that each point's error is at least this distance, in either direction."""
 
-Uncertainty: TypeAlias = Replicates | Gaussian
+    @abstractmethod
+    def rule(self, centre: FloatArray, stretch: float, least: FloatArray) -> Rule:
+        """The limits of a quantity of unknown kind. Errors are stretched, and `least` is added."""
 
+    @abstractmethod
+    def joined(self, others: Sequence[Self]) -> Self:
+        """These estimates and then others from the same run, end to end."""
 
-def band(uncertainty: Uncertainty, level: float, studentize: bool = True) -> Limits:
-    """Limits that hold at all identified points at once: estimate ± c·se, or ± c.
+    @abstractmethod
+    def minus(self, other: Self) -> Self:
+        """These estimates less others from the same run, point by point."""
 
-    A draw that is undefined at a point counts as infinitely far off. If too many are for c to be
-    finite, the worst points get infinite limits and the band is found on the others. A point with
-    no variance takes no part in a studentised c.
-    """
-    estimate = uncertainty.estimate
-    identified = ~np.isnan(estimate)
-    if identified.sum() <= 1 and (studentize or isinstance(uncertainty, Gaussian)):
-        return uncertainty.interval(level)
-    distance = np.abs(uncertainty.deviations)
-    tail = tail_count(1 - level, len(distance))
-    bounded = boundable(np.isnan(distance), identified, tail)
-    scale = uncertainty.se if studentize else np.ones(len(estimate))
-    scaled = distance[:, bounded] / np.where(scale > 0, scale, np.inf)[bounded]
-    critical = np.sort(scaled.max(axis=1, initial=0.0))[-tail]  # NaN sorts last.
-    margin = np.where(bounded, critical * np.nan_to_num(scale), np.inf)
-    lower, upper = estimate - margin, estimate + margin
-    if studentize:  # Skewed draws can carry a percentile interval past a symmetric band.
-        low, high = uncertainty.interval(level)
-        lower, upper = np.minimum(lower, low), np.maximum(upper, high)
-    return lower, upper
+    @abstractmethod
+    def blank(self) -> Self:
+        """The uncertainty of as many estimates, of which none is identified."""
+
+    @abstractmethod
+    def recentred(self, estimate: FloatArray, extra: FloatArray) -> Self:
+        """The same errors about another estimate, with a normal one of size `extra` added."""
+
+    @abstractmethod
+    def transformed(
+        self, function: Callable[[FloatArray], FloatArray], slope: FloatArray, whole: BoolArray
+    ) -> Self:
+        """The uncertainty of a function of each estimate, by its slope: the delta method.
+
+        At the points marked `whole`, a replicate is put through the function itself.
+        """
+
+    def linearised(self, parts: Sequence[Self], slopes: Sequence[FloatArray]) -> Self:
+        """The same estimates, as if each moved only by these parts times their slopes.
+
+        A normal limit is linear in its parts already.
+        """
+        return self
+
+    def on_log_scale(self) -> Self:
+        """The same, with estimate·log(draw / estimate) as the deviation where all are positive.
+
+        To first order, which is all that a normal limit has, that changes nothing.
+        """
+        return self
+
+    def band(self, level: float, studentize: bool) -> Limits:
+        """The textbook band, which holds at all identified points at once: estimate ± c·se, or ± c.
+
+        A draw that is undefined at a point counts as infinitely far off. If too many are for c to
+        be finite, the worst points get infinite limits and the band is found on the others. A point
+        with no variance takes no part in a studentised c.
+        """
+        identified = ~np.isnan(self.estimate)
+        if identified.sum() <= 1 and (studentize or self.exact):
+            return self.interval(level)
+        distance, tail = np.abs(self.deviations), tail_count(1 - level, self.count)
+        bounded = boundable(np.isnan(distance), identified, tail)
+        scale = self.se if studentize else np.ones(len(identified))
+        scaled = distance[:, bounded] / np.where(scale > 0, scale, np.inf)[bounded]
+        critical = np.sort(scaled.max(axis=1, initial=0.0))[-tail]  # NaN sorts last.
+        margin = np.where(bounded, critical * np.nan_to_num(scale), np.inf)
+        lower, upper = self.estimate - margin, self.estimate + margin
+        if studentize:  # Skewed draws can carry a percentile interval past a symmetric band.
+            low, high = self.interval(level)
+            lower, upper = np.minimum(lower, low), np.maximum(upper, high)
+        return lower, upper
+
+    def _without_rounding(self, se: FloatArray) -> FloatArray:
+        """The errors, with 0 for mere rounding. An estimate of 0 is judged by the largest error."""
+        estimate = self.estimate
+        size = np.where(estimate == 0, np.nan_to_num(se).max(initial=1.0), np.abs(estimate))
+        return np.where(np.isnan(estimate), np.nan, np.where(se <= _ROUNDING * size, 0.0, se))
 
 
 def boundable(undefined: BoolArray, identified: BoolArray, tail: int) -> BoolArray:
@@ -199,12 +172,7 @@ def boundable(undefined: BoolArray, identified: BoolArray, tail: int) -> BoolArr
 
 def tail_count(probability: float, draws: int) -> int:
     """Which draw from the extreme cuts off this probability: the 25th of 999 for 2.5%."""
-    return max(1, math.floor(probability * (draws + 1) + 1e-9))
-
-
-def _without_rounding(se: FloatArray, estimate: FloatArray) -> FloatArray:
-    noise = 1e-12 * np.where(estimate == 0, np.nan_to_num(se).max(initial=1.0), np.abs(estimate))
-    return np.where(np.isnan(estimate), np.nan, np.where(se <= noise, 0.0, se))
+    return max(1, math.floor(probability * (draws + 1) + 1e-9))  # In case 25 comes out as 24.99…
 
 
 def where_identified(estimate: FloatArray, lower: FloatArray, upper: FloatArray) -> Limits:

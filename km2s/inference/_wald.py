@@ -5,7 +5,7 @@ the limits and p-values that they had. So nothing here may change a number.
 """
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray, IntArray
@@ -16,9 +16,10 @@ from km2s.inference._hypotheses import (
     require_peers,
     warn_if_undefined,
 )
-from km2s.inference._uncertainty import Gaussian, Limits, Replicates, Uncertainty, band
+from km2s.inference._uncertainty import Limits, Uncertainty
 
 _SPARSE = 5.0  # Standard errors from a bound. That is about 25 events.
+_OFTEN_UNDEFINED = 0.002  # Of the replicates.
 
 
 @frozen(eq=False)
@@ -42,7 +43,7 @@ class Wald:
             self._back(centre - margin, transformed),
             self._back(centre + margin, transformed),
         )
-        if isinstance(plain, Replicates):
+        if not plain.exact:
             room = np.minimum(plain.estimate - self.low, self.high - plain.estimate)
             sparse, (low, high) = transformed & (room < _SPARSE * plain.se), plain.interval(level)
             lower = np.where(sparse, np.fmin(lower, low), low)
@@ -52,13 +53,11 @@ class Wald:
     def band(self, level: float, studentize: bool) -> Limits:
         """A band on the working scale, which contains the interval if it is studentised."""
         known = np.count_nonzero(~np.isnan(self.uncertainty.estimate))
-        if known <= 1 and (studentize or isinstance(self.uncertainty, Gaussian)):
+        if known <= 1 and (studentize or self.uncertainty.exact):
             return self.interval(level)
         transformed = self._transformed(logit=studentize)
         working = self._working(transformed)
-        lower, upper = (
-            self._back(limit, transformed) for limit in band(working, level, studentize)
-        )
+        lower, upper = (self._back(limit, transformed) for limit in working.band(level, studentize))
         if studentize:
             low, high = self.interval(level)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
@@ -85,9 +84,7 @@ class Wald:
             spread = np.sqrt((np.nan_to_num(deviations) ** 2).mean(axis=0))
             size = borrowing(np.where(spread > 1e-6 * size, spread, 0.0))
         departure[np.abs(departure) < rounding[used]] = 0.0
-        exact = (
-            isinstance(uncertainty, Gaussian) and used.sum() == 1 and uncertainty.se[used][0] > 0
-        )
+        exact = uncertainty.exact and used.sum() == 1 and uncertainty.se[used][0] > 0
 
         def sup(values: FloatArray) -> FloatArray:
             against = {"nonnegative": -values, "nonpositive": values}.get(
@@ -109,28 +106,18 @@ class Wald:
         tested = self._tested(null, together=False)
         distance = np.abs(tested.estimate)
         distance[distance < 1e-12 * np.abs(self.uncertainty.estimate)] = 0.0
-        if isinstance(tested, Gaussian):
-            with np.errstate(all="ignore"):
-                found = np.where(distance == 0, 1.0, 2 * special.ndtr(-distance / tested.se))
-        else:
-            further = ~(np.abs(tested.deviations) < distance * (1 - 1e-9))
-            found = (1 + further.sum(axis=0)) / (1 + len(further))
-        return np.where(np.isnan(distance), np.nan, found)
+        return np.where(np.isnan(distance), np.nan, tested.pvalues(distance))
 
     def _tested(self, null: float, together: bool = True) -> Uncertainty:
         """The departures from a null value, on the working scale, at the points that can speak."""
         transformed = self._transformed(logit=True) & (self.low < null) & (null < self.high)
         working = self._working(transformed)
         shift = self._to(np.full(len(transformed), null), transformed)
-        if isinstance(working, Gaussian):
-            return evolve(working, estimate=working.estimate - shift)
         # A ratio that is often 0 or undefined would count against every other point.
-        thin = transformed & (
-            np.isnan(working.draws).mean(axis=0) > 0.002 + working.failed / len(working.draws)
-        )
+        thin = transformed & (working.undefined > _OFTEN_UNDEFINED * working.count)
         thin &= together and not (thin | np.isnan(working.estimate)).all()
-        estimate = np.where(thin, np.nan, working.estimate - shift)
-        return Replicates(estimate, working.draws - shift, working.failed)
+        departure = np.where(thin, np.nan, working.estimate - shift)
+        return working.recentred(departure, np.zeros(len(departure)))
 
     def _transformed(self, logit: bool) -> BoolArray:
         """The points that are on the log or the logit scale."""
@@ -143,34 +130,15 @@ class Wald:
         estimate = np.where(
             np.isinf(self.least), np.nan, self.uncertainty.estimate.clip(self.low, self.high)
         )
-        least = np.where(np.isinf(self.least), 0.0, self.least)
-        if isinstance(self.uncertainty, Gaussian):
-            covariance = self.uncertainty.covariance + np.outer(least, least)
-            return evolve(self.uncertainty, estimate=estimate, covariance=covariance)
-        draws, count = self.uncertainty.draws, len(self.uncertainty.draws)
-        if least.any() or not np.array_equal(estimate, self.uncertainty.estimate, equal_nan=True):
-            normal = np.random.default_rng(0).permutation(
-                special.ndtri((np.arange(count) + 0.5) / count)
-            )
-            draws = draws + (estimate - self.uncertainty.estimate) + np.outer(normal, least)
-        return Replicates(estimate, draws, self.uncertainty.failed)
+        return self.uncertainty.recentred(estimate, np.where(np.isinf(self.least), 0.0, self.least))
 
     def _working(self, transformed: BoolArray) -> Uncertainty:
         plain = self._plain()
         if not transformed.any():
             return plain
-        estimate, slope = (
-            self._to(plain.estimate, transformed),
-            self._slope(plain.estimate, transformed),
-        )
-        if isinstance(plain, Gaussian):
-            return evolve(
-                plain, estimate=estimate, covariance=plain.covariance * np.outer(slope, slope)
-            )
         # A probability's draws often touch a bound, so they are carried over along the tangent.
-        logs = transformed & (self.high == np.inf)
-        draws = np.where(logs, self._to(plain.draws, logs), estimate + plain.deviations * slope)
-        return Replicates(estimate, np.where(np.isinf(draws), np.nan, draws), plain.failed)
+        slope, logs = self._slope(plain.estimate, transformed), transformed & (self.high == np.inf)
+        return plain.transformed(lambda values: self._to(values, transformed), slope, logs)
 
     def _to(self, values: FloatArray, transformed: BoolArray) -> FloatArray:
         with np.errstate(all="ignore"):

@@ -59,7 +59,7 @@ class Logistic:
 
 
 @frozen
-class Normal:
+class StandardNormal:
     def probability(self, eta: FloatArray) -> FloatArray:
         return special.ndtr(eta)
 
@@ -236,7 +236,7 @@ class Probit:
     gives = np.ndarray
 
     def __call__(self, sample: Sample, /) -> FloatArray:
-        return sample.once(_linear, Normal()).scores(sample)
+        return sample.once(_linear, StandardNormal()).scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
-        return sample.once(_linear, Normal()).pullback(sample)
+        return sample.once(_linear, StandardNormal()).pullback(sample)

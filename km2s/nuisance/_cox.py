@@ -86,6 +86,7 @@ class Fitting:
         fit, runs = self._fit(sample)
 
         def back(gradient: tuple[tuple[FloatArray, ...] | None, FloatArray, FloatArray]) -> object:
+            # A jump is part of the baseline at every later time.
             in_jumps = [
                 tail_sums(np.bincount(passed, g[:, 0], len(risk.risk) + 1).astype(np.float64))[1:]
                 for risk, passed, g in zip(fit.risks, runs, gradient[0] or (), strict=False)
@@ -107,7 +108,11 @@ class Fitting:
 
 @frozen(eq=False, slots=False)
 class Model:
-    """What the observed sample and its replicates share."""
+    """What the observed sample and its replicates share.
+
+    The coefficients are those of an orthonormal `basis` of the covariates, so that their units and
+    any that are redundant do not matter. `to_columns` leads back to the covariates' own.
+    """
 
     observed: Sample
     failure: str
@@ -130,7 +135,7 @@ class Model:
         return Model(sample, _FAILURES[ending == "censoring"], sets, basis, to_columns, ridge)
 
     def fit(self, sample: Sample) -> "Fit":
-        """Under this sample's case weights. A replicate starts from the observed fit."""
+        """The fit under this sample's case weights. A replicate starts from the observed fit."""
         if sample.is_observed:
             return self._observed
         counts, start = self._counts(sample), self._observed
@@ -172,8 +177,8 @@ class Fit:
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
         """The penalised log likelihood, its gradient and the information."""
-        ridge, pull = self.model.ridge, self.model.ridge @ self.coefficients
-        parts = [(-pull.dot(self.coefficients) / 2, -pull, ridge)]
+        ridge, shrinkage = self.model.ridge, self.model.ridge @ self.coefficients
+        parts = [(-shrinkage.dot(self.coefficients) / 2, -shrinkage, ridge)]
         values, gradients, informations = zip(
             *parts, *(risk.likelihood() for risk in self.risks), strict=True
         )
@@ -198,12 +203,18 @@ class Fit:
     def pullback(
         self, in_own: FloatArray | None, in_ratio: FloatArray | None, in_jumps: list[FloatArray]
     ) -> FloatArray:
-        """Gradients in `own`, `ratio` and each baseline's jumps, as one in the case weights."""
+        """Gradients in `own`, `ratio` and each baseline's jumps, as one in the case weights.
+
+        A weight acts in two ways. With the coefficients β held, it moves the baseline's jumps: see
+        `Risk.pullback`. And it moves β, by I⁻¹ times the row's score residual, where I is the
+        information (Lin and Wei 1989). So all that depends on β is gathered into one gradient g,
+        and the residuals are found once, in the direction I⁻¹g.
+        """
         result, basis = np.zeros(len(self.sample)), self.model.basis
         in_beta = np.zeros(len(basis)) if in_ratio is None else basis @ (in_ratio * self.ratio)
         for i, risk in enumerate(self.risks):
             sets, ahead = risk.sets, in_jumps[i] if in_jumps else np.zeros(len(risk.risk))
-            if in_own is not None:
+            if in_own is not None:  # A jump adds to the hazard of every row that outlasts it.
                 exposed = in_own.take(sets.cell.rows) * risk.ratio
                 ahead = ahead + np.append(tail_sums(exposed), 0.0)[sets.ends]
                 in_beta += sets.x @ (exposed * running(risk.jumps, sets.passed))
@@ -212,6 +223,7 @@ class Fit:
                 in_beta += through_baseline
         for risk in self.risks if in_beta.any() else ():
             result[risk.sets.cell.rows] += risk.residuals(self.inverse @ in_beta)
+        # The model is fitted to weights that add up to 1.
         result -= self.sample.mean(result)
         result /= self.sample.total
         return result

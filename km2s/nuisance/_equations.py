@@ -13,6 +13,7 @@ from km2s.core import (
     Estimand,
     FloatArray,
     IdentificationError,
+    Integrand,
     PluginError,
     Pullback,
     Sample,
@@ -21,6 +22,11 @@ from km2s.core import (
 from km2s.nuisance._fitting import refine
 
 _MOVE = 1e-5  # How far a finite difference moves ψ, relative to its size.
+_RESIDUAL = 1e-8  # At a root the mean of ψ is within this share of its size, or is rounding.
+_SINGULAR = 1e-8  # The least singular value of a Jacobian whose rows and columns are scaled to 1.
+# Along a path of 24 steps, a row jumps if its step changes at once by this share of all that it
+# travels, and by this share of the size of ψ.
+_SUDDEN, _SIZEABLE = 0.7, 0.1
 
 
 @overload
@@ -38,7 +44,8 @@ def solve(psi: Callable[[Sample, Any], ArrayLike], start: ArrayLike) -> Estimand
     Parameters
     ----------
     psi : callable
-        ``psi(sample, theta)`` has shape (n, k). It is smooth in θ, and does not read the weights.
+        ``psi(sample, theta)`` has shape (n, k). It is smooth in θ, each row of it depends on that
+        row alone, and it does not read the weights.
     start : float or array, shape (k,)
         Where the search begins. If it is a number, so is θ, and ψ may have shape (n,).
 
@@ -68,8 +75,11 @@ class _Root:
     def __call__(self, sample: Sample, /) -> float | FloatArray:
         return self._shaped(self._root(sample))
 
+    def row_function(self, sample: Sample, /) -> tuple[Integrand[Any], Sample, object]:
+        return self.psi, sample, self(sample)
+
     def pullback(self, sample: Sample, /) -> Pullback:
-        """The implicit function theorem: a row moves θ by −J⁻¹ψ."""
+        """By the implicit function theorem a row moves θ by −J⁻¹ψ, with J the mean of ∂ψ/∂θ."""
         root = self._root(sample)
         rows, near = self._rows(sample, root), self._jacobian(sample, root)
         other = sample.replicate(np.linspace(1.0, 2.0, len(sample)))
@@ -86,7 +96,7 @@ class _Root:
     def _jumps(self, sample: Sample, root: FloatArray) -> bool:
         """Whether some row's ψ changes mostly at one stroke, within three errors of the root."""
         reach = 3 * sample.once(self._observed)[2] / np.sqrt(len(sample))
-        least = 0.1 * _sizes(sample, self._rows(sample, root))
+        least = _SIZEABLE * _sizes(sample, self._rows(sample, root))
         for way in np.diag(reach):
             path = (self._rows(sample, root + t * way) for t in np.linspace(-1, 1, 25))
             steps = (after - before for before, after in pairwise(path))
@@ -96,7 +106,7 @@ class _Root:
                     np.fmax(bend, np.abs(after - before)),
                     travel + np.abs(after + before) / 2,
                 )
-            if ((bend > least) & (bend > 0.7 * travel)).any():
+            if ((bend > least) & (bend > _SUDDEN * travel)).any():
                 return True
         return False
 
@@ -151,14 +161,14 @@ class _Root:
         ).x
         scale = _sizes(sample, self._rows(sample, theta))
         jacobian, left = self._jacobian(sample, theta), np.abs(self._mean(sample, theta))
-        if not (left <= 1e-8 * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
+        if not (left <= _RESIDUAL * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
             raise IdentificationError(
                 f"No root of {name_of(self.psi)} was found. Try another start. If there is none, "
                 "the equations ask too much of these data."
             )
         balanced = jacobian / scale[:, None]
         balanced /= np.abs(balanced).max(axis=0) + 1e-300
-        if not (np.isfinite(balanced).all() and np.linalg.svd(balanced)[1].min() > 1e-8):
+        if not (np.isfinite(balanced).all() and np.linalg.svd(balanced)[1].min() > _SINGULAR):
             raise IdentificationError(
                 f"The Jacobian of {name_of(self.psi)} is singular, so the equations do not pin "
                 "theta down. Look for a redundant equation, or one that is a step function of "

@@ -83,6 +83,7 @@ class Classifier:
     """
 
     estimator: Learner = field()
+    kind = "classifier"
     gives = np.ndarray
 
     @estimator.validator

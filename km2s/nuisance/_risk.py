@@ -8,6 +8,8 @@ from attrs import frozen
 from km2s.core import Cell, FloatArray, IntArray, Sample, tail_sums
 from km2s.nuisance._hazards import Ending, marks
 
+_LARGEST = 300.0  # The exponential of this, and its square, are still floats.
+
 
 @frozen(eq=False, slots=False)
 class RiskSets:
@@ -121,7 +123,13 @@ class Risk:
 
     @cached_property
     def jumps(self) -> FloatArray:
-        """Of the baseline: −log(1 − share lost) / mean ratio, which makes it Kaplan-Meier's."""
+        """The rise of the baseline's cumulative hazard in each run.
+
+            jump = log(left / after) · left / risk = −log(1 − share lost) / mean ratio
+
+        Breslow's jump, lost / risk, is this to first order. With the logarithm, a model with no
+        covariates gives exactly the Kaplan-Meier curve, ties included.
+        """
         counts = self.counts
         jumps: FloatArray = np.log1p(counts.lost / counts.after) * counts.left / self.risk
         return jumps
@@ -133,7 +141,7 @@ class Risk:
         return hazard
 
     def gradient(self) -> FloatArray:
-        """Of the log likelihood."""
+        """The gradient of the log likelihood: Σ x·(weight that ends − weight expected to)."""
         gradient: FloatArray = self.sets.x.dot(self.counts.counted - self.exposure())
         return gradient
 
@@ -147,7 +155,12 @@ class Risk:
         )
 
     def residuals(self, direction: FloatArray) -> FloatArray:
-        """The derivative of direction·gradient in each row's case weight. Directions may stack."""
+        """The derivative of direction·gradient in each row's case weight. Directions may stack.
+
+        That is the row's score residual (Lin and Wei 1989), with x̄ the `centre` of a run:
+
+            ends·(x − x̄ of its own run) − ratio·Σ (x − x̄)·lost / risk,  over its runs at risk
+        """
         x, centre, begun = direction @ self.sets.x, direction @ self.centre, self.sets.begun
         hazard = self.counts.lost / self.risk
         own = self.sets.marked * np.append(0.0, self.counts.lost > 0)[begun]
@@ -159,7 +172,12 @@ class Risk:
         return residuals
 
     def pullback(self, in_jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """A gradient in the jumps, as one in the cell's weights and one in the coefficients."""
+        """A gradient in the jumps, as one in the cell's weights and one in the coefficients.
+
+        The three terms are the derivatives of log(left / after)·left / risk. A row's weight is in
+        `left`, and times its ratio in `risk`, for each run in which it was at risk. It is in
+        `after` for each that it outlasted. The coefficients move `risk` alone, by risk·x̄.
+        """
         sets, counts, ahead = self.sets, self.counts, in_jumps * (self.counts.lost > 0)
         in_weights = (
             running(ahead * (1 + np.log1p(counts.lost / counts.after)) / self.risk, sets.begun)
@@ -172,7 +190,7 @@ class Risk:
 def index(coefficients: FloatArray, x: FloatArray) -> FloatArray:
     """x'β, kept where its exponential is a number."""
     eta: FloatArray = coefficients.dot(x)
-    return eta if np.maximum.reduce(np.abs(eta)) < 300 else eta.clip(-300.0, 300.0)
+    return eta if np.maximum.reduce(np.abs(eta)) < _LARGEST else eta.clip(-_LARGEST, _LARGEST)
 
 
 def running(by_run: FloatArray, count: IntArray) -> FloatArray:

@@ -4,7 +4,6 @@
 """
 
 from km2s.results._axes import GREY, axes, legend, letters, plain, style
-from km2s.results._course import Course
 from km2s.results._header import header
 from km2s.results._printout import Columns, Printout
 from km2s.results._result import AnyResult, Result
@@ -12,16 +11,17 @@ from km2s.results._results import Results, unidentified
 from km2s.results._storage import pack, unpack
 from km2s.results._tables import Table, table
 from km2s.results._tidy import to_frame
+from km2s.results._timeline import Timeline
 
 __all__ = [
     "GREY",
     "AnyResult",
     "Columns",
-    "Course",
     "Printout",
     "Result",
     "Results",
     "Table",
+    "Timeline",
     "axes",
     "header",
     "legend",

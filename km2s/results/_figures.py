@@ -20,8 +20,8 @@ from km2s.results._axes import (
     span,
     style,
 )
-from km2s.results._course import Course
 from km2s.results._printout import with_interval
+from km2s.results._timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ class Series:
     values: FloatArray
     interval: Limits | None
     band: Limits | None
-    course: Course | None
+    timeline: Timeline | None
     dense: bool | None
 
 
@@ -70,7 +70,7 @@ class Figure:
         shown = shown or ("band" if several else "both")
         if shown not in get_args(Shown):
             raise DataError(f"limits is one of {get_args(Shown)}; got {shown!r}.")
-        counted = [arm for arm in self.arms if arm.course and arm.course.at_risk is not None]
+        counted = [arm for arm in self.arms if arm.timeline and arm.timeline.at_risk is not None]
         if at_risk is not False and (self.index is None or not counted):
             raise DataError("Numbers at risk go under a curve in time, such as that of Survival().")
         if self.index is None:
@@ -84,7 +84,7 @@ class Figure:
                 if at_risk is True
                 else np.array(at_risk, float, ndmin=1)
             )
-            rows = [(a.name, a.code, a.course.counts(times)) for a in counted if a.course]
+            rows = [(a.name, a.code, a.timeline.counts(times)) for a in counted if a.timeline]
             numbers_at_risk(ax, times, rows)
         return ax
 
@@ -184,11 +184,11 @@ def _line(one: Series, index: FloatArray, dense: bool) -> tuple[FloatArray, Floa
         np.where(np.isnan(one.values), np.nan, index)[index.argsort()],
         one.values[index.argsort()],
     )
-    if not dense or one.course is None or one.course.values is None:
+    if not dense or one.timeline is None or one.timeline.values is None:
         return x, y
-    before, last = one.course.times < np.nanmax(x), np.nanargmax(x)
-    return np.append(one.course.times[before], x[last]), np.append(
-        one.course.values[before], y[last]
+    before, last = one.timeline.times < np.nanmax(x), np.nanargmax(x)
+    return np.append(one.timeline.times[before], x[last]), np.append(
+        one.timeline.values[before], y[last]
     )
 
 

@@ -5,7 +5,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
-from attrs import Factory, evolve, frozen
+from attrs import Factory, evolve, field, frozen
 
 from km2s.core import (
     BoolArray,
@@ -19,7 +19,6 @@ from km2s.core import (
 from km2s.frames import Frame
 from km2s.inference import (
     Confidence,
-    Gaussian,
     Hypothesis,
     Inverted,
     Limits,
@@ -29,15 +28,14 @@ from km2s.inference import (
     Uncertainty,
     Wald,
     claim_of,
-    difference,
     sup_test,
 )
-from km2s.results._course import Course
 from km2s.results._figures import AtRisk, Figure, Series, Shown
 from km2s.results._header import common_lines
 from km2s.results._plugin import Line, Tabular
 from km2s.results._printout import Printout
 from km2s.results._tidy import to_frame
+from km2s.results._timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +86,7 @@ class Result(Tabular, Generic[V]):
     _functional: str = ""
     _contrast: str = ""
     _code: int = 1
-    _course: Course | None = None
+    _timeline: Timeline | None = field(default=None, alias="course")  # The name that is stored.
     _firsts: IntArray | None = None
     _scale: Scale = Factory(lambda self: Scale.open(len(self._values)), takes_self=True)
     _confidence: Confidence | None = None  # Results stored in formats 1 and 2 have none.
@@ -132,7 +130,7 @@ class Result(Tabular, Generic[V]):
         value is that of one spell. Multiply by the total
         weight, which is n by default, for the influence function as textbooks scale it.
         """
-        if not isinstance(self._uncertainty, Gaussian) or self._uncertainty.influence is None:
+        if not isinstance(self._uncertainty, Uncertainty) or self._uncertainty.influence is None:
             raise Km2sError("Influence values need inference=km2s.Analytic(keep_influence=True).")
         values = np.zeros((len(self._kept), len(self._values)))
         values[self._kept] = self._uncertainty.influence.T[
@@ -235,7 +233,7 @@ class Result(Tabular, Generic[V]):
             confidence = self._confidence.minus(other._confidence, self._without_control(other))
         uncertainty = confidence.pivot if confidence else None
         if self._uncertainty and not (self._is_own_pivot and other._is_own_pivot):
-            uncertainty = difference(self._sampling(""), other._sampling(""))
+            uncertainty = self._sampling("").minus(other._sampling(""))
         return evolve(
             self,
             name=name,
@@ -309,10 +307,11 @@ class Result(Tabular, Generic[V]):
     def _warn_if_beyond_replicates(self, level: float) -> None:
         """Too few for 95% is in the notes already."""
         needed = round(2 / (1 - level)) - 1
+        found = self._uncertainty
         if (
-            isinstance(self._uncertainty, Replicates)
+            isinstance(found, Uncertainty)
             and level > 0.95
-            and len(self._uncertainty.draws) < needed
+            and found.least_pvalue > 1 / (needed + 1)
         ):
             warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
 
@@ -352,15 +351,16 @@ class Result(Tabular, Generic[V]):
 
     def _series(self, level: float) -> Series:
         dense, known = None, ~np.isnan(self._values)
-        parts = [p for p in self._arms or (self,) if p._course and p._course.values is not None]
+        parts = [p for p in self._arms or (self,) if p._timeline and p._timeline.values is not None]
         if self.index is not None and parts and parts[0]._values.shape == known.shape:
             order = np.flatnonzero(known)[self.index[known].argsort()]
             dense = len(order) > 2 and all(
-                p._course is not None and p._course.is_held_by(self.index[order], p._values[order])
+                p._timeline is not None
+                and p._timeline.is_held_by(self.index[order], p._values[order])
                 for p in parts
             )
         limits = self._limits(_checked(level))
-        return Series(self.name, self._code, self._values, *limits, self._course, dense)
+        return Series(self.name, self._code, self._values, *limits, self._timeline, dense)
 
     def _figure(self, series: Sequence[Series], arms: "Sequence[AnyResult]") -> Figure:
         names = {
@@ -378,7 +378,7 @@ class Result(Tabular, Generic[V]):
             null=self._null,
             log=self._null == 1 and bool(positive.all()),
             series=series,
-            arms=[Series(a.name, a._code, a._values, None, None, a._course, None) for a in arms],
+            arms=[Series(a.name, a._code, a._values, None, None, a._timeline, None) for a in arms],
         )
 
     def _tidy(self, level: float) -> dict[str, FloatArray | list[str]]:

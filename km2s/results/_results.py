@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 
 from km2s.core import DataError, FloatArray, IdentificationWarning, warn
 from km2s.frames import Frame
-from km2s.inference import Confidence, Hypothesis, Scale, TestResult, blank, joined
+from km2s.inference import Confidence, Hypothesis, Scale, TestResult
 from km2s.results._figures import AtRisk, Shown
 from km2s.results._header import common_lines
 from km2s.results._plugin import Line, Tabular
@@ -223,7 +223,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         if confidence and all(member._is_own_pivot for member in members):
             uncertainty = confidence.pivot
         elif self._first._uncertainty is not None:
-            uncertainty = joined([member._sampling("") for member in members])
+            uncertainty = self._first._sampling("").joined([m._sampling("") for m in members[1:]])
         return evolve(
             self._first,
             values=values,
@@ -264,7 +264,7 @@ def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResu
         name=name,
         title=title,
         values=like._values * np.nan,
-        uncertainty=like._uncertainty and blank(like._sampling("")),
+        uncertainty=like._uncertainty and like._sampling("").blank(),
         confidence=like._confidence and like._confidence.blank(),
         scale=Scale.open(len(like._values)),
         notes=(reason,),

@@ -3,7 +3,7 @@
 | Format | Holds |
 |---|---|
 | 1 | A `Result`. |
-| 2 | A `Result` or `Results`, with ranges and courses. An array used twice is written once. |
+| 2 | A `Result` or `Results`, with ranges and timelines. An array used twice is written once. |
 | 3 | The same, with the rule for its limits. A result without one has those of `Wald`. |
 
 A field that a format lacks takes its default. For any other change raise FORMAT, migrate the older
@@ -17,9 +17,9 @@ import numpy as np
 
 from km2s.core import Km2sError
 from km2s.inference import RULES, Confidence, Gaussian, Inverted, Replicates, Scale
-from km2s.results._course import Course
 from km2s.results._result import Result
 from km2s.results._results import Results
+from km2s.results._timeline import Timeline
 
 FORMAT = 3
 _KINDS: dict[str, type] = {
@@ -29,7 +29,7 @@ _KINDS: dict[str, type] = {
     "gaussian": Gaussian,
     "inverted": Inverted,
     "scale": Scale,
-    "course": Course,
+    "course": Timeline,
     "confidence": Confidence,
     **RULES,
 }

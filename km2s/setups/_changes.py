@@ -6,7 +6,7 @@ import numpy as np
 
 from km2s.core import Censoring, Distribution, Estimand, KaplanMeier, gather, kaplan_meier, silenced
 from km2s.functionals import Counterfactual
-from km2s.setups._setup import Setup, Table
+from km2s.setups._setup import Columns, Setup
 
 
 def changes_in_changes(
@@ -33,7 +33,7 @@ def changes_in_changes(
     )
 
 
-def _support(cells: tuple[Distribution, Distribution, Distribution]) -> Table:
+def _support(cells: tuple[Distribution, Distribution, Distribution]) -> Columns:
     """The range of each cell that the counterfactual draws on, and its largest tie."""
     controls = cells[1].support
     low, high = controls.min(initial=np.inf), controls.max(initial=-np.inf)
@@ -48,7 +48,7 @@ def _support(cells: tuple[Distribution, Distribution, Distribution]) -> Table:
     }
 
 
-def _ties(cells: tuple[Distribution, Distribution, Distribution]) -> Table:
+def _ties(cells: tuple[Distribution, Distribution, Distribution]) -> Columns:
     """How far apart the two bounds on the counterfactual lie."""
     with silenced():
         gap = (

@@ -15,7 +15,7 @@ from km2s.core import (
     warn,
 )
 from km2s.inference import standard_error
-from km2s.setups._setup import Table
+from km2s.setups._setup import Columns
 
 _WEAK_F = 10.0
 
@@ -42,7 +42,7 @@ def _strength(sample: Sample, e: FloatArray) -> tuple[float, float, float]:
     return value, se, (value / se) ** 2 if se > 1e-12 else math.inf if abs(value) > 1e-9 else 0.0
 
 
-def first_stage(given: tuple[Sample, FloatArray]) -> Table:
+def first_stage(given: tuple[Sample, FloatArray]) -> Columns:
     """The shares of the three kinds of subject, and the strength of the instrument."""
     share, se, f = _strength(*given)
     return {

@@ -20,7 +20,7 @@ from km2s.core import (
     sample_mean,
 )
 from km2s.estimators import Arm, Estimator, TwoStep
-from km2s.nuisance import Classifier, Logit, scores
+from km2s.nuisance import Logit, scores
 from km2s.setups._balancing import Balancing
 from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
 from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
@@ -42,7 +42,7 @@ def instrumental(
     score = first_step_of(estimator, propensity)
     e = scores(score, of="instrument")
     weight = SAMPLE.pair(e) >> Balancing("instrument", "all")
-    model = propensity if isinstance(propensity, Classifier) else Logit()
+    model = propensity if Parts.of(propensity).kind == "classifier" else Logit()
     take_up = [first_step_of(estimator, _TakeUp(model, z)) for z in (0, 1)]
 
     designs = [

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
-from attrs import evolve, field, frozen
+from attrs import field, frozen
 
 from km2s.core import (
     SAMPLE,
@@ -16,13 +16,14 @@ from km2s.core import (
     name_of,
     sample_mean,
 )
-from km2s.estimators import Arm, DoublyRobust, Estimator, TwoStep
+from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.setups._balancing import Balancing, Target
 
-Table: TypeAlias = Mapping[str, Sequence[object]]
+Columns: TypeAlias = Mapping[str, Sequence[object]]
 """Columns by name, all of one length."""
 
-Part: TypeAlias = tuple[Estimand[Distribution], Estimand[float]]
+Subpopulation: TypeAlias = tuple[Estimand[Distribution], Estimand[float]]
+"""An arm's distribution among some rows, and their share of the population."""
 
 
 @frozen(eq=False)
@@ -92,9 +93,9 @@ class Setup:
     acronyms: Mapping[str, str] = field(factory=dict)
     facts: Mapping[str, Estimand[float]] = field(factory=dict)
     weighting: Weighting | None = None
-    tables: Mapping[str, Estimand[Table]] = field(factory=dict)
+    tables: Mapping[str, Estimand[Columns]] = field(factory=dict)
     arms: Sequence[Estimand[Distribution]] = ()
-    among: Callable[[Estimand[FloatArray]], Sequence[Part]] | None = None
+    among: Callable[[Estimand[FloatArray]], Sequence[Subpopulation]] | None = None
 
     def __attrs_post_init__(self) -> None:
         for arm in (self.treated, self.control):
@@ -119,18 +120,40 @@ def first_step_of(estimator: Estimator, nuisance: Nuisance[FloatArray]) -> Nuisa
 
 def estimated_by(estimator: Estimator) -> str:
     """The end of a setup's name."""
-    return "" if isinstance(estimator, TwoStep) else f"; {name_of(estimator)}"
+    return "" if name_of(estimator) == TwoStep.label else f"; {name_of(estimator)}"
 
 
 def among(
     estimator: Estimator, treated: Arm, control: Arm, inside: Estimand[FloatArray]
-) -> list[Part]:
-    """`Setup.among` for a weighting design: the rows outside get no weight."""
+) -> list[Subpopulation]:
+    """`Setup.among` for a weighting design: the rows outside get no weight.
+
+    The share is the estimator's own denominator, so that distribution × share has none, and is
+    well behaved where few rows are inside. That is the arm's population if the estimator asks for
+    it, and otherwise the mean weight.
+    """
     weight, parts = treated.weight * inside, []
     for whole in (treated, control):
         gaps = {codes: gap * inside for codes, gap in whole.gaps.items()}
-        arm = evolve(whole, weight=weight, gaps=gaps)
-        # The estimator's own denominator, so that the product of the two has none.
-        modelled = isinstance(estimator, DoublyRobust) or estimator == TwoStep(normalize=False)
-        parts.append((estimator(arm), arm.population if modelled else sample_mean(arm, weight)))
+        arm = _Watched(
+            cells=whole.cells,
+            signs=whole.signs,
+            weight=weight,
+            censoring=whole.censoring,
+            gaps=gaps,
+        )
+        f = estimator(arm)
+        parts.append((f, arm.asked[0] if arm.asked else sample_mean(arm, weight)))
     return parts
+
+
+@frozen(eq=False, kw_only=True)
+class _Watched(Arm):
+    """An arm that notes whether its `population` was asked for."""
+
+    asked: list[Estimand[float]] = field(factory=list)
+
+    @property
+    def population(self) -> Estimand[float]:
+        self.asked.append(super().population)
+        return self.asked[-1]

@@ -11,7 +11,7 @@ from km2s.inference import Bootstrap, Inference
 from km2s.results import AnyResult, Result, Results
 from km2s.study._output import Output
 from km2s.study._run import Request, Seed, run
-from km2s.study._warnings import quietly
+from km2s.study._warnings import warning_once
 
 
 @frozen(eq=False, repr=False)
@@ -103,7 +103,7 @@ class Dataset:
             for key, member in members.items()
         ]
         joint = isinstance(estimand, Stack)
-        with quietly():
+        with warning_once():
             results = run(requests, self.sample, self._origin, inference, rng, joint=joint)
         return (
             Results(dict(zip(members, results, strict=True)), name, "term") if joint else results[0]

@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 from km2s.core import Distribution, Parts, PostMap, Sample, name_of
 from km2s.core.engine import flatten
 from km2s.frames import arm_names
-from km2s.functionals import Difference, Ratio
 from km2s.setups import Setup
 from km2s.study._output import Output
 from km2s.study._run import Request
@@ -26,7 +25,7 @@ def effect_of(
         label = label.replace("survival", "1 − cumulative incidence")
     if setup.arms and "treatment" in sample.levels:
         names = [arm_names(sample)[i] for i in (code, 0)]
-    check = Output(label, as_it_is=not isinstance(contrast, Difference | Ratio))
+    check = Output(label, as_it_is=True)
     treated, control = (
         Request(
             arm >> functional >> check,
@@ -39,7 +38,7 @@ def effect_of(
         )
         for name, arm, own in zip(names, (setup.treated, setup.control), (code, 0), strict=True)
     )
-    if isinstance(contrast, Difference):
+    if subtracts := Parts.of(contrast).kind == "difference":
         steps = flatten([functional]).steps
         acronym = setup.acronyms.get(Parts.of(steps[-1].piece).kind) if steps else None
         quantity, order = f"difference in {label}", " minus ".join(names)
@@ -47,12 +46,12 @@ def effect_of(
         acronym, quantity, order = None, f"{name_of(contrast)} of {label}", " to ".join(names)
     title = f"{acronym}: {quantity}" if acronym else quantity[0].upper() + quantity[1:]
     return Request(
-        treated.estimand.pair(control.estimand) >> contrast >> Output(name_of(contrast)),
+        treated.estimand.pair(control.estimand) >> contrast >> Output(f"The {quantity}"),
         acronym or quantity,
         f"{title}, {order}",
         quantity,
         functional=label,
-        contrast=order if isinstance(contrast, Difference) else f"{name_of(contrast)}, {order}",
+        contrast=order if subtracts else f"{name_of(contrast)}, {order}",
         code=code,
         null=Parts.of(contrast).null,
         arms=(treated, control),

@@ -12,10 +12,8 @@ from km2s.core.engine import Caveat, Masses, Trace, collecting, report
 from km2s.frames import Origin
 from km2s.inference import (
     Confidence,
-    Gaussian,
     Inference,
-    Replicates,
-    Rivals,
+    RivalEstimates,
     Scale,
     Uncertainty,
     advise_on_size,
@@ -24,7 +22,7 @@ from km2s.inference import (
     sampled,
     weak_limits,
 )
-from km2s.results import AnyResult, Course, Result, header
+from km2s.results import AnyResult, Result, Timeline, header
 
 Seed: TypeAlias = (
     int
@@ -79,7 +77,7 @@ def run(
     groups = list(map(range, edges, edges[1:]))
     with collecting():  # Each result reports the caveats that it rests on.
         trace = Trace([output.estimand for output in outputs], sample)
-    rivals = Rivals.of(trace)
+    rivals = RivalEstimates.of(trace)
     with collecting() as caveats:
         found = {} if inference is None else sampled(inference, trace, groups, generator, joint)
     done = _Run(
@@ -102,7 +100,7 @@ def _generator(inference: object, rng: Seed) -> np.random.Generator:
 @frozen(eq=False)
 class _Run:
     trace: Trace
-    rivals: Rivals
+    rivals: RivalEstimates
     origin: Origin
     inference: Inference | None
     found: Mapping[int, tuple[Uncertainty, Confidence]]
@@ -113,7 +111,7 @@ class _Run:
         """The result of a request, whose outputs are its arms and then itself."""
         sample, measure = self._measured(group[-1])
         with collecting() as caveats:
-            values = Trace(request.facts.values(), self.trace.values[0]).outputs
+            values = Trace(request.facts.values(), self.trace.slots[0].sample).outputs
             if self.inference is not None:
                 advise_on_size(sample, measure)
         facts = dict(zip(request.facts, values, strict=True))
@@ -141,18 +139,16 @@ class _Run:
 
     def _measured(self, output: int) -> tuple[Sample, Masses | None]:
         """The sample that an output is about, and its finest correction for censoring."""
-        steps = [self.trace.program.steps[slot - 1] for slot in self.trace.behind(output)[1:]]
-        measures = [(step.piece, step.scope) for step in steps if isinstance(step.piece, Masses)]
-        scopes = {scope for _, scope in measures}
+        history = self.trace.slot_of(output).history()
+        measures = [(slot.piece, slot.sample) for slot in history if isinstance(slot.piece, Masses)]
+        samples = {sample for _, sample in measures}
         finest = max((piece for piece, _ in measures), key=lambda m: len(m.by), default=None)
-        return self.trace.values[scopes.pop() if len(scopes) == 1 else 0], finest
+        return samples.pop() if len(samples) == 1 else self.trace.slots[0].sample, finest
 
     def _method(self, output: int) -> str:
         if output not in self.found:
             return "none"
-        found = self.found[output][0]
-        failed = f", {found.failed:,} failed" if isinstance(found, Replicates) else ""
-        return name_of(self.inference) + failed
+        return name_of(self.inference) + self.found[output][0].remark
 
     def _moved_arms(self, request: Request, output: int) -> list[Caveat]:
         """A note, if a doubt moves an arm though not the effect, since the table shows both."""
@@ -171,14 +167,14 @@ class _Run:
         loud: bool,
     ) -> AnyResult:
         """One output as a result. An arm only notes its caveats, since its effect warns of them."""
-        value = self.trace.outputs[output]
+        slot, value = self.trace.slot_of(output), self.trace.outputs[output]
         uncertainty, confidence = self.found.get(output, (None, None))
         caveats = [*self.origin.caveats, *self.trace.caveats(output), *self.caveats, *more]
         caveats = [evolve(c, advice=False) for c in caveats if uncertainty or not c.advice]
         caveats += gaps_in(value, uncertainty, confidence, any(c.category for c in caveats))
-        scale = Scale.of(self.trace, output)
+        scale = Scale.of(slot)
         caveats += weak_limits(uncertainty, confidence, scale) if uncertainty and confidence else []
-        caveats += beyond_range(self.trace, output)
+        caveats += beyond_range(slot)
         if loud or uncertainty:
             moved = self.rivals.caveats(output, uncertainty.se if uncertainty else None)
             caveats += moved or self._moved_arms(request, output)
@@ -189,7 +185,7 @@ class _Run:
         ]
         report(caveats if loud else [])
         curve = value if isinstance(value, Curve) else None
-        by_row = not isinstance(uncertainty, Gaussian) or uncertainty.influence is not None
+        by_row = uncertainty is None or uncertainty.keeps_rows
         return Result(
             name=request.name,
             title=request.title,
@@ -212,5 +208,5 @@ class _Run:
             functional=request.functional,
             contrast=request.contrast,
             code=request.code,
-            course=None if request.arms else Course.of(self.trace, output, by_row),
+            course=None if request.arms else Timeline.of(slot, by_row),
         )

@@ -19,7 +19,7 @@ from km2s.study._groups import by_arm, by_subgroup
 from km2s.study._heterogeneity import heterogeneity
 from km2s.study._inverted import inverted_quantiles
 from km2s.study._run import Seed, run
-from km2s.study._warnings import quietly
+from km2s.study._warnings import warning_once
 
 
 @frozen(eq=False, repr=False)
@@ -135,7 +135,7 @@ class Study:
         if not isinstance(functionals, Sequence) or not functionals:
             raise DataError("effects takes a list of functionals. For one, use effect.")
         requests = [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals]
-        with quietly():
+        with warning_once():
             return run(requests, self.data.sample, self.data._origin, inference, rng)
 
     def effect_by(
@@ -152,7 +152,7 @@ class Study:
         Everything is fitted again within each subgroup, which has horizons of its own. One that
         identifies nothing is NaN, with a warning. ``results.test("equal")`` tests for interaction.
         """
-        with quietly():
+        with warning_once():
             name = str(subgroup)
             return by_subgroup(self.data, self.setup, name, functional, contrast, inference, rng)
 
@@ -165,7 +165,7 @@ class Study:
         rng: Seed = None,
     ) -> Results:
         """The effect of each arm against the control, keyed by arm, with a joint band."""
-        with quietly():
+        with warning_once():
             return by_arm(self.data, self.setup, functional, contrast, inference, rng)
 
     def test_heterogeneity(
@@ -183,13 +183,14 @@ class Study:
 
         Parameters
         ----------
-        functional : RestrictedMean, CDF, Survival or Mean
-            A grid of over 25 times is thinned to ten.
+        functional : post-map
+            An average over spells, as `RestrictedMean`, `CDF`, `Survival` and `Mean` are, and a
+            quantile is not. A grid of over 25 times is thinned to ten.
         null : {"zero", "constant"}
         inference, rng
             As for `effect`. The bootstrap is slow here, since every point is an effect.
         """
-        with quietly():
+        with warning_once():
             return heterogeneity(self.data, self.setup, functional, null, inference, rng)
 
     def inverted_quantiles(
@@ -214,12 +215,12 @@ class Study:
         """
         if inference is None:
             raise DataError("An inverted band needs km2s.Bootstrap() or km2s.Analytic().")
-        with quietly():
+        with warning_once():
             return inverted_quantiles(self.data, self.setup, levels, inference, rng)
 
     def diagnose(self) -> Diagnostics:
         """What these data can tell you: follow-up, overlap, balance, and the setup's own checks."""
-        with quietly():
+        with warning_once():
             return diagnose(self.data.sample, self.data._origin, self.setup)
 
     def table_one(self) -> Table:
@@ -227,7 +228,7 @@ class Study:
 
         With an instrument, the arms are those of the instrument.
         """
-        with quietly():
+        with warning_once():
             return table_one(self.data.sample, self.data._origin, self.setup.weighting)
 
     def weights(self) -> Frame:
@@ -235,5 +236,5 @@ class Study:
 
         Rows that take no part have NaN. Sampling weights are not multiplied in.
         """
-        with quietly():
+        with warning_once():
             return row_weights(self.data.sample, self.data._origin, self.setup.weighting)

@@ -8,7 +8,7 @@ from km2s.core import DataError, silenced
 from km2s.core.engine import Caveat
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
-from km2s.study._warnings import quietly
+from km2s.study._warnings import warning_once
 
 
 def trimmed(dataset: Dataset, setup: Setup, trim: float | tuple[float, float] | None) -> Dataset:
@@ -19,7 +19,7 @@ def trimmed(dataset: Dataset, setup: Setup, trim: float | tuple[float, float] | 
     pair = isinstance(limits, tuple | list) and len(limits) == 2
     if not (pair and all(isinstance(v, Real) for v in limits) and 0 <= limits[0] < limits[1] <= 1):
         raise DataError(f"trim is a number below 0.5, or a pair such as (0.05, 0.9); got {trim!r}.")
-    with quietly(), silenced():
+    with warning_once(), silenced():
         score = setup.weighting.score(dataset.sample)
     beyond, role = (score < limits[0]) | (score > limits[1]), setup.weighting.role
     outside = np.asarray(beyond.reshape(len(score), -1).any(axis=1))

@@ -14,8 +14,11 @@ _OPEN: ContextVar[tuple[ExitStack, ...]] = ContextVar("open", default=())
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back all warnings inside the block, a plugin's too, and then give each one once."""
+def warning_once() -> Iterator[None]:
+    """Hold back all warnings inside the block, a plugin's too, and then give each one once.
+
+    Nothing is lost, as it is under `km2s.core.silenced`. The block also keeps BLAS to one thread.
+    """
     caught: list[warnings.WarningMessage] = []
     with ExitStack() as stack:
         stack.callback(_OPEN.reset, _OPEN.set((*_OPEN.get(), stack)))

@@ -22,6 +22,7 @@ from km2s.core import SAMPLE
 from km2s.functionals import (
     CDF,
     AverageHazard,
+    Difference,
     Gini,
     InterquantileRange,
     MannWhitney,
@@ -31,7 +32,6 @@ from km2s.functionals import (
     RestrictedMean,
     Variance,
 )
-from km2s.nuisance import Logit
 
 H = 2.0
 
@@ -169,19 +169,17 @@ def searched_median(f):
     return f.support[f.mass.cumsum().searchsorted(0.5)]
 
 
-def mean_below_median(f):
-    median = f.quantile(0.5)
-    return f.integrate(lambda y: y * (y <= median))
+def mass_below_median(f):
+    return f.mass[f.support <= 0.9 * f.quantile(0.5)].sum()
 
 
 @quiet
 @pytest.mark.parametrize(
     ("rough", "n", "tied"),
     [
-        *((g, n, False) for g in (searched_median, mean_below_median) for n in (60, 20_000)),
+        *((g, n, False) for g in (searched_median, mass_below_median) for n in (60, 20_000)),
         (searched_median, 20_000, True),
         (lambda f: restricted_mean(f) - 0.05 * searched_median(f), 20_000, False),
-        (lambda f: f.cdf(restricted_mean(f)), 20_000, False),
     ],
 )
 def test_a_function_that_moves_in_jumps_is_refused(rough, n, tied):
@@ -192,7 +190,7 @@ def test_a_function_that_moves_in_jumps_is_refused(rough, n, tied):
 
 
 @quiet
-def test_kinks_indicators_and_dependent_rows_are_refused():
+def test_kinks_indicators_and_plain_first_steps_are_refused():
     found = study(2000)
     at = (found.setup.treated >> CDF(1))(found.data.sample)
     with pytest.raises(PluginError, match="kink"):
@@ -200,7 +198,6 @@ def test_kinks_indicators_and_dependent_rows_are_refused():
     centre = sample_mean(lambda s, _: s.time, no_nuisance)
     for estimand, cause in (
         (sample_mean(lambda s, h: s.time <= h, centre), "jump"),
-        (sample_mean(lambda s, p: s.time * p / p.mean(), Logit()), "depend on others"),
         (km2s.Estimand.of(lambda s: s.mean(s.time)), "solve"),
         (km2s.Estimand.of(lambda s: s.time.mean()), "solve"),
     ):
@@ -254,14 +251,140 @@ def test_a_search_for_a_root_may_ask_any_number_of_questions():
 
 
 @quiet
-@pytest.mark.parametrize("n", [101, 501])
-def test_a_slope_that_is_local_to_a_few_atoms_is_refused(n):
+@pytest.mark.parametrize(("n", "level"), [(30, 0.5), (101, 0.5), (501, 0.5), (501, 0.05)])
+def test_a_quantile_by_interpolation_is_refused_in_every_sample(n, level):
     def interpolated(f):
-        return np.interp(0.5, f.mass.cumsum(), f.support)
+        return np.interp(level, f.mass.cumsum(), f.support)
 
+    for seed in range(25):
+        with pytest.raises(PluginError, match="has no derivative"):
+            exponential(n, seed).estimate(km2s.kaplan_meier() >> interpolated, inference=Analytic())
+
+
+@quiet
+def test_interpolation_is_refused_beside_an_integral_and_along_a_curve():
+    def mixed(f):
+        return variance(f) / 10 + np.interp(0.5, f.mass.cumsum(), f.support)
+
+    for rough in (mixed, CDF() >> (lambda c: np.interp(0.5, c.values, c.index))):
+        for seed in range(8):
+            with pytest.raises(PluginError, match="has no derivative"):
+                exponential(60, seed).estimate(km2s.kaplan_meier() >> rough, inference=Analytic())
+
+
+@quiet
+def test_an_indicator_in_an_estimating_equation_is_refused():
     def indicator(s, theta):
         return np.column_stack([s.time - theta[0], (s.time <= theta[0]) - theta[1]])
 
-    for estimand in (km2s.kaplan_meier() >> interpolated, km2s.solve(indicator, [1.0, 0.5])):
-        with pytest.raises(PluginError, match="has no derivative"):
-            exponential(n, 0).estimate(estimand, inference=Analytic())
+    with pytest.raises(PluginError, match="has no derivative"):
+        exponential(501, 0).estimate(km2s.solve(indicator, [1.0, 0.5]), inference=Analytic())
+
+
+def mean_below_median(f):
+    median = f.quantile(0.5)
+    return f.integrate(lambda y: y * (y <= median))
+
+
+def rescaled_median(f):
+    return km2s.Distribution(f.support / f.integrate(lambda y: y), f.mass).quantile(0.5)
+
+
+Q = np.log(2)
+# Each with its influence function for a standard exponential time, whose median is Q and whose
+# density is e^−y. They follow from that of the median, −2·1{y ≤ Q}, by the chain rule.
+MOVING = {
+    "poverty rate": (
+        lambda f: f.cdf(0.6 * f.quantile(0.5)),
+        lambda y: (y <= 0.6 * Q) - 0.6 * np.exp(-0.6 * Q) * 2 * (y <= Q),
+    ),
+    "median residual life": (
+        lambda f: f.quantile((1 + f.cdf(0.5)) / 2) - 0.5,
+        lambda y: ((y <= 0.5) / 2 - (y <= 0.5 + Q)) * np.exp(0.5 + Q),
+    ),
+    "mean below the median": (mean_below_median, lambda y: np.minimum(y - Q, 0)),
+    "asked inside the integrand": (
+        lambda f: f.integrate(lambda y: np.where(y > f.quantile(0.5), y, 0)),
+        lambda y: np.maximum(y - Q, 0),
+    ),
+    "share below the mean": (
+        lambda f: f.cdf(f.integrate(lambda y: y)),
+        lambda y: (y <= 1) + y / np.e,
+    ),
+    "deviation about the median": (
+        lambda f: f.integrate(lambda y: np.abs(y - f.quantile(0.5))),
+        lambda y: np.abs(y - Q),
+    ),
+    "restricted inside": (lambda f: Restrict(2)(f).quantile(0.5), lambda y: 2.0 * (y <= Q)),
+    "atoms that move": (rescaled_median, lambda y: 2 * (y <= Q) + Q * y),
+}
+
+
+@quiet
+@pytest.mark.parametrize("name", MOVING)
+def test_a_question_whose_argument_is_estimated_has_the_textbook_error(name):
+    (plain, influence), data = MOVING[name], exponential(20_000, 0)
+    result = data.estimate(km2s.kaplan_meier() >> plain, inference=Analytic())
+    assert result.se == pytest.approx(influence(data.sample.time).std() / np.sqrt(20_000), rel=0.06)
+
+
+@quiet
+def test_the_mean_below_the_median_needs_no_density_however_far_the_times_are_from_zero():
+    time = 1000 + np.random.default_rng(0).exponential(size=201)
+    data = km2s.prepare({"time": time, "event": time > 0}, time="time", event="event")
+    result = data.estimate(km2s.kaplan_meier() >> mean_below_median, inference=Analytic())
+    exact = np.minimum(time - np.median(time), 0).std() / np.sqrt(201)
+    assert result.se == pytest.approx(exact, rel=1e-3)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "smooth",
+    [
+        Restrict(H) >> gini,
+        Restrict(H) >> (lambda f: float(np.cov(f.support, aweights=f.mass))),
+        *(MOVING[name][0] for name in ("poverty rate", "deviation about the median")),
+    ],
+)
+def test_a_smooth_function_is_refused_in_no_sample(smooth):
+    for seed in range(20):
+        found = exponential(60 + 70 * seed, seed)
+        assert found.estimate(km2s.kaplan_meier() >> smooth, inference=Analytic()).se > 0
+
+
+def test_a_cdf_at_an_estimated_time_warns_of_heavy_ties():
+    with pytest.warns(km2s.Km2sWarning, match="heavily tied"):
+        study(3000, tied=True).effect(lambda f: f.cdf(restricted_mean(f)), inference=Analytic())
+
+
+@quiet
+def test_a_pole_within_an_error_is_no_fault():
+    for seed in range(10):  # With no effect, the number needed to treat has one.
+        found = exponential(300, seed).sample
+        trial = study_of(
+            {"time": found.time, "event": found.event, "treatment": np.arange(300) % 2}
+        )
+        plain, built_in = (
+            trial.effect(RestrictedMean(1), contrast=contrast, inference=Analytic())
+            for contrast in (lambda p: 1 / (p[0] - p[1]), 1 / km2s.functional(Difference()))
+        )
+        assert plain.se == pytest.approx(built_in.se, rel=0.01)
+
+
+@quiet
+def test_a_plain_contrast_may_do_arithmetic_on_curves():
+    plain, built_in = (
+        study(500).effect(CDF([1, 2]), contrast=contrast, inference=Analytic())
+        for contrast in (lambda p: 1 + (p[0] - p[1]) / p[1], Ratio())
+    )
+    assert_allclose([plain.estimate, plain.se], [built_in.estimate, built_in.se], rtol=1e-5)
+    with pytest.raises(PluginError, match="same index"):
+        km2s.Curve([1], [1]) - km2s.Curve([2], [1])
+
+
+def test_a_division_by_zero_in_a_replicate_is_a_failure_that_is_counted():
+    event = np.arange(100) < 4
+    trial = study_of({"time": 2.0 - event, "event": event, "treatment": np.arange(100) % 2})
+    with pytest.warns(km2s.IdentificationWarning, match="replicates failed.*divides by zero"):
+        result = trial.effect(CDF(1), contrast=lambda p: p[0] / p[1], rng=0)
+    assert result.failed == pytest.approx(999 * np.exp(-2), rel=0.25)

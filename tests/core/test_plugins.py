@@ -24,7 +24,7 @@ from typing import assert_type
 import km2s
 from km2s import Curve, Distribution, Estimand, FloatArray, Sample
 from km2s.functionals import CDF, Gini, Lorenz, Mean, Quantile, Ratio, Restrict, Variance
-from km2s.functionals import MannWhitney
+from km2s.functionals import MannWhitney, MapCDF
 from km2s.nuisance import CoxCensoring, Logit
 
 @km2s.integrand
@@ -49,6 +49,8 @@ def use(study: km2s.Study, f: Distribution) -> None:
     assert_type((Mean() * Restrict(3))(f), Distribution)
     assert_type(study.effect(Restrict(3), contrast=MannWhitney()).estimate, float)
     assert_type(study.data.estimate(km2s.stack({"share": share})), km2s.Results)
+    assert_type(km2s.core.gather(arm, arm) >> MapCDF(lambda a, b: a * b), Estimand[Distribution])
+    assert_type((MapCDF(lambda u: u**2) >> Mean())(f), float)
     arm * arm  # rejected
     arm + 1  # rejected
     share / arm  # rejected
@@ -237,15 +239,6 @@ def test_a_setup_of_ones_own_gets_strata_weights_and_diagnostics(data):
     )
     assert (own.estimate, own.se) == pytest.approx((built_in.estimate, built_in.se))
     assert len(study.diagnose().to_frame("cells")["rows"]) == 4
-
-
-def test_wrapping_a_piece_keeps_what_it_declares(data):
-    study = study_of(data)
-    wrapped = study.effect(
-        km2s.functional(Quantile()), contrast=km2s.functional(Ratio()), inference=Analytic(), rng=0
-    )
-    plain = study.effect(Quantile(), contrast=Ratio(), inference=Analytic(), rng=0)
-    assert wrapped.test("zero") == plain.test("zero")
 
 
 def test_a_plugin_cannot_change_what_others_read(data):

@@ -12,7 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import km2s
 from km2s import Analytic, Bootstrap, setups, simulate, testing
-from km2s.estimators import DoublyRobust, _steps
+from km2s.estimators import DoublyRobust, _bins
 from km2s.estimators._cross_fitting import folds_of
 from km2s.functionals import CDF, Mean
 from km2s.nuisance import Classifier, Cox, CoxCensoring, SurvivalLearner
@@ -76,7 +76,7 @@ def test_the_grid_moves_no_estimate_by_a_tenth_of_its_error_even_with_wrong_mode
     data = simulate.proportional_hazards(5000, rng=1).data
     options = {"estimator": DoublyRobust(Cox(X)), "covariates": ["x2"]}
     gridded = robust(data, **options).effect(CDF(np.geomspace(0.01, 4, 25)), inference=Analytic())
-    monkeypatch.setattr(_steps, "EXACT_UP_TO", 5000)
+    monkeypatch.setattr(_bins, "EXACT_UP_TO", 5000)
     exact = point(robust(data, **options), CDF(gridded.index))
     assert 0 < np.max(np.abs(gridded.estimate - exact) / gridded.se) < 0.1
 

@@ -21,8 +21,7 @@ from km2s.functionals import (
     Survival,
     Variance,
 )
-from km2s.inference import Draws, Normal
-from km2s.inference._uncertainty import Replicates, band
+from km2s.inference import Draws, Normal, Replicates
 from km2s.nuisance import Kernel, KnownScore, Probit, SeriesLogit
 from km2s.testing import samples
 
@@ -129,7 +128,7 @@ def test_a_few_undefined_draws_widen_the_limits():
     gapped[490:500, 0] = np.nan
     gaps = Replicates(np.zeros(2), gapped, 0)
     assert_array_equal(gaps.interval(0.95), [[-485, -475], [485, 475]])
-    assert band(gaps, 0.95, False)[1][1] == band(whole, 0.95, False)[1][1] + 5
+    assert gaps.band(0.95, False)[1][1] == whole.band(0.95, False)[1][1] + 5
 
 
 @BOTH

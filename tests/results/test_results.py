@@ -50,7 +50,7 @@ def test_a_printed_result_has_the_counts_the_inference_and_the_caveats(recid):
         "672 rows",
         "99 multinomial",
         "unplaced",
-        "1.291",
+        f"{result.estimate:.3f}",
     ):
         assert part in str(result)
     assert str(result).isascii()

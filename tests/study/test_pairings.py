@@ -44,6 +44,8 @@ AXES = {
         "variance": f.Restrict(1.5) >> f.Variance(),
         "hazard": f.AverageHazard(1.5),
         "plain": lambda g: g.cdf(1.0) ** 2,
+        "poverty": lambda g: g.cdf(0.8 * g.quantile(0.3)),
+        "mapped": f.MapCDF(lambda u: u**2) >> f.CDF(1.0),
         "law": f.Restrict(1.5),
     },
     "contrast": {"difference": f.Difference(), "ratio": f.Ratio(), "ranks": f.MannWhitney()},

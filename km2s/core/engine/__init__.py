@@ -9,6 +9,8 @@ from km2s.core.engine.arithmetic import Constant
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.integrals import Masses, Measure, measure_of
 from km2s.core.engine.program import Piece, Program, flatten
+from km2s.core.engine.rowwise import require_row_wise
+from km2s.core.engine.slots import Slot
 from km2s.core.engine.trace import Trace
 
 __all__ = [
@@ -20,10 +22,12 @@ __all__ = [
     "NoDerivative",
     "Piece",
     "Program",
+    "Slot",
     "Trace",
     "collecting",
     "flatten",
     "heard",
     "measure_of",
     "report",
+    "require_row_wise",
 ]

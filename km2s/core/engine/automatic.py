@@ -1,8 +1,8 @@
 """Derivatives of plain numpy code.
 
 The piece's input is taken apart into arrays: numbers, rows, masses, and the answers that its
-distributions gave. Each is moved in turn, by a small part of what it moves in a replicate. The
-result is then checked against the function itself, and refused if that is not smooth.
+distributions gave (see `questions`). Each is moved in turn, by a small part of what it moves in a
+replicate. The result is then checked against the function itself, which is refused if it is rough.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,11 +12,12 @@ from numbers import Real
 import numpy as np
 
 from km2s.core.arrays import FloatArray
-from km2s.core.caveats import note, silenced
+from km2s.core.caveats import note, silenced, warn
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import NoDerivative
-from km2s.core.engine.differences import SHORT, Box, fault, jacobian, slope
+from km2s.core.engine.differences import SHORT, LinearMap, jacobian, row_by_row
+from km2s.core.engine.directions import Direction, as_in_replicates, steepest, tilted
 from km2s.core.engine.leaves import (
     flat_gradient,
     flattened,
@@ -26,13 +27,25 @@ from km2s.core.engine.leaves import (
     refilled,
 )
 from km2s.core.engine.program import Piece
-from km2s.core.engine.questions import Interview
+from km2s.core.engine.questions import Tape
+from km2s.core.engine.rowwise import is_row_wise
+from km2s.core.engine.smoothness import JUMPS, fault
 from km2s.core.errors import IdentificationError
 from km2s.core.parts import name_of
 from km2s.core.protocols import Gradient, Pullback
 from km2s.core.sample import Sample
+from km2s.core.tails import advise_on_ties
 
-_MAX_ENTRIES = 100_000_000
+_MAX_ENTRIES = 100_000_000  # Of a Jacobian, which then takes 800 MB.
+_ROUNDING = 1e-10  # Of an output: its last digits, once divided by the step of a finite difference.
+_LEAST_MASS = 1e-3  # An atom with no mass is probed as if it had this share of the mean mass.
+# A probe moves a mass by under 1% of its size. One that is near 0 starts from this share of that
+# size, so that it stays positive.
+_LIFT = 0.02
+_FAR_TILT, _MOVED = (
+    0.9,
+    1e-8,
+)  # Nearly all that keeps masses positive, and a change beyond rounding.
 
 
 def automatic(
@@ -53,71 +66,86 @@ def automatic(
         if all(leaf is None or isinstance(leaf, Sample) for leaf in leaves_of(given)):
             return lambda gradient: None
         try:
-            linear = _Linearisation(piece, given, output, nearby(), live=False)
+            linear = _Linearisation(piece, given, output, nearby(), only_quantiles=False)
         except NoDerivative:  # Its questions may vary, as those of a search for a root do.
-            linear = _Linearisation(piece, given, output, nearby(), live=True)
+            linear = _Linearisation(piece, given, output, nearby(), only_quantiles=True)
     note(f"The derivative of {name_of(piece)} was found automatically.")
+    if linear.by_row and isinstance(given, tuple):
+        _warn_if_rows_mix(piece, given)
+    for f in linear.tape.smoothed:  # Ties harm a CDF at an estimated time as they do a quantile.
+        advise_on_ties(f.tails, f.mass)
     return linear.pullback
 
 
 class _Linearisation:
-    """A piece's derivative in each of its inputs: the leaves' numbers, and then the answers."""
+    """A piece's derivative in each of its inputs: the leaves' numbers, and last the answers."""
 
     def __init__(
-        self, piece: Piece, given: object, output: object, nearby: Sequence[object], live: bool
-    ):
+        self,
+        piece: Piece,
+        given: object,
+        output: object,
+        nearby: Sequence[object],
+        only_quantiles: bool,
+    ) -> None:
         self.piece, self.given, self.output = piece, given, output
         self.leaves = list(leaves_of(given))
+        self.laws = [i for i, leaf in enumerate(self.leaves) if isinstance(leaf, Distribution)]
+        self.tape = Tape([self.leaves[i] for i in self.laws], only_quantiles)
         self.known = np.isfinite(flattened(output))
-        self.interviews = {
-            i: Interview(leaf, live)
-            for i, leaf in enumerate(self.leaves)
-            if isinstance(leaf, Distribution)
-        }
         rows = {len(leaf) for leaf in self.leaves if isinstance(leaf, Sample)}
         self.by_row = isinstance(output, np.ndarray) and output.shape[:1] in {(n,) for n in rows}
-        self.here = self._run({}, first=True)
-        directions = self._directions(nearby)
-        self.maps = [self._differentiate(i, [d[i] for d in directions[:3]]) for i in directions[0]]
-        lines = [partial(self._along, direction) for direction in directions]
-        claimed = [
-            np.sum([push(d[i]) for i, (push, _) in enumerate(self.maps)], axis=0)
-            for d in directions
-        ]
-        if cause := fault(lines, claimed, self.by_row) or self._flat_but_not_constant(claimed):
+        self.here = self._run({})
+        replicates = as_in_replicates(self.leaves, nearby)
+        changes = zip(*map(self._with_answers, replicates), strict=True)
+        self.maps = [self._differentiate(i, own) for i, own in enumerate(changes)]
+        if cause := self._fault(replicates):
             raise self._refusal(cause)
 
     def pullback(self, gradient: Gradient) -> Gradient:
-        flat = np.where(self.known, flat_gradient(gradient, self.output), 0.0)
-        parts = [pull(flat) for _, pull in self.maps]
-        for (i, interview), in_answers in zip(
-            self.interviews.items(), parts[len(self.leaves) :], strict=True
-        ):
-            parts[i] = parts[i] + interview.backward(in_answers)
+        parts = self._backward(np.where(self.known, flat_gradient(gradient, self.output), 0.0))
         shaped = (
             None if leaf is None or isinstance(leaf, Sample) else part.reshape(np.shape(leaf))[()]
-            for leaf, part in zip(self.leaves, parts, strict=False)
+            for leaf, part in zip(self.leaves, parts, strict=True)
         )
         return rebuilt(self.given, shaped, gradient=True)
 
-    def _run(
-        self, changes: dict[int, FloatArray], first: bool = False, live: bool = False
-    ) -> FloatArray:
-        """The outputs with some inputs changed. Those that are not identified count as 0."""
-        moved = []
-        for i, leaf in enumerate(self.leaves):
-            values = numbers_of(leaf) + changes[i] if i in changes else numbers_of(leaf)
-            if interview := self.interviews.get(i):
-                place = len(self.leaves) + list(self.interviews).index(i)
-                offsets = changes.get(place, np.zeros(len(interview.answers)))
-                moved.append(interview.subject(values, None if first else offsets, live))
-            else:
-                moved.append(refilled(leaf, values) if i in changes else leaf)
+    def _forward(self, direction: Direction) -> FloatArray:
+        """The change in the outputs that the derivative claims."""
+        pairs = zip(self.maps, self._with_answers(direction), strict=True)
+        total: FloatArray = np.sum([forward(change) for (forward, _), change in pairs], axis=0)
+        return total
+
+    def _backward(self, gradient: FloatArray) -> list[FloatArray]:
+        """A gradient in the outputs, as one in each leaf."""
+        *parts, in_answers = (backward(gradient) for _, backward in self.maps)
+        for i, in_masses in zip(self.laws, self.tape.backward(in_answers), strict=True):
+            parts[i] = parts[i] + in_masses
+        return parts
+
+    def _with_answers(self, direction: Direction) -> list[FloatArray]:
+        return [*direction, self.tape.forward([direction[i] for i in self.laws])]
+
+    def _run(self, changes: dict[int, FloatArray], offsets: FloatArray | None = None) -> FloatArray:
+        """The outputs with some leaves changed. Those that are not identified count as 0.
+
+        `offsets` are as for `Tape.playing`.
+        """
+        moved = [
+            refilled(leaf, numbers_of(leaf) + changes.get(i, 0.0))
+            if i in changes or i in self.laws  # Each law is a new object, which the tape can tell.
+            else leaf
+            for i, leaf in enumerate(self.leaves)
+        ]
         try:
-            output = self.piece(rebuilt(self.given, iter(moved)))
+            with self.tape.playing([moved[i] for i in self.laws], offsets):
+                output = self.piece(rebuilt(self.given, iter(moved)))
         except IdentificationError:
             return np.full(len(self.known), np.nan)
         except Exception as error:
+            if offsets is None and changes and isinstance(error, ArithmeticError | ValueError):
+                # It has left its domain, as a root of a negative does. Far off that is no fault.
+                return np.full(len(self.known), np.nan)
             raise self._refusal(f"fails next to this sample ({error!r})") from error
         for old, new in zip(leaves_of(self.output), leaves_of(output), strict=True):
             atoms = isinstance(old, Distribution)
@@ -125,56 +153,35 @@ class _Linearisation:
                 raise self._refusal("gives other atoms, or another shape, when its input moves")
         return np.where(self.known, flattened(output), 0.0)
 
-    def _along(self, direction: dict[int, FloatArray], distance: float) -> FloatArray:
-        return self._run({i: distance * change for i, change in direction.items()}, live=True)
+    def _along(self, direction: Direction, distance: float, holding: bool = False) -> FloatArray:
+        self.tape.holding = holding
+        return self._run({i: distance * change for i, change in enumerate(direction)})
 
-    def _directions(self, nearby: Sequence[object]) -> list[dict[int, FloatArray]]:
-        """How every input moves in each replicate or, failing those, at random by about 1%.
-
-        Last comes a tilt of each distribution by about a standard error, if there is any.
-        """
-        rng, found = np.random.default_rng(0), []
-        for other in [*nearby, None, None, None][:3]:
-            others = [None] * len(self.leaves) if other is None else leaves_of(other)
-            changes = []
-            for here, there in zip(
-                map(numbers_of, self.leaves), map(numbers_of, others), strict=True
-            ):
-                if there.shape != here.shape:
-                    there = here + 0.01 * rng.uniform(-1, 1, here.shape) * np.where(
-                        here, here, 1e-3
-                    )
-                change = np.nan_to_num(there - here, posinf=0.0, neginf=0.0)
-                changes.append(np.where(np.abs(change) > 1e-11 * np.abs(here), change, 0.0))
-            found.append(changes)
-        if self.interviews:
-            found.append([0 * change for change in found[0]])
-            for turn, i in enumerate(self.interviews):
-                mass = numbers_of(self.leaves[i])
-                size = 2.5 * np.sqrt(mass @ mass) / (np.abs(mass).sum() or 1.0)
-                found[-1][i] = _tilt(mass, min(size, 0.5) * (-1) ** turn)
-        for changes in found:
-            changes += [interview.forward(changes[i]) for i, interview in self.interviews.items()]
-        return [dict(enumerate(changes)) for changes in found]
-
-    def _differentiate(self, i: int, changes: list[FloatArray]) -> tuple[Box, Box]:
-        """The derivative in one input: from a change in it, and back from a gradient."""
+    def _differentiate(self, i: int, changes: Sequence[FloatArray]) -> LinearMap:
+        """The derivative in one input while all others stay, given its changes in replicates."""
+        leaf = self.leaves[i] if i < len(self.leaves) else None
+        sizes, start = np.sqrt(np.mean(np.square(changes), axis=0)), np.zeros(len(changes[0]))
+        position = np.arange(float(len(sizes))) if leaf is None else numbers_of(leaf)
+        if isinstance(leaf, Distribution) and leaf.mass.any():
+            # A row's mass varies by about its own size, but a heap's only by the root of its rows.
+            mass, position = np.abs(leaf.mass), leaf.support
+            sizes = (
+                np.sqrt(mass * mass.clip(max=np.median(mass[mass > 0]))) + _LEAST_MASS * mass.mean()
+            )
+            start = np.where(mass < _LIFT * sizes, _LIFT * sizes - leaf.mass, 0.0)
 
         def box(change: FloatArray) -> FloatArray:
-            return self._run({i: change})
+            if i == len(self.leaves):
+                return self._run({}, change)
+            return self._run({i: start + change}, np.zeros(self.tape.size))
 
-        leaf = self.leaves[i] if i < len(self.leaves) else None
-        sizes = np.sqrt(np.mean(np.square(changes), axis=0))
-        position = np.arange(float(len(sizes))) if leaf is None else numbers_of(leaf)
-        if isinstance(leaf, Distribution) and len(sizes):
-            sizes, position = np.abs(leaf.mass) + 1e-3 * np.abs(leaf.mass).mean(), leaf.support
-        shake = sizes * np.random.default_rng(i).uniform(0.2, 0.5, len(sizes))
-        if not sizes.any() or np.array_equal(box(shake), self.here):
+        trial = sizes * np.random.default_rng(i).uniform(0.2, 0.5, len(sizes))
+        if not sizes.any() or np.array_equal(box(trial), self.here):
             return lambda change: np.zeros(len(self.here)), lambda gradient: np.zeros(len(sizes))
         rows, out = (next(iter(getattr(value, "shape", ())), 0) for value in (leaf, self.output))
-        noise = 1e-10 * np.abs(self.here)
+        noise = _ROUNDING * np.abs(self.here)
         if rows == out > 0 and (self.by_row or rows > SHORT):
-            if maps := _row_by_row(box, sizes.reshape(rows, -1), shake, noise):
+            if maps := row_by_row(box, sizes.reshape(rows, -1), trial, noise):
                 return maps
             if self.by_row:
                 raise self._refusal("makes one row depend on others")
@@ -183,60 +190,59 @@ class _Linearisation:
         matrix = jacobian(box, sizes, position, noise)
         return lambda change: matrix @ change, lambda gradient: gradient @ matrix
 
-    def _flat_but_not_constant(self, claimed: list[FloatArray]) -> str | None:
-        """On tied times a step can lie further off than any replicate reaches."""
-        for i, interview in self.interviews.items():
-            for size in (0.9, -0.9):
-                change = _tilt(interview.observed.mass, size)
-                moved = (
-                    np.abs(self._run({i: change}) - self.here) > 1e-8 * np.abs(self.here) + 1e-12
-                )
-                if (moved & ~np.any(claimed, axis=0)).any():
-                    return "moves in jumps, as an indicator or a search among the atoms does"
+    def _fault(self, replicates: list[Direction]) -> str | None:
+        """Why the derivative that was found is not to be trusted, if it is not."""
+        checked = [*replicates, tilted(self.leaves)] if self.laws else replicates
+        claimed, longest = [*map(self._forward, checked)], None
+        if not self.by_row:
+            # One number stands for all the outputs: their sum, each in units of its own error.
+            error = np.sqrt(np.mean(np.square(claimed), axis=0))
+            units = np.divide(1.0, error, out=np.zeros(len(error)), where=error > 0)
+            furthest = int(np.abs(claimed[: len(replicates)] @ units).argmax())
+            way = steepest(self.leaves, self._backward(units), replicates[furthest])
+            longest = partial(self._along, way), partial(self._along, way, holding=True)
+        lines = [partial(self._along, direction) for direction in checked]
+        atoms = min(self.tape.moving_integrals.values(), default=np.inf)
+        if cause := fault(lines, claimed, longest, self.by_row, atoms):
+            return cause
+        # An output with no slope must be constant. On tied times its next step can lie further off
+        # than any replicate reaches.
+        flat = ~np.any(claimed, axis=0)
+        for side in (1.0, -1.0) if self.laws and flat.any() else ():
+            change = self._along(tilted(self.leaves, _FAR_TILT), side) - self.here
+            if (flat & (np.abs(change) > _MOVED * np.abs(self.here) + _MOVED**2)).any():
+                return JUMPS
         return None
 
     def _refusal(self, cause: str) -> NoDerivative:
         return NoDerivative(
             f"{name_of(self.piece)} has no derivative, and none can be found for it: it {cause}. "
-            "For a quantile call f.quantile, and for a mean over rows km2s.sample_mean. Otherwise "
-            "use inference=km2s.Bootstrap(), or give it a derivative."
+            "Find a quantile by f.quantile, a share by f.cdf, a sum past a threshold by "
+            "f.integrate, and a mean over rows by km2s.sample_mean. If it does so already, use "
+            "inference=km2s.Bootstrap(), or give it a derivative."
         )
 
 
-def _tilt(mass: FloatArray, size: float) -> FloatArray:
-    """A change that moves mass from the early atoms to the late ones, and keeps its total."""
-    tilt, weight = size * np.linspace(-1, 1, len(mass)), np.abs(mass)
-    change: FloatArray = weight * (tilt - weight @ tilt / (weight.sum() or 1.0))
-    return change
+def _warn_if_rows_mix(piece: Piece, given: tuple[object, ...]) -> None:
+    """For a post-map from the sample and some estimates to rows, as from coefficients to scores.
 
-
-def _row_by_row(
-    box: Box, sizes: FloatArray, shake: FloatArray, noise: FloatArray
-) -> tuple[Box, Box] | None:
-    """The derivative if each row of the output depends on that row of the input alone."""
-    rows, columns = sizes.shape
-    slopes = np.stack(
-        [
-            slope(box, (sizes * (np.arange(columns) == j)).ravel()).reshape(rows, -1)
-            / np.where(sizes[:, [j]], sizes[:, [j]], 1.0)
-            for j in range(columns)
-        ]
-    )
-
-    def push(change: FloatArray) -> FloatArray:
-        return np.ravel(np.einsum("jik,ij->ik", slopes, change.reshape(rows, -1)))
-
-    def pull(gradient: FloatArray) -> FloatArray:
-        return np.ravel(np.einsum("jik,ik->ij", slopes, gradient.reshape(rows, -1)))
-
-    # With the other rows at rest, half of them must move as they did when all moved.
-    half = (shake.reshape(rows, -1) * (np.arange(rows) % 2)[:, None]).ravel()
-    found, resting = slope(box, half).reshape(rows, -1), noise.reshape(rows, -1)[::2]
-    return (push, pull) if (np.abs(found[::2]) <= resting).all() else None
+    Such a map often standardises a covariate, which does no harm, and so it is not refused.
+    """
+    sample, *rest = given
+    if isinstance(sample, Sample) and not is_row_wise(
+        lambda rows, h: piece((rows, *h)), sample, tuple(rest)
+    ):
+        warn(
+            f"In {name_of(piece)} one row's value depends on other rows, as in x / x.mean(). The "
+            "errors take that mean as known. To allow for its own error, use km2s.sample_mean."
+        )
 
 
 def _needs_whole_sample(piece: Piece, given: object, output: object) -> bool:
-    """Whether a piece reads the case weights or, as a first step, fits anything to the rows."""
+    """Whether a piece reads the case weights or, as a first step, fits anything to the rows.
+
+    Its derivative would then take one run for each row.
+    """
     samples = [leaf for leaf in leaves_of(given) if isinstance(leaf, Sample)]
     if not samples:
         return False

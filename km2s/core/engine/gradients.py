@@ -8,6 +8,7 @@ import numpy as np
 
 from km2s.core.arrays import FloatArray
 from km2s.core.engine.calls import mirror
+from km2s.core.engine.leaves import tuple_like
 from km2s.core.protocols import Batched, Gradient, Pullback
 
 _ROUNDING = 1e-14  # Relative to each entry: a few units in its last place.
@@ -54,7 +55,7 @@ def multiple_of(gradient: Gradient, known: Gradient, batch: int | None) -> Float
 
 def _member(batch: Gradient, i: int) -> Gradient:
     if isinstance(batch, tuple):
-        return _like(batch, [_member(part, i) for part in batch])
+        return tuple_like(batch, [_member(part, i) for part in batch])
     return None if batch is None else batch[i]
 
 
@@ -66,11 +67,7 @@ def _stacked(members: list[Gradient]) -> Gradient:
     first = next((member for member in members if member is not None), None)
     if isinstance(first, tuple):
         columns = ([None if m is None else m[j] for m in members] for j in range(len(first)))
-        return _like(first, [_stacked(column) for column in columns])
+        return tuple_like(first, [_stacked(column) for column in columns])
     if first is None:
         return None
     return np.array([np.zeros_like(first) if member is None else member for member in members])
-
-
-def _like(model: tuple[Gradient, ...], parts: list[Gradient]) -> Gradient:
-    return type(model)(*parts) if hasattr(model, "_fields") else tuple(parts)

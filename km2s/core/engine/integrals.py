@@ -81,6 +81,9 @@ class Rows(Generic[H]):
         values = call(self.integrand, *given) if sample.is_observed else self.integrand(sample, h)
         return per_row(values, sample, self.integrand)
 
+    def row_function(self, given: tuple[Sample, H], /) -> tuple[Integrand[H], Sample, H]:
+        return self.integrand, *given
+
     def pullback(self, given: tuple[Sample, H], /) -> Pullback:
         sample, h = given
         other = sample.replicate(np.linspace(1.0, 2.0, len(sample)))

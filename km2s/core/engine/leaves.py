@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from km2s.core.arrays import FloatArray, guarded
+from km2s.core.arrays import FloatArray, IntArray, guarded
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.protocols import Gradient
@@ -30,6 +30,11 @@ def rebuilt(like: Any, leaves: Iterator[Any], gradient: bool = False) -> Any:
     ]
     if isinstance(like, dict) and not gradient:
         return dict(zip(like, parts, strict=True))
+    return tuple_like(like, parts)
+
+
+def tuple_like(like: Any, parts: list[Any]) -> Any:
+    """The parts as a tuple, which is a named one if `like` is."""
     return type(like)(*parts) if hasattr(like, "_fields") else tuple(parts)
 
 
@@ -42,6 +47,8 @@ def numbers_of(leaf: Any) -> FloatArray:
 
 def refilled(leaf: Any, values: FloatArray) -> Any:
     """The same kind of leaf with other numbers."""
+    if isinstance(leaf, Distribution):
+        return leaf.with_mass(values)
     if isinstance(leaf, Curve):
         return leaf.with_values(values)
     if isinstance(leaf, np.ndarray):
@@ -62,3 +69,13 @@ def flat_gradient(gradient: Gradient, like: Any) -> FloatArray:
         parts = like.values() if isinstance(like, dict) else like
         return np.concatenate([*map(flat_gradient, gradient, parts)])
     return np.ravel(gradient)
+
+
+def with_rows(value: Any, rows: IntArray, count: int) -> Any:
+    """The same value, with these rows of each array in it that has `count` of them."""
+    if isinstance(value, tuple):
+        return tuple_like(value, [with_rows(part, rows, count) for part in value])
+    if isinstance(value, dict):
+        return {key: with_rows(part, rows, count) for key, part in value.items()}
+    by_row = isinstance(value, np.ndarray) and value.shape[:1] == (count,)
+    return value[rows] if by_row else value

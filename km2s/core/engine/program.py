@@ -5,7 +5,9 @@ from typing import Any, TypeAlias
 
 from attrs import frozen
 
+from km2s.core.engine.leaves import leaves_of
 from km2s.core.errors import IdentificationError
+from km2s.core.parts import name_of
 
 # The typed surface is in `postmap` and `estimand`. One list of steps holds pieces of all types.
 Piece: TypeAlias = Callable[[Any], Any]
@@ -89,15 +91,13 @@ class Program:
                     values[slot] = step.piece(values[step.inputs[0]])
                 except IdentificationError as error:
                     failed[slot] = error
+                except ZeroDivisionError:
+                    # Python's floats raise this where numpy's give NaN, as a plain ratio of two
+                    # arms does when one has no event. In any other piece it is a fault.
+                    if not all(isinstance(v, float) for v in leaves_of(values[step.inputs[0]])):
+                        raise
+                    failed[slot] = IdentificationError(f"{name_of(step.piece)} divides by zero.")
         return failed
-
-    def ancestors(self, slot: int) -> list[int]:
-        """The slots that this one is computed from, itself included, in order."""
-        needed = {slot}
-        for later in range(slot, 0, -1):
-            if later in needed:
-                needed.update(self.steps[later - 1].inputs)
-        return sorted(needed)
 
 
 def flatten(outputs: Iterable[Wiring]) -> Program:

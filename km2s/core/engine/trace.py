@@ -1,8 +1,8 @@
 """Running a wiring: forwards for values, backwards for derivatives."""
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +15,10 @@ from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.automatic import automatic
 from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
+from km2s.core.engine.directions import REPLICATES
 from km2s.core.engine.gradients import added, multiple_of, pulled_back
 from km2s.core.engine.program import Piece, Program, Step, Wiring, fingerprint, flatten
+from km2s.core.engine.slots import Slot
 from km2s.core.engine.subsamples import Subset
 from km2s.core.errors import IdentificationError
 from km2s.core.parts import Parts
@@ -27,14 +29,14 @@ from km2s.core.sample import Sample
 class Trace:
     """Some outputs computed from one input, with all that was needed on the way.
 
-    With `derive`, a piece that has no derivative is given an automatic one.
+    This is all that the rest of km2s knows of a run. It reads values and their origins through
+    `slots`, derivatives through `pull`, and replays the run through `program`. With `derive`, a
+    piece that has no derivative is given an automatic one.
 
     Attributes
     ----------
     outputs : list
         The value of each output.
-    values : dict
-        The value in each slot.
     program : Program
         The same steps with every choice settled, to be run again on replicates.
     """
@@ -42,7 +44,8 @@ class Trace:
     def __init__(self, outputs: Iterable[Wiring], source: object, derive: bool = True) -> None:
         self._automatic = derive
         self.program: Program = flatten(outputs)
-        self.values: dict[int, Any] = {0: source}  # Of whatever types the pieces return.
+        self._values: dict[int, Any] = {0: source}  # Of whatever types the pieces return.
+        self._slots: list[Slot] = []
         self._caveats: dict[int, dict[Caveat, None]] = {}
         self._pullbacks: dict[int, Pullback] = {}
         steps = enumerate(self.program.steps, start=1)
@@ -51,29 +54,45 @@ class Trace:
         while unsettled:
             unsettled.difference_update(self._settle(sorted(unsettled)))
             self._advance(unsettled)
-        self.outputs = [self.values[slot] for slot in self.program.outputs]
+        self.outputs = [self._values[slot] for slot in self.program.outputs]
         report(caveat for caveats in self._caveats.values() for caveat in caveats)
 
-    def add_step(self, piece: Piece, given: int) -> int:
+    @property
+    def slots(self) -> Sequence[Slot]:
+        """Every value in the order in which it was computed. The first is the input."""
+        if not self._slots:
+            self._slots.append(Slot(0, self._values[0], self._values[0]))
+        for step in self.program.steps[len(self._slots) - 1 :]:
+            number, inputs = len(self._slots), tuple(self._slots[i] for i in step.inputs)
+            value, sample = self._values[number], self._values[step.scope]
+            self._slots.append(Slot(number, value, sample, step.piece, inputs))
+        return self._slots
+
+    def slot_of(self, output: int) -> Slot:
+        """The slot that holds an output."""
+        return self.slots[self.program.outputs[output]]
+
+    def add_step(self, piece: Piece, given: Slot) -> Slot:
         """Apply one more piece to the value in a slot, and return the slot that it fills."""
-        step = Step(piece, (given,), self.program.steps[given - 1].scope)
+        step = Step(piece, (given.number,), self.program.steps[given.number - 1].scope)
         self.program = evolve(self.program, steps=(*self.program.steps, step))
         self._advance(set())
-        return len(self.program.steps)
+        return self.slots[-1]
 
-    def add_output(self, slot: int) -> int:
+    def add_output(self, slot: Slot) -> int:
         """Make a slot one more output, and return its number."""
-        self.program = evolve(self.program, outputs=(*self.program.outputs, slot))
-        self.outputs = [*self.outputs, self.values[slot]]
+        self.program = evolve(self.program, outputs=(*self.program.outputs, slot.number))
+        self.outputs = [*self.outputs, slot.value]
         return len(self.outputs) - 1
-
-    def behind(self, output: int) -> list[int]:
-        """The slots that an output rests on, in order."""
-        return self.program.ancestors(self.program.outputs[output])
 
     def caveats(self, output: int) -> list[Caveat]:
         """The caveats of the pieces that an output rests on."""
-        return [caveat for slot in self.behind(output) for caveat in self._caveats.get(slot, ())]
+        history = self.slot_of(output).history()
+        return [caveat for slot in history for caveat in self._caveats.get(slot.number, ())]
+
+    def speaking_for(self, outputs: Iterable[int]) -> AbstractContextManager[None]:
+        """Keep the caveats raised inside the block as those of these outputs."""
+        return self._speaking_for(*(self.program.outputs[output] for output in outputs))
 
     def pull(
         self,
@@ -102,10 +121,10 @@ class Trace:
             else:
                 if not pending and slot in self._junctions:
                     passed_whole[slot] = here
-                with self.speaking_for(slot):
+                with self._speaking_for(slot):
                     if slot not in self._pullbacks:
                         self._pullbacks[slot] = self._pullback(step.piece, step.inputs[0], slot)
-                    value = self.values[step.inputs[0]]
+                    value = self._values[step.inputs[0]]
                     pulled = pulled_back(self._pullbacks[slot], here, batch, value, step.piece)
                 passed = [(step.inputs[0], pulled)]
             for target, part in passed:
@@ -115,9 +134,10 @@ class Trace:
             known.update({slot: (here, pending[0]) for slot, here in passed_whole.items()})
         return pending.get(0)
 
-    def with_values(self, changed: Mapping[int, object]) -> list[object]:
+    def with_values(self, changes: Mapping[Slot, object]) -> list[object]:
         """The outputs if some slots held other values. One that is then not identified is None."""
-        values, stale = {**self.values, **changed}, set(changed)
+        changed = {slot.number: value for slot, value in changes.items()}
+        values, stale = {**self._values, **changed}, set(changed)
         for slot, step in enumerate(self.program.steps, start=1):
             if slot not in changed and not stale.isdisjoint(step.inputs):
                 stale.add(slot)
@@ -129,7 +149,7 @@ class Trace:
         return [values.get(slot) for slot in self.program.outputs]
 
     @contextmanager
-    def speaking_for(self, *slots: int) -> Iterator[None]:
+    def _speaking_for(self, *slots: int) -> Iterator[None]:
         """Keep the caveats raised inside as these slots'. In a subgroup they name it."""
         try:
             with collecting() as caveats:
@@ -149,19 +169,19 @@ class Trace:
         entry = self.program.steps[scope - 1]
         if not isinstance(entry.piece, Subset):
             return self._where(scope)
-        return f"{self._where(scope)}Where {entry.piece.name(self.values[entry.inputs[0]])}: "
+        return f"{self._where(scope)}Where {entry.piece.name(self._values[entry.inputs[0]])}: "
 
     def _pullback(self, piece: Piece, given: int, slot: int) -> Pullback:
         """The piece's own derivative or, if it has none, an automatic one."""
         try:
-            return pullback_of(piece, self.values[given])
+            return pullback_of(piece, self._values[given])
         except NoDerivative as error:
             missing = error
 
         def nearby() -> list[object]:
             return [values[given] for values, failed in self._nearby if given not in failed]
 
-        value, output = self.values[given], self.values[slot]
+        value, output = self._values[given], self._values[slot]
         if found := self._automatic and automatic(piece, value, output, nearby):
             return found
         raise missing
@@ -174,16 +194,20 @@ class Trace:
             slot
             for slot, uses in Counter([*inputs, *self.program.outputs]).items()
             if uses > 1
-            and isinstance(value := self.values[slot], float | Curve | Distribution)
+            and isinstance(value := self._values[slot], float | Curve | Distribution)
             and 0 not in np.shape(value)
         }
 
     @cached_property
     def _nearby(self) -> list[tuple[list[object], Container[int]]]:
-        """Every slot in three mild replicates, and the slots that failed in each."""
-        source, rng = self.values[0], np.random.default_rng(0)
+        """Every slot in a few replicates, and the slots that failed in each.
+
+        Their weights are mild, so that no cell is emptied. They vary about half as much as the
+        bootstrap's do.
+        """
+        source, rng = self._values[0], np.random.default_rng(0)
         found: list[tuple[list[object], Container[int]]] = []
-        for _ in range(3 if isinstance(source, Sample) else 0):
+        for _ in range(REPLICATES if isinstance(source, Sample) else 0):
             values: list[object] = []
             replicate = source.replicate(rng.uniform(0.2, 1.8, len(source)))
             found.append((values, self.program.fill(replicate, values)))
@@ -192,13 +216,13 @@ class Trace:
     def _advance(self, unsettled: set[int]) -> None:
         """Run every step that has its inputs and waits for no choice."""
         for slot, step in enumerate(self.program.steps, start=1):
-            if slot in self.values or slot in unsettled:
+            if slot in self._values or slot in unsettled:
                 continue
-            if all(source in self.values for source in step.inputs):
-                inputs = tuple(self.values[source] for source in step.inputs)
-                with self.speaking_for(slot):
+            if all(source in self._values for source in step.inputs):
+                inputs = tuple(self._values[source] for source in step.inputs)
+                with self._speaking_for(slot):
                     value = inputs if step.piece is None else call(step.piece, *inputs)
-                self.values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
+                self._values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
 
     def _settle(self, waiting: list[int]) -> list[int]:
         """Let one piece choose, for preference one that can see all its inputs by now."""
@@ -209,17 +233,17 @@ class Trace:
             uses.setdefault((fingerprint(step.piece), step.scope), []).append(slot)
 
         def ready(slot: int) -> bool:
-            return steps[slot - 1].inputs[0] in self.values
+            return steps[slot - 1].inputs[0] in self._values
 
         complete = (slots for slots in uses.values() if all(map(ready, slots)))
         slots = list(filter(ready, next(complete, next(iter(uses.values())))))
         piece = steps[slots[0] - 1].piece
         settle = Parts.of(piece).settle
         assert settle is not None
-        inputs = [self.values[steps[slot - 1].inputs[0]] for slot in slots]
+        inputs = [self._values[steps[slot - 1].inputs[0]] for slot in slots]
         for value in inputs:
             require_type(piece, value)
-        with self.speaking_for(*slots):
+        with self._speaking_for(*slots):
             chosen = settle(inputs)
         for slot in slots:
             steps[slot - 1] = evolve(steps[slot - 1], piece=chosen)

@@ -5,14 +5,15 @@ import math
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, DataError, Distribution, FloatArray, IntArray, Parts, silenced
-from km2s.core.engine import NEAR, Trace
+from km2s.core import Curve, DataError, Distribution, FloatArray, IntArray, silenced
+from km2s.core.engine import NEAR, Slot
 
-_EXACT_UP_TO = 20_000
+_EXACT_UP_TO = 20_000  # Distinct times. More would swell a pickle, and no figure could show them.
+_ROUND_TIMES = 4_000  # The most that stand in for them, up to the end of the curve.
 
 
 @frozen(eq=False)
-class Course:
+class Timeline:
     """At each of `times`, the arm's value and its rows at risk, where it has either.
 
     If it is `exact`, those are all the times at which anything changes. Otherwise they are round
@@ -25,16 +26,13 @@ class Course:
     exact: bool
 
     @staticmethod
-    def of(trace: Trace, output: int, by_row: bool) -> "Course | None":
-        """That of an output which is a curve in time. Unless `by_row`, no row's time is kept."""
-        value, slots = trace.outputs[output], trace.behind(output)[1:]
-        steps = [trace.program.steps[slot - 1] for slot in slots]
-        readers = [
-            s for s in steps if isinstance(trace.values[s.inputs[0]], Distribution) and s.piece
-        ]
+    def of(output: Slot, by_row: bool) -> "Timeline | None":
+        """The timeline, if this is a curve in time. Unless `by_row`, no row's time is kept."""
+        value, history = output.value, output.history()
+        readers = [slot for slot in history if isinstance(slot.given, Distribution)]
         if not (isinstance(value, Curve) and value.axis in ("time", "horizon") and readers):
             return None
-        f = trace.values[readers[-1].inputs[0]]
+        f: Distribution = readers[-1].inputs[0].value
         rows = np.sort(
             np.concatenate([f.support[:0], *(tail.times for tail in f.tails)]), kind="stable"
         )
@@ -44,15 +42,15 @@ class Course:
             times = np.unique(np.concatenate([[start], rows, f.support]))
         else:
             end = max(value.index.max(), start + 1e-9)
-            step = 10.0 ** math.ceil(math.log10((end - start) / 4000))
+            step = 10.0 ** math.ceil(math.log10((end - start) / _ROUND_TIMES))
             round_ = step * np.arange(math.floor(start / step), math.ceil(1.2 * end / step) + 1)
             times = np.union1d(round_, value.index)
-        whole = Parts.of(readers[-1].piece).curve_at if readers[-1] is steps[-2] else None
+        whole = readers[-1].parts.curve_at if readers[-1] is output.inputs[0] else None
         with silenced():
             values = None if whole is None else whole(f, times)
-        observed = rows.size and all(Parts.of(s.piece).kind != "counterfactual" for s in steps)
+        observed = rows.size and all(map(_keeps_its_rows, history))
         counts = len(rows) - rows.searchsorted(times - NEAR * np.abs(times))
-        return Course(times, values, counts if observed else None, bool(exact))
+        return Timeline(times, values, counts if observed else None, bool(exact))
 
     def counts(self, times: FloatArray) -> IntArray:
         """The rows whose spells last at least until each of these times."""
@@ -71,3 +69,23 @@ class Course:
         inside = (self.times >= index[0]) & (self.times <= index[-1])
         held = values[index.searchsorted(self.times[inside], side="right") - 1]
         return bool(np.all(np.abs(held - self.values[inside]) <= 0.05 * np.ptp(values) + 1e-9))
+
+
+def _keeps_its_rows(slot: Slot) -> bool:
+    """Whether the rows behind a piece's input are still the rows at risk in its output.
+
+    They are, unless it makes one distribution out of several cells' by anything but mixing them.
+    A counterfactual is the curve of nobody who was observed, and so is a difference of two laws.
+    """
+    if not isinstance(f := slot.value, Distribution):
+        return True
+    given = (operand.value for operand in slot.operands)
+    parts = [g for g in given if isinstance(g, Distribution) and g.tails]
+    if len({g.tails for g in parts}) < 2:
+        return True
+    *columns, mixed = (np.append(0.0, g.mass.cumsum())[g.count(f.support)] for g in (*parts, f))
+    shares = np.linalg.lstsq(np.transpose(columns), mixed, None)[0]
+    adding = all(
+        share * g.mass.sum() > -f.tolerance for share, g in zip(shares, parts, strict=True)
+    )
+    return adding and np.allclose(shares @ columns, mixed)

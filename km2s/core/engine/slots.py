@@ -1,0 +1,80 @@
+"""One value that a trace computed, with where it came from."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+
+from km2s.core.arrays import FloatArray
+from km2s.core.curve import Curve
+from km2s.core.distribution import Distribution
+from km2s.core.engine.program import Piece
+from km2s.core.parts import Parts, Range
+from km2s.core.sample import Sample
+
+# A total mass this far from 1 is nearer to that of a difference or a sum of two laws.
+_NO_LAW = 0.5
+
+
+@frozen(eq=False, repr=False)
+class Slot:
+    """A value, the piece that made it, and the slots that it was made from.
+
+    Slot 0 holds the input of the trace. It has no piece, and nor has a slot that holds a tuple of
+    its inputs. `sample` is the one that the piece worked on, which in a subgroup is that subgroup.
+    """
+
+    number: int
+    value: Any  # Of whatever type the piece returns.
+    sample: Sample
+    piece: Piece | None = None
+    inputs: tuple["Slot", ...] = ()
+    parts: Parts = field(init=False)
+
+    @parts.default
+    def _declared_parts(self) -> Parts:
+        return Parts.of(self.piece)
+
+    @property
+    def given(self) -> object:
+        """The value that the piece was applied to."""
+        return self.inputs[0].value
+
+    @property
+    def operands(self) -> tuple["Slot", ...]:
+        """The parts of the piece's input if that is a tuple, and otherwise the input itself."""
+        source = self.inputs[0]
+        return source.inputs if source.number and source.piece is None else (source,)
+
+    @property
+    def numbers(self) -> FloatArray:
+        """The value as an array, which is empty for anything but a number, an array or a curve."""
+        numeric = isinstance(self.value, Real | Curve | np.ndarray | list)
+        return np.atleast_1d(np.asarray(self.value, np.float64)) if numeric else np.empty(0)
+
+    @property
+    def range(self) -> tuple[FloatArray, FloatArray]:
+        """The least and the greatest value that each of its numbers can have."""
+        zeros, (low, high) = np.zeros(self.numbers.shape), self._declared_range()
+        return zeros + low, zeros + high
+
+    def history(self) -> list["Slot"]:
+        """The slots of all the pieces that this value rests on, in order, with its own last."""
+        found, pending = {self}, [self]
+        while pending:
+            new = set(pending.pop().inputs) - found
+            found |= new
+            pending += new
+        return sorted((slot for slot in found if slot.piece is not None), key=lambda s: s.number)
+
+    def _declared_range(self) -> Range:
+        """A piece that has a method for its range is shown the ranges of its operands."""
+        if self.piece is None or isinstance(self.value, Distribution):
+            return -np.inf, np.inf
+        f = self.given
+        if isinstance(f, Distribution) and f.total is not None and abs(f.total - 1) > _NO_LAW:
+            return -np.inf, np.inf  # The CDF of a difference of two laws is no probability.
+        if not callable(declared := self.parts.value_range):
+            return declared
+        return declared(self.given, *(operand._declared_range() for operand in self.operands))

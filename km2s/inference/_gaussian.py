@@ -1,0 +1,100 @@
+"""Uncertainty as a normal limit."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy import special
+
+from km2s.core import BoolArray, FloatArray
+from km2s.inference._limits import Rule, Symmetric
+from km2s.inference._uncertainty import Limits, Uncertainty
+
+
+@frozen(eq=False, slots=False)
+class Gaussian(Uncertainty):
+    """A normal law about the estimate, from which bands and tests draw so many `simulations`.
+
+    Where it is one of several joint results, it is `loadings` times estimates whose covariance is
+    `shared`, and so can be set against the others.
+    """
+
+    estimate: FloatArray
+    covariance: FloatArray
+    influence: FloatArray | None
+    simulations: int
+    seed: int
+    shared: FloatArray | None = None
+    loadings: FloatArray | None = None
+    exact = True
+
+    @cached_property
+    def se(self) -> FloatArray:
+        return self._without_rounding(np.sqrt(self.covariance.diagonal().clip(0.0)))
+
+    @property
+    def count(self) -> int:
+        return self.simulations
+
+    @cached_property
+    def deviations(self) -> FloatArray:
+        # Simulating correlations keeps points of very different scales equally accurate. Their
+        # matrix is often singular, which a root by eigenvalues allows and Cholesky's does not.
+        scale = np.where(self.se > 0, self.se, np.inf)
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / np.outer(scale, scale))
+        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
+        normal = np.random.default_rng(self.seed).standard_normal((self.simulations, len(root)))
+        deviations: FloatArray = normal @ root * self.se
+        return deviations
+
+    @property
+    def keeps_rows(self) -> bool:
+        return self.influence is not None
+
+    def interval(self, level: float) -> Limits:
+        margin = special.ndtri((1 + level) / 2) * self.se
+        return self.estimate - margin, self.estimate + margin
+
+    def pvalues(self, distance: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):
+            return np.where(distance == 0, 1.0, 2 * special.ndtr(-distance / self.se))
+
+    def rule(self, centre: FloatArray, stretch: float, least: FloatArray) -> Rule:
+        return Symmetric(centre, np.hypot(stretch * self.se, least))
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        estimate = np.concatenate([part.estimate for part in (self, *others)])
+        return self._loaded(estimate, np.vstack([part._own() for part in (self, *others)]), None)
+
+    def minus(self, other: Self) -> Self:
+        influence = None
+        if self.influence is not None and other.influence is not None:
+            influence = self.influence - other.influence
+        return self._loaded(self.estimate - other.estimate, self._own() - other._own(), influence)
+
+    def blank(self) -> Self:
+        return evolve(self, estimate=self.estimate * np.nan, influence=None)
+
+    def recentred(self, estimate: FloatArray, extra: FloatArray) -> Self:
+        return evolve(self, estimate=estimate, covariance=self.covariance + np.outer(extra, extra))
+
+    def transformed(
+        self, function: Callable[[FloatArray], FloatArray], slope: FloatArray, whole: BoolArray
+    ) -> Self:
+        covariance = self.covariance * np.outer(slope, slope)
+        return evolve(self, estimate=function(self.estimate), covariance=covariance)
+
+    def _own(self) -> FloatArray:
+        assert self.loadings is not None  # Only joint results are ever combined.
+        return self.loadings
+
+    def _loaded(
+        self, estimate: FloatArray, loadings: FloatArray, influence: FloatArray | None
+    ) -> Self:
+        assert self.shared is not None
+        covariance = loadings @ self.shared @ loadings.T
+        return evolve(
+            self, estimate=estimate, covariance=covariance, influence=influence, loadings=loadings
+        )
