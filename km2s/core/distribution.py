@@ -22,6 +22,10 @@ from km2s.core.tails import (
 )
 
 _SHORT = ("The weighted masses add up to no more than that.", "Competing events take the rest.")
+# Weights that are not normalised can leave a law's total this far from 1. Outside the second range
+# it is nearer to that of a difference or a sum of two laws.
+_TOTAL_TOLERATED, _TOTAL_OF_A_LAW = 0.25, (0.25, 1.9)
+_DRIFT_TOLERATED = 0.01  # The share of a mean by which mass that belongs nowhere may move it.
 
 ANSWERED_BY: ContextVar[Callable[["Distribution", str, object], float | FloatArray] | None] = (
     ContextVar("answered by", default=None)
@@ -80,7 +84,7 @@ class Distribution:
 
     @property
     def tolerance(self) -> float:
-        """The rounding error to allow in a value of the CDF."""
+        """The rounding error to allow in a value of the CDF, which grows with the terms added."""
         return 1e-10 + 1e-16 * len(self.mass)
 
     @property
@@ -201,9 +205,8 @@ class Distribution:
             return
         total = float(self.mass.sum())
         drift = (1 - total) * (time - last)
-        if abs(drift) > 0.01 * np.abs(self.mass).dot(self.support - self.support[0]) + 1e-9 * (
-            time - last
-        ):
+        size = np.abs(self.mass).dot(self.support - self.support[0])
+        if abs(drift) > _DRIFT_TOLERATED * size + NEAR * (time - last):
             warn(
                 f"The time {time:g} lies past an arm's last spell, which ends at {last:g}. Its "
                 f"weighted masses add up to {total:.3f}, and putting the difference at {time:g} "
@@ -213,14 +216,14 @@ class Distribution:
 
     def require_law(self) -> None:
         """Refuse a difference or a multiple of laws. Call this where mass 1 is assumed."""
-        if self.total is None or abs(self.total - 1) <= 0.25 or not heard():
+        if self.total is None or abs(self.total - 1) <= _TOTAL_TOLERATED or not heard():
             return
         message = (
             f"This distribution has a total mass of {round(self.total, 3) + 0.0:g}, but the "
             "functional is of a law, whose mass is 1. Apply it to each distribution and combine "
             "the values, or divide by the total."
         )
-        if not 0.25 < self.total < 1.9:
+        if not _TOTAL_OF_A_LAW[0] < self.total < _TOTAL_OF_A_LAW[1]:
             raise PluginError(message)
         warn(message, IdentificationWarning)
 

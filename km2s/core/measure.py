@@ -112,7 +112,11 @@ class _CellPullback:
         )
 
     def __call__(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """That derivative, and the sum itself."""
+        """Return that derivative, and the sum itself.
+
+        A censored row with weight w, outlasted by the weight a, boosts all later events by
+        (a + w) / a. Its own weight moves the log of that by `own`, and a later row's by `later`.
+        """
         direct = gradient * self.boost
         sums = padded(tail_sums(direct * self.weight), after=1)
         ahead = sums.take(self.events_before, axis=-1)

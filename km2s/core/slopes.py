@@ -60,7 +60,10 @@ def hall_sheather(f: Distribution, levels: FloatArray) -> FloatArray:
     """Hall and Sheather's (1988) bandwidth for 95% intervals, on the scale of levels.
 
     The sample size is read off the distribution, as the number of typical atoms that would make
-    it up. Tied or signed masses lower it, and so widen the bandwidth.
+    it up. Tied or signed masses lower it, and so widen the bandwidth. With z the normal quantile of
+    the level, kept between 1% and 99%, and φ the normal density, it is
+
+        (1.96² · 1.5·φ(z)² / (2z² + 1) / n)^(1/3)
     """
     sizes = np.abs(f.mass[f.mass != 0])
     n = 1 / (np.median(sizes) * max(sizes.sum(), 1.0)) if sizes.size else 1.0

@@ -64,7 +64,7 @@ def weighting(
 
 
 def arm_codes(role: FloatArray) -> tuple[int, ...]:
-    """In the order of tables, with the control last."""
+    """The codes of the arms in the order of tables, with the control last."""
     return (*range(1, int(role.max()) + 1), 0)
 
 

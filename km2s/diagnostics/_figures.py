@@ -22,7 +22,7 @@ class Context:
     codes: Mapping[str, int]
 
     def code(self, cell: str, otherwise: int) -> int:
-        """That of the arm which a cell is in, so that the arm has its usual colour."""
+        """The code of the arm that a cell is in, so that the cell has that arm's colour."""
         own = (code for arm, code in self.codes.items() if f"{cell},".startswith(f"{arm},"))
         return next(own, otherwise)
 

@@ -13,13 +13,28 @@ from km2s.frames._coding import text_of
 from km2s.frames._columns import Column
 from km2s.frames._source import Source
 
+_NEARLY_ALL_OPEN = 0.9  # Of the open spells, which lack a time.
+# Dropping is lopsided if so many rows go, and their shares differ by this much and beyond chance.
+_LEAST_DROPPED, _LOPSIDED = 5, 0.1
+_LEAST_ROWS = 12  # In fewer, a covariate can match the outcome by chance.
+_PERFECT = 1 - 1e-12  # A correlation of 1, less rounding.
+# Negative times look like a code if they are rare or, up to a larger share, stand apart.
+_RARE_CODE, _CODE_APART = 0.05, 0.4
+_HOUR_ROUNDING = 1e-6
+# Rows are periods if nearly all events are last in their cluster, with a log chance below −9.
+_NEARLY_ALL_LAST, _LOG_CHANCE = 0.98, -9.0
 _MEANS_OPEN = re.compile(r"(?<!un)(?<!no[nt])(?<!no[nt][_. ])(?<![a-z])(cens(?!us)|cnsr|alive)")
 
 
 def open_spells_lack_times(time: Column, ended: FloatArray | None, known: BoolArray) -> str | None:
     """The remedy, if the time is blank just where the spell has not ended."""
     blank = time.missing[known]
-    if ended is None or not blank.any() or ended[blank].any() or blank[ended == 0].mean() < 0.9:
+    if (
+        ended is None
+        or not blank.any()
+        or ended[blank].any()
+        or blank[ended == 0].mean() < _NEARLY_ALL_OPEN
+    ):
         return None
     return (
         f"{time.name!r} is blank just for the spells that have not ended. To drop them would leave "
@@ -37,7 +52,8 @@ def check_dropped(kept: BoolArray, columns: Mapping[str, Column]) -> None:
         rates, overall = np.bincount(codes, lost) / sizes, lost.mean()
         worst = int(rates.argmax())
         surprise = (sizes * (rates - overall) ** 2).sum() / max(overall * (1 - overall), 1e-9)
-        if np.ptp(rates) > 0.1 and surprise > 8 + 3 * len(levels) and lost.sum() >= 5:
+        beyond_chance = surprise > 8 + 3 * len(levels)  # A χ² with a p-value well below 0.001.
+        if np.ptp(rates) > _LOPSIDED and beyond_chance and lost.sum() >= _LEAST_DROPPED:
             warn(
                 f"The dropped rows are lopsided: {rates[worst]:.0%} of those with {column.name} = "
                 f"{text_of(levels[worst])} were dropped, against {overall:.0%} of all. That can "
@@ -87,7 +103,7 @@ def check_sample(sample: Sample, time: Column) -> None:
 
 def _outcome_as_covariate(sample: Sample) -> None:
     ended, time = sample.event == 1, sample.time
-    for name in {**sample.covariates, **sample.extras} if len(sample) >= 12 else ():
+    for name in {**sample.covariates, **sample.extras} if len(sample) >= _LEAST_ROWS else ():
         for x in sample.design([name]).T:
             event = _splits_alike(x, ended) or (
                 sample.competing is not None and _splits_alike(x, sample.ended == 1)
@@ -113,7 +129,7 @@ def _rescaled(x: FloatArray, time: FloatArray) -> bool:
     for rows in (slice(None, None, 1 + len(x) // 200), slice(None)):
         if len(np.unique(time[rows])) < 4 or not np.ptp(x[rows]):
             return False
-        if abs(np.corrcoef(x[rows], time[rows])[0, 1]) < 1 - 1e-12:
+        if abs(np.corrcoef(x[rows], time[rows])[0, 1]) < _PERFECT:
             return False
     return True
 
@@ -124,7 +140,7 @@ def _negative_times(time: FloatArray) -> None:
     values, share = np.unique(negative), negative.size / len(time)
     message = f"{negative.size:,} times are negative, and are used as they are."
     apart = len(values) <= 2 and time[time >= 0].min(initial=np.inf) - values[-1] > 1
-    if (values == values.round()).all() and share <= (0.4 if apart else 0.05):
+    if (values == values.round()).all() and share <= (_CODE_APART if apart else _RARE_CODE):
         warn(f"{message} If {values[0]:g} is a code for a missing value, make it null.")
     else:
         note(message)
@@ -132,11 +148,11 @@ def _negative_times(time: FloatArray) -> None:
 
 def _clock_changes(days: FloatArray) -> None:
     hours = np.abs(days - days.round()) * 24
-    if (hours > 1e-6).any() and np.isin(hours.round(6), (0, 0.5, 1)).all():
+    if (hours > _HOUR_ROUNDING).any() and np.isin(hours.round(6), (0, 0.5, 1)).all():
         note(
-            f"{(hours > 1e-6).sum():,} times are an hour off whole days, as happens between dates "
-            "with a time zone across a change of the clocks for daylight saving. A spell of 30 "
-            "days and an hour has not ended by day 30. Round them, or remove the zone first."
+            f"{(hours > _HOUR_ROUNDING).sum():,} times are an hour off whole days, as happens "
+            "between dates with a time zone across a change of the clocks for daylight saving. A "
+            "spell of 30 days and an hour has not ended by day 30. Round them, or remove the zone."
         )
 
 
@@ -148,7 +164,8 @@ def _rows_for_each_period(sample: Sample) -> None:
     np.maximum.at(last, cluster, sample.time)
     alone = np.bincount(cluster, sample.time == last[cluster]) == 1
     fits = ((sample.time == last[cluster]) & alone[cluster])[ended]
-    if ended.any() and fits.mean() > 0.98 and np.log(sizes[cluster[ended]][fits]).sum() > 9:
+    log_chance = -np.log(sizes[cluster[ended]][fits]).sum()
+    if ended.any() and fits.mean() > _NEARLY_ALL_LAST and log_chance < _LOG_CHANCE:
         warn(
             "In each cluster only the longest row ever ends, as when a person has a row for each "
             "period. km2s wants one row a spell, and takes every other row for a censored spell of "

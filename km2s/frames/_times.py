@@ -17,6 +17,7 @@ def durations(column: Column) -> FloatArray:
         raise DataError(f"Column {column.name!r}, given for time, holds True and False.")
     values = numbers(column)
     if column.values.dtype == np.float32:
+        # Decimals so fine that single precision hardly parts them would fit any column.
         resolution = 16 * float(np.spacing(np.abs(column.values).max()))
         for decimals in range(7):
             rounded = values.round(decimals)
@@ -28,6 +29,7 @@ def durations(column: Column) -> FloatArray:
 def _tied(values: FloatArray) -> FloatArray:
     """Each run of times with gaps of mere rounding becomes its least, as 70.4 − 70.1 and 0.3 do."""
     order = np.sort(values)
+    # A time near 0 that is a difference of dates has their rounding, so it is judged by a floor.
     floor = 1e-3 * np.median(np.abs(order[:: 1 + len(order) // 1000]))
     gaps = np.diff(order)
     near = np.flatnonzero((gaps > 0) & (gaps <= NEAR * np.maximum(np.abs(order[1:]), floor)))

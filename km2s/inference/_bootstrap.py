@@ -18,7 +18,8 @@ from km2s.inference._workers import Finished, run_here, run_on, run_on_threads
 
 MAX_REPLICATES = 1_000_000
 MAX_VALUES = 100_000_000
-_ROWS_A_BATCH = 500_000
+_ROWS_A_BATCH = 500_000  # Rows × replicates between two updates of the progress bar.
+_LOOK_EVERY = 0.05  # Seconds between looks at whether the caller has stopped the work.
 _DEFAULT_TASKS = 16
 _REMEDY = ' Bootstrap(weights="exponential") keeps every row in every replicate.'
 # An odd 128-bit step, 2^128 over the golden ratio, which numpy uses to part streams of PCG64.
@@ -137,7 +138,7 @@ class _Job:
                 if (now := time.monotonic()) > next_look:
                     if stop():
                         break
-                    next_look = now + 0.05
+                    next_look = now + _LOOK_EVERY
                 row[:], failed = self.statistic.attempt(factors, memory)
                 for group, cause in failed:
                     failures[group, cause + remedy] += 1

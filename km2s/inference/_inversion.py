@@ -11,7 +11,8 @@ from km2s.core import Distribution, FloatArray
 from km2s.inference._confidence import Confidence
 from km2s.inference._uncertainty import Limits, Uncertainty, where_identified
 
-_MAX_POINTS = 250
+_MAX_POINTS = 250  # For each arm. More would narrow the band little.
+_ROUNDING = 1e-10  # A limit this near to a level has reached it.
 
 
 def inversion_grid(f: Distribution) -> tuple[FloatArray, FloatArray]:
@@ -63,7 +64,7 @@ class Inverted:
         """Sorting a band keeps every monotone curve that was in it. Then read it sideways."""
         if not len(low):
             return np.full_like(self.levels, -np.inf), np.full_like(self.levels, np.inf)
-        needed = self.levels - 1e-10
+        needed = self.levels - _ROUNDING
         # An unbounded point says nothing, and its neighbours still bound a monotone curve there.
         low = np.where(np.isinf(low), np.maximum.accumulate(low), low)
         high = np.where(np.isinf(high), np.minimum.accumulate(high[::-1])[::-1], high)

@@ -19,6 +19,7 @@ from km2s.inference._hypotheses import (
 from km2s.inference._uncertainty import Limits, Uncertainty
 
 _SPARSE = 5.0  # Standard errors from a bound. That is about 25 events.
+_ROUNDING, _TIE, _NO_SPREAD = 1e-12, 1e-9, 1e-6  # Of an estimate, a statistic and an error.
 _OFTEN_UNDEFINED = 0.002  # Of the replicates.
 
 
@@ -65,7 +66,7 @@ class Wald:
 
     def test(self, hypothesis: Hypothesis, null: float, claim: str, peers: IntArray) -> TestResult:
         """Compare the largest studentised departure from `null` with its law if that holds."""
-        rounding = 1e-12 * np.abs(self.uncertainty.estimate)
+        rounding = _ROUNDING * np.abs(self.uncertainty.estimate)
         uncertainty = self._tested(null)
         used = ~np.isnan(uncertainty.estimate)
         if not used.any():
@@ -82,7 +83,7 @@ class Wald:
                 departure[own] -= departure[own] @ weights
                 deviations[:, own] -= (deviations[:, own] @ weights)[:, None]
             spread = np.sqrt((np.nan_to_num(deviations) ** 2).mean(axis=0))
-            size = borrowing(np.where(spread > 1e-6 * size, spread, 0.0))
+            size = borrowing(np.where(spread > _NO_SPREAD * size, spread, 0.0))
         departure[np.abs(departure) < rounding[used]] = 0.0
         exact = uncertainty.exact and used.sum() == 1 and uncertainty.se[used][0] > 0
 
@@ -97,7 +98,7 @@ class Wald:
         if exact:
             pvalue = float(special.ndtr(-statistic)) * (2 if hypothesis == "zero" else 1)
         else:
-            pvalue = float(1 + np.count_nonzero(~(draws < statistic - 1e-9))) / (1 + len(draws))
+            pvalue = float(1 + np.count_nonzero(~(draws < statistic - _TIE))) / (1 + len(draws))
         warn_if_undefined(draws)
         return TestResult(claim, statistic, pvalue, int(used.sum()))
 
@@ -105,7 +106,7 @@ class Wald:
         """What the test of "zero" gives at each point by itself."""
         tested = self._tested(null, together=False)
         distance = np.abs(tested.estimate)
-        distance[distance < 1e-12 * np.abs(self.uncertainty.estimate)] = 0.0
+        distance[distance < _ROUNDING * np.abs(self.uncertainty.estimate)] = 0.0
         return np.where(np.isnan(distance), np.nan, tested.pvalues(distance))
 
     def _tested(self, null: float, together: bool = True) -> Uncertainty:

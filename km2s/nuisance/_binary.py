@@ -8,8 +8,20 @@ from attrs import frozen
 from scipy import special
 
 from km2s.core import Batched, FloatArray, IdentificationError, Pullback, Sample
-from km2s.nuisance._fitting import NO_CONVERGENCE, PRECISION, invert, maximise, orthonormal
+from km2s.nuisance._fitting import (
+    CONTRACTION,
+    NO_CONVERGENCE,
+    QUICK_STEPS,
+    has_converged,
+    invert,
+    maximise,
+    orthonormal,
+)
 from km2s.nuisance._multinomial import Multinomial, arms_of, require_two_arms
+
+_CURVATURE_CHANGES = 0.02  # After a first step this long, a new Hessian saves more than it costs.
+_VALUES_A_BLOCK, _LEAST_BLOCK = 100_000, 2048
+_ON_THE_BOUNDARY = 1e-6  # If every row's index is further than this on its own side, arms separate.
 
 
 class Link(Protocol):
@@ -129,17 +141,17 @@ class Fit:
         point: FloatArray = self.coefficients
         inverse, gradient = self.inverse, self.basis.dot(weight * self.residual) * scale
         first = last = math.inf
-        for turn in range(30):
+        for turn in range(QUICK_STEPS):
             step: FloatArray = inverse.dot(gradient)
             size = math.sqrt(abs(step.dot(gradient)))
-            if not size < 0.6 * last:
+            if not size < CONTRACTION * last:
                 break
             point, first = point + step, first if turn else size
-            if size < 1e-13 or (turn and size * size / last < PRECISION * first):
+            if has_converged(size, last, first):
                 return point
             eta, last = point.dot(self.basis), size
             residual = self.link.residual(eta, self.outcome)
-            if turn == 0 and size > 0.02:  # Far enough for the curvature to have changed.
+            if turn == 0 and size > _CURVATURE_CHANGES:
                 curvature = weight * self.link.curvature(eta, residual)
                 inverse = invert(_gram(self.basis, curvature) * scale)
             residual *= weight
@@ -157,7 +169,7 @@ def _share(sample: Sample, outcome: FloatArray) -> float:
 
 def _gram(basis: FloatArray, weight: FloatArray) -> FloatArray:
     """Σ weight·xx', in blocks that stay in the cache."""
-    block = max(100_000 // len(basis), 2048)
+    block = max(_VALUES_A_BLOCK // len(basis), _LEAST_BLOCK)
     total = np.zeros((len(basis), len(basis)))
     for start in range(0, len(weight), block):
         part = basis[:, start : start + block]
@@ -172,7 +184,7 @@ def _newton(
 
     def objective(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         eta = point @ basis
-        if not weight.dot((outcome - 0.5) * eta <= 1e-6):
+        if not weight.dot((outcome - 0.5) * eta <= _ON_THE_BOUNDARY):
             raise IdentificationError(
                 f"The covariates separate the arms {sample.label('treatment', 1)} and "
                 f"{sample.label('treatment', 0)} perfectly, so no row has a counterpart. Remove "

@@ -24,9 +24,9 @@ from km2s.nuisance._hazards import Ending, Hazards, Schedule
 from km2s.nuisance._risk import Risk
 from km2s.nuisance._scores import column_names
 
-_EXTREME_WEIGHT = 10.0
-_EXTREME_SHARE = 0.05
-_HEAVY_TIES = 0.2
+_EXTREME_WEIGHT, _EXTREME_SHARE = 10.0, 0.05  # Both, of one row: its weight, and its cell's mass.
+_HEAVY_TIES = 0.2  # The share of its risk set that a typical censoring time removes at once.
+_NO_CHANCE = 50.0  # A cumulative hazard that would give one row a weight of 5e21.
 
 
 @frozen
@@ -106,7 +106,7 @@ def _boost(fit: Fit) -> FloatArray:
     """1 / G(Y−) on the events, and 0 on the other rows."""
     counts = fit.sample.event * (fit.sample.weight > 0)
     exponent = counts * fit.own()
-    if exponent.max() > 50:
+    if exponent.max() > _NO_CHANCE:
         raise IdentificationError(
             "The Cox model gives a spell next to no chance of being seen to end. Look for "
             "outliers in its covariates, or use strata=."

@@ -8,6 +8,8 @@ from km2s.nuisance._cox import design_within
 from km2s.nuisance._fitting import orthonormal
 from km2s.nuisance._risk import RiskSets
 
+_COLLINEAR, _NO_VARIANCE = 1e-7, 1e-9  # Shares of the largest singular value and eigenvalue.
+
 
 def censoring_tests(
     sample: Sample, by: tuple[str, ...], names: tuple[str, ...]
@@ -54,7 +56,8 @@ def censoring_tests(
         loadings = basis @ design_within(sample, [name], cells)
         loadings /= np.abs(loadings).max(axis=0, initial=1e-300)
         each = np.kron(
-            np.eye(len(groups)), linalg.orth(loadings, 1e-7).T if loadings.size else loadings.T
+            np.eye(len(groups)),
+            linalg.orth(loadings, _COLLINEAR).T if loadings.size else loadings.T,
         )
         tests.append(_chi_squared(each @ score, each @ variance @ each.T))
     return tests
@@ -62,6 +65,6 @@ def censoring_tests(
 
 def _chi_squared(score: FloatArray, variance: FloatArray) -> tuple[float, int, float]:
     values, vectors = np.linalg.eigh(variance)
-    keep = values > 1e-9 * max(values.max(initial=0.0), 1.0)
+    keep = values > _NO_VARIANCE * max(values.max(initial=0.0), 1.0)
     statistic, df = float(((score @ vectors)[keep] ** 2 / values[keep]).sum()), int(keep.sum())
     return statistic, df, float(special.chdtrc(df, statistic)) if df else float("nan")

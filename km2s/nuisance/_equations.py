@@ -151,6 +151,7 @@ class _Root:
         scale = _sizes(sample, self._rows(sample, start))
 
         def residuals(theta: FloatArray, /) -> FloatArray:
+            # Where ψ overflows, a huge residual makes the search step back. NaN would stop it.
             return np.nan_to_num(self._mean(sample, theta) / scale, nan=1e50).clip(-1e50, 1e50)
 
         def slopes(theta: FloatArray, /) -> FloatArray:
@@ -177,7 +178,11 @@ class _Root:
         return theta, jacobian
 
     def _jacobian(self, sample: Sample, theta: FloatArray) -> FloatArray:
-        """By central differences, whose steps are found from ψ so that units do not matter."""
+        """The Jacobian of the mean of ψ, by central differences.
+
+        The units of θ are not known. So each step is scaled, by at most 10⁴ in each of a few tries,
+        until it moves ψ by about `_MOVE`. It is kept long enough to change θ in floating point.
+        """
         rows = self._rows(sample, theta)
         scale, columns = _sizes(sample, rows), []
         for unit, size in zip(np.eye(len(theta)), np.abs(theta), strict=True):

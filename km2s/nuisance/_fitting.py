@@ -8,9 +8,23 @@ from scipy import linalg
 
 from km2s.core import FloatArray, IdentificationError
 
-_COLLINEAR = 1e-7
-_MAX_STEPS = 200
-PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
+_COLLINEAR = 1e-7  # A column of which the others leave less than this share adds nothing.
+_ROUNDING = 1e-13  # Relative to 1, what a sum over many rows can be off by.
+_MAX_STEPS, _MAX_HALVINGS = 200, 60
+# A Newton step promises this gain in the log likelihood, which is the square of its length. So the
+# coefficients are then within 1e-11, as the finite differences of the laws' checks need.
+_CONVERGED = 1e-22
+# Directions with less than this share of the largest information are flat. The search goes on in
+# them for longer than derivatives count them, so that it ends well inside the flat part.
+_FLAT, _FLAT_IN_SEARCH = 1e-9, 1e-12
+# Towards a maximum at infinity each step gains 1/e of the last one's. Once gains are small and fall
+# like that, steps are lengthened, or a separated category would cost dozens of them.
+_SMALL_GAIN, _ABOUT_ONE_OVER_E, _STRIDE = 1e-3, (0.3, 0.45), 6
+QUICK_STEPS = 30  # The most that a replicate takes without a Hessian.
+CONTRACTION = (
+    0.6  # Each must be shorter than this share of the last, or Newton's method takes over.
+)
+_PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
 NO_CONVERGENCE = (
     "The propensity model did not converge. Its covariates may nearly determine what it predicts: "
     "remove some, or merge rare categories."
@@ -28,7 +42,7 @@ def standardise(design: FloatArray) -> FloatArray:
         column /= size
         column -= column.mean()
         spread = np.sqrt(column.dot(column) / len(column))
-        if spread > 1e-13:
+        if spread > _ROUNDING:
             column /= spread
             scales[j] = size * spread
         else:
@@ -56,7 +70,7 @@ def orthonormal(design: FloatArray) -> tuple[FloatArray, FloatArray]:
     return np.asarray(q[:, :rank].T, dtype=np.float64), back / scales[:, None]
 
 
-def invert(information: FloatArray, cutoff: float = 1e-9) -> FloatArray:
+def invert(information: FloatArray, cutoff: float = _FLAT) -> FloatArray:
     """The inverse in the directions that the data speak of, and zero in the others."""
     values, vectors = np.linalg.eigh(information)
     keep = values > max(cutoff * values.max(initial=0.0), 1e-300)
@@ -76,16 +90,16 @@ def maximise(
     value, gradient, information = objective(point)
     last = np.inf
     for _ in range(_MAX_STEPS):
-        step = invert(information, 1e-12) @ gradient
+        step = invert(information, _FLAT_IN_SEARCH) @ gradient
         gain = step.dot(gradient)
-        if gain < 1e-22:
+        if gain < _CONVERGED:
             return point, information
-        if gain < 1e-3 and 0.3 < gain / last < 0.45:  # Falling by 1/e a step: off to infinity.
-            step = step * 6
+        if gain < _SMALL_GAIN and _ABOUT_ONE_OVER_E[0] < gain / last < _ABOUT_ONE_OVER_E[1]:
+            step = step * _STRIDE
         last = gain
-        for _ in range(60):
+        for _ in range(_MAX_HALVINGS):
             trial = objective(point + step)
-            if trial[0] >= value - 1e-13 * (1 + abs(value)):
+            if trial[0] >= value - _ROUNDING * (1 + abs(value)):
                 break
             step = step / 2
         else:
@@ -104,17 +118,23 @@ def refine(
     """
     point, first, last = start, 0.0, np.inf
     step = np.zeros(len(start))
-    for turn in range(30):
+    for turn in range(QUICK_STEPS):
         slope = gradient(point)
         onward = inverse @ slope
+        # Broyden's update of the inverse, unless it would come near to dividing by zero.
         if turn and abs(share := step @ onward / (step @ step)) < 0.5:
             inverse = inverse + np.outer(onward, step @ inverse) / (step @ step * (1 - share))
             onward = onward / (1 - share)
         step, size = onward, math.sqrt(abs(onward @ slope))
-        if not size < 0.6 * last:
+        if not size < CONTRACTION * last:
             break
         point, first = point + step, first or size
-        if size < 1e-13 or (turn and size * size / last < PRECISION * first):
+        if has_converged(size, last, first):
             return point
         last = size
     return None
+
+
+def has_converged(size: float, last: float, first: float) -> bool:
+    """Whether the step after one of this size, if it shrinks as this one did, would not matter."""
+    return size < _ROUNDING or (last < np.inf and size * size / last < _PRECISION * first)

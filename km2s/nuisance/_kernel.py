@@ -12,6 +12,7 @@ from km2s.nuisance._multinomial import require_two_arms
 from km2s.nuisance._neighbours import Neighbours
 from km2s.nuisance._scores import column_names
 
+_ROUNDING = 1e-12  # What is left when a row's own weight is taken from a sum of it alone.
 _BIWEIGHT_RULE = 2.78  # The normal reference constant of the biweight kernel.
 
 
@@ -68,7 +69,7 @@ class Kernel:
         values = np.column_stack((sample.weight, sample.weight * sample["treatment"]))
         in_group = _totals(plan.group, values) - _totals(plan.own, values)
         local = in_group if plan.neighbours is None else plan.neighbours.sums(values)
-        nothing = 1e-12 * sample.weight.max()
+        nothing = _ROUNDING * sample.weight.max()
         alone = local[:, 0] <= nothing
         fallback = np.where(in_group[:, :1] > nothing, in_group, values.sum(axis=0))
         total, treated = np.where(alone[:, None], fallback, local).T
@@ -80,7 +81,7 @@ class Kernel:
     def _report(self, raw: FloatArray, alone: int, plan: "_Plan") -> None:
         if plan.neighbours is not None and self.bandwidth is None:
             note(f"The kernel's bandwidth is {plan.bandwidth:.3g} standard deviations.")
-        outside = int((np.abs(raw - 0.5) >= 0.5 - 1e-12).sum())
+        outside = int((np.abs(raw - 0.5) >= 0.5 - _ROUNDING).sum())
         clipped = int((np.abs(raw - 0.5) > 0.5 - self.clip).sum())
         if alone or clipped:
             warn(

@@ -56,7 +56,7 @@ class Neighbours:
 
 
 def _likely_pairs(points: FloatArray, group: IntArray) -> float:
-    """From the neighbours of fifty rows, so that a refusal comes before the memory is spent."""
+    """Judge the work by the neighbours of fifty rows, so as to refuse before memory is spent."""
     rows = np.random.default_rng(0).integers(len(group), size=50)
     near = ((np.abs(points - points[:, [i]]) < 1).all(axis=0) & (group == group[i]) for i in rows)
     return len(group) * float(np.mean([np.count_nonzero(found) for found in near]))

@@ -24,7 +24,7 @@ from km2s.core import (
 )
 from km2s.nuisance._multinomial import arms_of
 
-_EDGE = 1e-15
+_EDGE = 1e-15  # Scores are kept this far from 0 and 1, so that the other arm's weight is a number.
 _RARE = 50
 
 

@@ -13,7 +13,9 @@ from km2s.nuisance._fitting import standardise
 MAX_DEGREE = 30
 MAX_TERMS = 2_000
 MAX_ENTRIES = 500_000_000
-_HIGHEST_TRIED = 6
+_HIGHEST_TRIED, _ROWS_A_TERM = 6, 10  # The limits on a degree that is chosen from the data.
+_ROUNDING = 1e-9  # A degree that adds no term must not win by this, and a leverage stays below 1.
+_EXHAUSTED = 1e-8  # A power of which the lower ones leave so little is no new function.
 
 # For one variable, the columns of degree 1, of degree 2, and so on: each of shape (columns, n).
 _Powers = Sequence[FloatArray]
@@ -87,13 +89,13 @@ def _fit(sample: Sample, degree: int | None) -> tuple[int, Fit]:
     best = (1, fit(1))
     best_score = _left_out_likelihood(best[1], sample)
     for higher in range(2, _HIGHEST_TRIED + 1):
-        if _count(variables, higher) > min(limit, len(sample) // 10):
+        if _count(variables, higher) > min(limit, len(sample) // _ROWS_A_TERM):
             break
         try:
             candidate = fit(higher)
         except IdentificationError:  # So flexible that it separates the arms.
             break
-        if (score := _left_out_likelihood(candidate, sample)) > best_score + 1e-9:
+        if (score := _left_out_likelihood(candidate, sample)) > best_score + _ROUNDING:
             best, best_score = (higher, candidate), score
     return best
 
@@ -106,9 +108,9 @@ def _powers(block: FloatArray, degree: int) -> _Powers:
     x, found = block[:, 0], np.ones((1, len(block)))
     for _ in range(degree):
         column = x * found[-1]
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes what rounding left of the first.
             column -= (found @ column) @ found / len(x)
-        if (size := column.std()) < 1e-8:
+        if (size := column.std()) < _EXHAUSTED:
             break
         found = np.vstack((found, column / size))
     return [row[None] for row in found[1:]]
@@ -136,6 +138,6 @@ def _left_out_likelihood(fit: Fit, sample: Sample) -> float:
     """The mean log likelihood of each row after one Newton step that takes the row out."""
     eta = fit.coefficients @ fit.basis
     pull = sample.weight / sample.total * ((fit.inverse @ fit.basis) * fit.basis).sum(axis=0)
-    leverage = np.minimum(pull * fit.link.curvature(eta, fit.residual), 1 - 1e-9)
+    leverage = np.minimum(pull * fit.link.curvature(eta, fit.residual), 1 - _ROUNDING)
     left_out = eta - pull * fit.residual / (1 - leverage)
     return sample.mean(fit.link.log_likelihood(left_out, fit.outcome))

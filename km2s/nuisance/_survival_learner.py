@@ -9,7 +9,9 @@ from km2s.nuisance._hazards import Ending, Hazards, Schedule, marks
 from km2s.nuisance._learners import Learner, features, require_methods, trained
 from km2s.nuisance._scores import optional_names
 
-_VALUES_A_BLOCK = 4_000_000
+_VALUES_A_BLOCK = 4_000_000  # Rows × times that a learner is asked to predict at once.
+_NO_CHANCE = 20.0  # A cumulative hazard that would give one row a weight of 5e8.
+_A_MOMENT = 1e-9  # Of a time.
 
 
 @frozen(eq=False)
@@ -59,7 +61,7 @@ class SurvivalLearner:
         exponent = (
             _learn(self, "censoring", wanted, sample).own * sample.event * (sample.weight > 0)
         )
-        if exponent.max() > 20:
+        if exponent.max() > _NO_CHANCE:
             raise IdentificationError(
                 f"{self.label} gives a spell that ended no chance of being seen to end. Smooth it "
                 "more, or use estimator=DoublyRobust(), which puts a floor under that chance."
@@ -112,7 +114,7 @@ def _records(time: FloatArray, marked: FloatArray) -> NDArray[np.void]:
     next_marked = np.append(time, np.inf)[following[following.searchsorted(np.arange(len(time)))]]
     earlier = (marked == 0) & (next_marked == time)
     records = np.empty(len(time), dtype=[("event", bool), ("time", np.float64)])
-    records["event"], records["time"] = marked == 1, time * np.where(earlier, 1 - 1e-9, 1.0)
+    records["event"], records["time"] = marked == 1, time * np.where(earlier, 1 - _A_MOMENT, 1.0)
     return records
 
 

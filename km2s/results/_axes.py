@@ -61,7 +61,7 @@ def legend(
     place: Literal["best", "upper left", "lower right"] = "best",
     title: str | None = None,
 ) -> None:
-    """Of all that is labelled on the axes, each label once."""
+    """Draw a legend of all that is labelled on the axes, with each label once."""
     found = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     drawn = ax.legend(
         found.values(),

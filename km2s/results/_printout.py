@@ -32,7 +32,7 @@ class Printout:
         notes: Sequence[str],
         band: str,
     ) -> "Printout":
-        """That of a table of estimates, thinned if it is long. `band` says which kind it has."""
+        """A printout of estimates, thinned if they are many. `band` names their kind of band."""
         count = len(table["estimate"])
         shown = min(count, _ROWS_PRINTED)
         rows = [round(i * (count - 1) / max(shown - 1, 1)) for i in range(shown)]

@@ -55,7 +55,7 @@ class Table:
         return str(self._typeset(str).make("gt").as_raw_html())
 
     def to_latex(self) -> str:
-        """For a document that uses the packages booktabs, makecell, tabularx and threeparttable."""
+        """The table as LaTeX. It needs booktabs, makecell, tabularx and threeparttable."""
         letters = sum(max(map(len, column)) + 2 for column in zip(*self._rows, strict=True))
         style: dict[str, object] = {"group_intro": r"\footnotesize"} if letters > 70 else {}
         if letters <= 100:  # Columns as wide as their cells, so that none wraps.

@@ -9,6 +9,7 @@ from km2s.core import Curve, DataError, Distribution, FloatArray, IntArray, sile
 from km2s.core.engine import NEAR, Slot
 
 _EXACT_UP_TO = 20_000  # Distinct times. More would swell a pickle, and no figure could show them.
+_HELD = 0.05  # Of a curve's range.
 _ROUND_TIMES = 4_000  # The most that stand in for them, up to the end of the curve.
 
 
@@ -64,11 +65,11 @@ class Timeline:
         return np.append(self.at_risk, 0)[place]
 
     def is_held_by(self, index: FloatArray, values: FloatArray) -> bool:
-        """Whether steps through these points, in order, stay within 5% of the curve's range."""
+        """Whether steps through these points, in order, stay close to the whole curve."""
         assert self.values is not None
         inside = (self.times >= index[0]) & (self.times <= index[-1])
         held = values[index.searchsorted(self.times[inside], side="right") - 1]
-        return bool(np.all(np.abs(held - self.values[inside]) <= 0.05 * np.ptp(values) + 1e-9))
+        return bool(np.all(np.abs(held - self.values[inside]) <= _HELD * np.ptp(values) + NEAR))
 
 
 def _keeps_its_rows(slot: Slot) -> bool:

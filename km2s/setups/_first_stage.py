@@ -17,7 +17,8 @@ from km2s.core import (
 from km2s.inference import standard_error
 from km2s.setups._setup import Columns
 
-_WEAK_F = 10.0
+_WEAK_F = 10.0  # Staiger and Stock's (1997) rule of thumb.
+_NOBODY, _NO_ERROR = 1e-9, 1e-12  # A share and a standard error that are rounding.
 
 
 def _take_up(sample: Sample, e: FloatArray, z: int) -> Estimand[float]:
@@ -39,7 +40,11 @@ def _strength(sample: Sample, e: FloatArray) -> tuple[float, float, float]:
     """The complier share, its standard error, and the first stage's F."""
     share = _take_up(sample, e, 1) - _take_up(sample, e, 0)
     value, se = share(sample), standard_error(share, sample)
-    return value, se, (value / se) ** 2 if se > 1e-12 else math.inf if abs(value) > 1e-9 else 0.0
+    return (
+        value,
+        se,
+        (value / se) ** 2 if se > _NO_ERROR else math.inf if abs(value) > _NOBODY else 0.0,
+    )
 
 
 def first_stage(given: tuple[Sample, FloatArray]) -> Columns:
@@ -79,7 +84,7 @@ class Usable:
     """(κ, the check of strength) → 1, unless κ is zero."""
 
     def __call__(self, given: tuple[float, None], /) -> float:
-        if abs(given[0]) < 1e-9:
+        if abs(given[0]) < _NOBODY:
             raise IdentificationError(
                 "The instrument moves nobody: take-up is the same with and without it, so the "
                 "complier share is zero and there is no effect on compliers to estimate."

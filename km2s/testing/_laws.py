@@ -27,6 +27,7 @@ from km2s.core.engine import Masses, Trace
 
 T = TypeVar("T")
 Samples = st.SearchStrategy[Sample]
+_AGREEMENT = 1e-3  # Between a declared derivative and a finite difference.
 
 
 def no_censoring(
@@ -122,10 +123,11 @@ def derivative(
             there = _numbers(trace.program(moved)[0])
             assume(there.shape == middle.shape)
             slopes.append(float((gradient * np.where(known, there - middle, 0.0)).sum()) / side)
+        # A one-sided difference errs by about the step, and where the two sides differ is a kink.
         noise = 1e-9 + 1e-5 * float(np.abs(middle[known]).max())
-        assume(abs(slopes[0] - slopes[1]) <= 1e-3 * abs(slopes[0]) + noise)
+        assume(abs(slopes[0] - slopes[1]) <= _AGREEMENT * abs(slopes[0]) + noise)
         declared, found = 0.0 if pulled is None else (pulled * size).dot(direction), sum(slopes) / 2
-        if not abs(declared - found) <= 1e-3 * abs(found) + noise:
+        if not abs(declared - found) <= _AGREEMENT * abs(found) + noise:
             raise AssertionError(
                 f"The derivative must match finite differences: {declared} against {found}"
             )

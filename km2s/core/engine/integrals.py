@@ -144,6 +144,7 @@ class Integral(Generic[H]):
         sample = measure.sample
         short = [cell for cell in measure.cells if cell.tail.unplaced > UNPLACED_TOLERATED]
         span = float(np.ptp(sample.time)) or 1.0
+        # Try φ just past the horizon, a span of the data later, and far out.
         for step in (1e-6, 1.0, 1e3) if short else ():
             time = sample.time.copy()
             for cell in short:
