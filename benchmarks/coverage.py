@@ -7,6 +7,7 @@ import argparse
 import functools
 import warnings
 
+import caveats
 import cohorts
 import groups
 import guides
@@ -286,7 +287,7 @@ if __name__ == "__main__":
     # Each section's share of --runs.
     shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.4)
     shares |= dict.fromkeys(plugins.SECTIONS, 0.1)
-    shares[groups.heterogeneity] = 1.0
+    shares |= {groups.heterogeneity: 1.0, **dict.fromkeys(caveats.SECTIONS, 0.4)}
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)
     for section in map(sections.get, chosen.sections or sections):

@@ -6,6 +6,7 @@ Start from `unconfounded`, `instrumental` or `changes_in_changes`, and take func
 
 from km2s import estimators, functionals, nuisance, setups, simulate
 from km2s.core import (
+    Caveat,
     Cumulative,
     Curve,
     DataError,
@@ -43,6 +44,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Analytic",
     "Bootstrap",
+    "Caveat",
     "Cumulative",
     "Curve",
     "DataError",

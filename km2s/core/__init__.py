@@ -7,7 +7,7 @@ which may move.
 """
 
 from km2s.core.arrays import BoolArray, FloatArray, IntArray, tail_sums
-from km2s.core.caveats import advise, note, silenced, warn
+from km2s.core.caveats import Caveat, advise, note, silenced, warn
 from km2s.core.cells import Cell, split
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
@@ -55,6 +55,7 @@ __all__ = [
     "Adaptive",
     "Batched",
     "BoolArray",
+    "Caveat",
     "Cell",
     "Censoring",
     "Composable",

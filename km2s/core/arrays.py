@@ -42,8 +42,3 @@ def padded(values: FloatArray, before: int = 0, after: int = 0) -> FloatArray:
     longer = np.zeros((*values.shape[:-1], before + count + after))
     longer[..., before : before + count] = values
     return longer
-
-
-def exact(number: float) -> str:
-    """A time as text that, typed back in, is the same time."""
-    return f"{number:.12g}"

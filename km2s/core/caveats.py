@@ -1,7 +1,8 @@
-"""Caveats: what a piece has to tell the reader of a result.
+"""Caveats: what the reader of a result has to be told.
 
 A piece calls `warn`, `note` or `advise`. Whoever runs it decides what becomes of that: a study
-prints caveats with the result and warns once, and a bootstrap replicate discards them.
+reviews them (see `km2s.diagnostics`), prints them with the result and warns once, and a bootstrap
+replicate discards them.
 """
 
 import contextlib
@@ -11,19 +12,82 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Literal
 
-from attrs import frozen
+from attrs import evolve, field, frozen
 
 from km2s.core.errors import Km2sWarning
+from km2s.core.wording import listed
+
+# The kinds of caveat, the worst first. The manual's page on caveats says what each means.
+_OF_THE_ESTIMATE = (
+    "coding",
+    "not identified",
+    "weak instrument",
+    "overlap",
+    "imbalance",
+    "dependent censoring",
+    "truncated",
+    "bounds only",
+    "longest spell",
+    "no events",
+    "out of range",
+    "rows left out",
+)
+_OF_ITS_ERRORS = ("no limits", "replicates", "heavy weights", "few clusters", "ties", "few rows")
+KINDS = (*_OF_THE_ESTIMATE, *_OF_ITS_ERRORS, "competing events", "other", "method")
+_MIXED = ("coding", "rows left out", "other", "method")  # Each finding has a cause of its own.
+_SEVERITIES = ("serious", "warning", "note")
 
 
 @frozen
 class Caveat:
-    """A message for the reader. Without a category it is printed but gives no warning."""
+    """Something that the reader of a result has to be told. As text it is one of its `notes`.
 
-    message: str
-    category: type[Warning] | None = None
-    advice: bool = False
+    Attributes
+    ----------
+    finding : str
+        What was found, with its figures.
+    remedy : str
+        What the analyst can do about it, if anything.
+    kind : str
+        The cause, such as "overlap", "imbalance" or "few rows". The manual lists them.
+    severity : {"serious", "warning", "note"}
+        The first says that the estimate itself may be wrong or missing, and the second mostly that
+        its limits may be. Both were given as Python warnings.
+    where : tuple of str
+        The subgroups or results that it touches, if not all. The figures are those of the first.
+    category, errors_only
+        On its way to a result: the class of warning that is still to be given, and whether it
+        matters only if there is a standard error.
+
+    Examples
+    --------
+    >>> print(Caveat("Two rows are left.", "Merge some levels.", where=("site = A", "site = B")))
+    Where site = A: Two rows are left. Likewise where site = B. Merge some levels.
+    """
+
+    finding: str
+    remedy: str = ""
+    kind: str = field(default="other", kw_only=True)
+    category: type[Warning] | None = field(default=None, kw_only=True, repr=False)
+    severity: Literal["serious", "warning", "note"] = field(kw_only=True)
+    where: tuple[str, ...] = field(default=(), kw_only=True)
+    errors_only: bool = field(default=False, kw_only=True, repr=False)
+
+    @severity.default
+    def _severity(self) -> str:
+        if self.category is None:
+            return "note"
+        return "serious" if self.kind in _OF_THE_ESTIMATE else "warning"
+
+    def __str__(self) -> str:
+        if not self.where:
+            return f"{self.finding} {self.remedy}".rstrip()
+        first, *others = self.where
+        lead = "Where" if " = " in first else "For"
+        rest = f" Likewise {lead.lower()} {listed(others, 9, '; ')}." * bool(others)
+        return f"{lead} {first}: {self.finding}{rest} {self.remedy}".rstrip()
 
 
 _COLLECTED: ContextVar[list[Caveat] | None] = ContextVar("collected", default=None)
@@ -31,19 +95,50 @@ _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 _OUR_FILES = (str(Path(__file__).parents[1] / "_")[:-1], contextlib.__file__)
 
 
-def warn(message: str, category: type[Warning] = Km2sWarning) -> None:
-    """Print `message` with the result, and warn once, at the user's line."""
-    report([Caveat(message, category)])
+def warn(
+    message: str, category: type[Warning] = Km2sWarning, *, remedy: str = "", kind: str = "other"
+) -> None:
+    """Print a finding with the result, and warn once, at the user's line. See `Caveat`."""
+    report([Caveat(message, remedy, kind=kind, category=category)])
 
 
-def note(message: str) -> None:
-    """Print `message` with the result, without a warning."""
-    report([Caveat(message)])
+def note(message: str, *, remedy: str = "", kind: str = "other") -> None:
+    """Print a finding with the result, without a warning."""
+    report([Caveat(message, remedy, kind=kind)])
 
 
-def advise(message: str, category: type[Warning] | None = None) -> None:
+def advise(
+    message: str, category: type[Warning] | None = None, *, remedy: str = "", kind: str = "other"
+) -> None:
     """As `note` or, with a category, `warn`, but only where the result has a standard error."""
-    report([Caveat(message, category, advice=True)])
+    report([Caveat(message, remedy, kind=kind, category=category, errors_only=True)])
+
+
+def merged(caveats: Iterable[Caveat]) -> list[Caveat]:
+    """One caveat for each cause, the worst first.
+
+    It has the findings of the first place that it touches, as for its two arms, and names the
+    other places.
+    """
+    causes: dict[object, list[Caveat]] = {}
+    for caveat in sorted(dict.fromkeys(caveats), key=_rank):
+        own = caveat.finding if caveat.kind in _MIXED else ""
+        causes.setdefault((caveat.kind, caveat.remedy, own), []).append(caveat)
+    found = []
+    for first, *others in causes.values():
+        alike = (c for c in others if c.where[:1] == first.where[:1] and _rank(c) == _rank(first))
+        every = dict.fromkeys(c.finding for c in (first, *alike))
+        findings = [text for text in every if sum(text in other for other in every) == 1]
+        more = f" That holds in {len(findings) - 2} more cases." * (len(findings) > 3)
+        text = " ".join(findings[: 2 if more else 3]) + more
+        where = dict.fromkeys(place for c in (first, *others) for place in c.where)
+        found.append(evolve(first, finding=text, where=tuple(where) if first.where else ()))
+    return found
+
+
+def _rank(caveat: Caveat) -> tuple[int, int]:
+    kind = caveat.kind if caveat.kind in KINDS else "other"
+    return _SEVERITIES.index(caveat.severity), KINDS.index(kind)
 
 
 def heard() -> bool:
@@ -59,8 +154,8 @@ def report(caveats: Iterable[Caveat]) -> None:
     for caveat in dict.fromkeys(caveats):
         if collected is not None:
             collected.append(caveat)
-        elif caveat.category is not None and not caveat.advice:
-            warnings.warn(caveat.message, caveat.category, stacklevel=_user_depth())
+        elif caveat.category is not None and not caveat.errors_only:
+            warnings.warn(str(caveat), caveat.category, stacklevel=_user_depth())
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Self, overload
 
@@ -9,22 +10,26 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import ArrayLike
 
-from km2s.core.arrays import NEAR, FloatArray, IntArray, exact, guarded, read_only
-from km2s.core.caveats import heard, warn
+from km2s.core.arrays import NEAR, FloatArray, IntArray, guarded, read_only
+from km2s.core.caveats import advise, heard, silenced, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
 from km2s.core.tails import (
+    UNPLACED_TOLERATED,
     Tail,
     advise_on_few_at_risk,
     advise_on_no_events,
     advise_on_ties,
     caution_about_whole,
     caution_at,
+    note_competing,
 )
+from km2s.core.wording import rounded_down
 
-_SHORT = ("The weighted masses add up to no more than that.", "Competing events take the rest.")
+_SHORT = ("The estimated probabilities add up to no more.", "Competing events take the rest.")
 # Weights that are not normalised can leave a law's total this far from 1. Outside the second range
 # it is nearer to that of a difference or a sum of two laws.
 _TOTAL_TOLERATED, _TOTAL_OF_A_LAW = 0.25, (0.25, 1.9)
+_ATOMS_TRIED = 100
 _DRIFT_TOLERATED = 0.01  # The share of a mean by which mass that belongs nowhere may move it.
 
 ANSWERED_BY: ContextVar[Callable[["Distribution", str, object], float | FloatArray] | None] = (
@@ -119,12 +124,17 @@ class Distribution:
         values = np.where(np.abs(values - 1) < self.tolerance, 1.0, values)
         unknown = ~(times <= self.horizon + NEAR * abs(self.horizon))
         if heard():
+            self._advise_on_lost_horizon(times.max(initial=-math.inf))
             slack = NEAR * np.abs(times.clip(-1e300, 1e300))
             caution_at(self.tails, (times + slack).max(initial=-math.inf))
             advise_on_no_events(self.tails, (times + slack).max(initial=-math.inf))
             advise_on_few_at_risk(self.tails, (times - slack)[~unknown].max(initial=-math.inf))
         if unknown.any():
-            warn(f"{self._limit()} Values past it are NaN.", IdentificationWarning)
+            warn(
+                f"{self._limit()} Values past it are NaN.",
+                IdentificationWarning,
+                kind="not identified",
+            )
             values = np.where(unknown, np.nan, values)
         return values if times.ndim else float(values)
 
@@ -156,6 +166,7 @@ class Distribution:
                 "identified, and higher ones are NaN. "
                 + (self._limit() or _SHORT[any(tail.competing for tail in self.tails)]),
                 IdentificationWarning,
+                kind="not identified",
             )
         if signed:
             values += _time_below(support, steps, first, needed)
@@ -175,6 +186,8 @@ class Distribution:
                 f"{getattr(function, '__qualname__', function)}, passed to integrate, returned "
                 f"shape {values.shape}; expected {self.shape}, one value an atom."
             )
+        if heard():
+            self._warn_unless_pointwise(function, values)
         return float(np.where(self.mass == 0, 0.0, values).dot(self.mass))
 
     def warn_if_incomplete(self) -> None:
@@ -195,9 +208,10 @@ class Distribution:
         self.require_law()
         if time > self.horizon + NEAR * abs(self.horizon):
             raise IdentificationError(
-                f"Nothing is identified at {exact(time)}. {self._limit()} Ask for no more than "
+                f"Nothing is identified at {time:.12g}. {self._limit()} Ask for no more than "
                 "that, or put LiftHorizon() first to assume that no spell ends in between."
             )
+        note_competing(self.tails)
         caution_at(self.tails, time - 2 * NEAR * abs(time) - 1e-300)
         # Mass that no censored tail explains was left over by the weights, and belongs nowhere.
         explained = not self.tails or any(t.horizon < math.inf or t.competing for t in self.tails)
@@ -209,23 +223,55 @@ class Distribution:
         if abs(drift) > _DRIFT_TOLERATED * size + NEAR * (time - last):
             warn(
                 f"The time {time:g} lies past an arm's last spell, which ends at {last:g}. Its "
-                f"weighted masses add up to {total:.3f}, and putting the difference at {time:g} "
-                f"moves its mean by {drift:.3g}. Choose a time that many rows reach.",
+                f"estimated probabilities add up to {total:.3f}, and putting the difference at "
+                f"{time:g} moves its mean by {drift:.3g}.",
                 IdentificationWarning,
+                remedy="Choose a time that many rows reach.",
+                kind="out of range",
             )
 
     def require_law(self) -> None:
         """Refuse a difference or a multiple of laws. Call this where mass 1 is assumed."""
         if self.total is None or abs(self.total - 1) <= _TOTAL_TOLERATED or not heard():
             return
-        message = (
+        finding = (
             f"This distribution has a total mass of {round(self.total, 3) + 0.0:g}, but the "
-            "functional is of a law, whose mass is 1. Apply it to each distribution and combine "
-            "the values, or divide by the total."
+            "functional is of a law, whose mass is 1."
         )
+        remedy = "Apply it to each distribution and combine the values, or divide by the total."
         if not _TOTAL_OF_A_LAW[0] < self.total < _TOTAL_OF_A_LAW[1]:
-            raise PluginError(message)
-        warn(message, IdentificationWarning)
+            raise PluginError(f"{finding} {remedy}")
+        warn(finding, IdentificationWarning, remedy=remedy, kind="out of range")
+
+    def _warn_unless_pointwise(
+        self, function: Callable[[FloatArray], FloatArray], values: FloatArray
+    ) -> None:
+        """Speak up if a function gives an atom another value when it is shown only some of them."""
+        some = slice(min(len(self.mass) // 2, _ATOMS_TRIED), 0, -2)
+        alone = True
+        with suppress(Exception), silenced():  # It may be a constant, or hold an array by atom.
+            alone = np.allclose(function(self.support[some]), values[some], equal_nan=True)
+        if not alone:
+            warn(
+                "A function passed to integrate reads all the times at once, as y.mean() does. "
+                "They are the distinct times, without their probabilities, so that is not the "
+                "mean.",
+                remedy="Find a mean by f.integrate(lambda y: y), and a median by f.quantile(0.5).",
+            )
+
+    def _advise_on_lost_horizon(self, time: float) -> None:
+        """A distribution that was built from a censored one's masses claims to know all times."""
+        built = not self.tails and self.total is None and self.horizon == math.inf
+        past = built and time > self.support.max(initial=-math.inf)
+        if past and 0 < (total := self.mass.sum()) < 1 - UNPLACED_TOLERATED:
+            advise(
+                f"A distribution with no horizon is read at {time:g}, past its last atom, where "
+                f"its probabilities add up to only {total:.3f}. That takes no spell to end in "
+                "between.",
+                IdentificationWarning,
+                remedy="If it was made from a censored one, give it that one's horizon.",
+                kind="not identified",
+            )
 
     def _steps(self) -> tuple[FloatArray, FloatArray]:
         known = self.support.searchsorted(self.horizon, side="right")
@@ -235,8 +281,8 @@ class Distribution:
         if self.horizon == math.inf:
             return ""
         cells = [tail.cell for tail in self.tails if tail.horizon == self.horizon]
-        where = f" in the cell {cells[0]}" if cells else ""
-        return f"The data reach only to the horizon {exact(self.horizon)}{where}."
+        where = f" in the group {cells[0]}" if cells else ""
+        return f"The data reach only to the horizon {rounded_down(self.horizon)}{where}."
 
 
 def _time_below(

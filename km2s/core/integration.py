@@ -167,8 +167,9 @@ def _name_the_cell(sample: Sample, role: str, code: int) -> None:
     ordered_pair = len(levels) == 2 and role in ("treatment", "instrument", "group", "period")
     if levels and not ordered_pair and levels[code] != code:
         (warn if isinstance(levels[code], Real) else note)(
-            f"The code {code} of {role!r} is the cell {sample.label(role, code)}. To go by the "
-            f"level as it is in the data, write kaplan_meier().within({role!r}, level)."
+            f"The code {code} of {role!r} is the group {sample.label(role, code)}.",
+            remedy=f"To go by the level in the data, write kaplan_meier().within({role!r}, level).",
+            kind="coding",
         )
 
 
@@ -178,7 +179,7 @@ def _indicator(sample: Sample, where: tuple[tuple[str, int], ...]) -> FloatArray
         inside *= sample[role] == code
     if not inside.any():
         name = ", ".join(sample.label(role, code) for role, code in where)
-        raise IdentificationError(f"The cell {name} has no rows. Check how its columns are coded.")
+        raise IdentificationError(f"The group {name} has no rows. Check how its columns are coded.")
     return inside
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from attrs import fields_dict, frozen
 
 from km2s.core.arrays import FloatArray
+from km2s.core.caveats import Caveat
 from km2s.core.distribution import Distribution
 from km2s.core.protocols import Integrand, Nuisance, Pullback
 from km2s.core.sample import Sample
@@ -30,7 +31,8 @@ class Parts:
         "quantile", by which a setup picks its acronym, or "inequality" for an index that has a
         range but is no average. Of a contrast: "difference", which is titled as one. Of a
         correction for censoring: "product limit", if it gives Kaplan and Meier's masses. Of a
-        propensity score: "classifier", if it can be fitted to an instrument's take-up too.
+        propensity score: "classifier", if it can be fitted to an instrument's take-up too. Of an
+        estimator: "doubly robust", if it also models the outcome, so that imbalance is only noted.
     null : float
         A contrast's value when there is no effect. Without it, tables have no p-value.
     extras : sequence of str
@@ -59,8 +61,9 @@ class Parts:
         whole.
     rival : callable
         For a piece whose output rests on an assumption that the data can speak against. Given the
-        observed sample, it returns None, or the reason for doubt and an estimand that does without
-        the assumption. A result warns if that moves it by more than its standard error.
+        observed sample, it returns None, or the reason for doubt, as text or a `Caveat`, and an
+        estimand that does without the assumption. A result warns if that moves it by more than its
+        standard error.
     first_step : callable
         An estimator's way of fitting a setup's scores, such as in folds.
 
@@ -85,7 +88,7 @@ class Parts:
     row_weights: Callable[[Any], FloatArray] | None = None
     row_function: Callable[[Any], tuple[Integrand[Any], Sample, object]] | None = None
     curve_at: Callable[[Distribution, FloatArray], FloatArray] | None = None
-    rival: Callable[[Sample], tuple[str, Nuisance[object]] | None] | None = None
+    rival: Callable[[Sample], tuple[str | Caveat, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
 
     @staticmethod

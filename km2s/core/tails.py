@@ -6,14 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core.arrays import FloatArray, exact
-from km2s.core.caveats import advise, note, warn
+from km2s.core.arrays import FloatArray
+from km2s.core.caveats import Caveat, advise, note, report, warn
 from km2s.core.errors import IdentificationError, IdentificationWarning, Km2sWarning
+from km2s.core.wording import rounded_down
 
-UNPLACED_TOLERATED = 0.01
-_INHERITED_NOTED, _INHERITED_WARNED = 0.05, 0.25
-_LEFTOVER_TOLERATED = 0.02
-_FEW = 10
+# These are shares of a cell's mass.
+UNPLACED_TOLERATED = 0.01  # That lies past the horizon, before a mean is called truncated.
+_INHERITED_NOTED, _INHERITED_WARNED = 0.05, 0.25  # That the longest spell stands in for.
+_LEFTOVER_TOLERATED = 0.02  # By which weighted masses miss 1.
+_HEAVY_ATOM = 0.02  # That a typical atom holds.
+_HEAVY_JUMP = 0.14  # Over √rows. It is about a quarter of the CDF's error at the median.
+_HEAP_ERRORS = 3.0  # A heap within so many errors of an estimated time is in its reach.
+_FEW = 10  # Rows at risk.
 _NO_ROWS: FloatArray = np.empty(0)
 
 
@@ -48,8 +53,9 @@ class Tail:
 
     def __str__(self) -> str:
         return (
-            f"Censoring leaves {self.unplaced:.1%} of the mass unplaced in the cell {self.cell}, "
-            f"past {exact(self.horizon)}"
+            f"In the group {self.cell}, follow-up ends at {rounded_down(self.horizon)}. An "
+            f"estimated {self.unplaced:.1%} of spells last longer, and are unplaced: their ends "
+            "are unknown."
         )
 
 
@@ -64,16 +70,19 @@ def caution_about_whole(tails: Sequence[Tail], total: float) -> None:
     worst = max(tails, key=lambda tail: tail.unplaced, default=None)
     if worst is not None and worst.unplaced > UNPLACED_TOLERATED:
         warn(
-            f"{worst}. What needs the whole distribution, as a mean does, is not identified, and "
-            "this is a truncated version. Use RestrictedMean(h), or Restrict(h) >> your "
-            "functional, with h inside the horizon.",
+            f"{worst} So a mean, or whatever needs the whole distribution, is not identified, and "
+            "this is a truncated version.",
             IdentificationWarning,
+            remedy="Use RestrictedMean(h), or Restrict(h) >> your functional, with h inside "
+            "follow-up.",
+            kind="truncated",
         )
     elif abs(total - 1) > _LEFTOVER_TOLERATED:
         note(
-            f"An arm's weighted masses add up to {total:.3f}, not 1. The mean counts the "
-            "difference as if at zero, and a restricted mean as if at h, so the two can differ "
-            "much. That is noise in the weights, or censoring that depends on covariates."
+            f"An arm's estimated probabilities add up to {total:.3f}, not 1, by chance or because "
+            "censoring depends on covariates. A mean treats the difference as spells of length 0, "
+            "and a restricted mean as spells that reach its horizon, so the two can differ much.",
+            kind="out of range",
         )
     caution_at(tails, math.inf)
 
@@ -82,16 +91,27 @@ def caution_at(tails: Sequence[Tail], time: float) -> None:
     """Speak up if a value at `time` rests on one spell that stands in for many."""
     for tail in tails:
         if tail.inherited > _INHERITED_NOTED and time >= tail.longest:
-            message = (
-                f"In the cell {tail.cell}, the longest spell stands in for censored ones that "
-                f"hold {tail.inherited:.0%} of the mass. A mean, and any value from time "
-                f"{tail.longest:.4g} on, assumes that none of them lasts longer. Restrict to an "
-                "earlier time."
+            finding = (
+                f"In the group {tail.cell}, the longest spell stands in for censored ones that "
+                f"make up {tail.inherited:.0%} of it. A mean, and any value from time "
+                f"{rounded_down(tail.longest)} on, assumes that none of them lasts longer."
             )
-            if tail.inherited > _INHERITED_WARNED:
-                warn(message, IdentificationWarning)
-            else:
-                note(message)
+            category = IdentificationWarning if tail.inherited > _INHERITED_WARNED else None
+            remedy = "Restrict to an earlier time."
+            report([Caveat(finding, remedy, kind="longest spell", category=category)])
+
+
+def note_competing(tails: Sequence[Tail]) -> None:
+    """Say what becomes of competing events, where all that has not happened is put at a horizon."""
+    if any(tail.competing for tail in tails):
+        note(
+            "Time after a competing event, such as death, counts here as time without the event in "
+            "question. So this is not time spent free of both, and a rate is not one per time at "
+            "risk.",
+            remedy="For event-free time, name both causes in ended=. The manual's page on "
+            "competing events shows the cause-specific rate.",
+            kind="competing events",
+        )
 
 
 def advise_on_few_at_risk(tails: Sequence[Tail], time: float) -> None:
@@ -99,8 +119,9 @@ def advise_on_few_at_risk(tails: Sequence[Tail], time: float) -> None:
     first = min(tails, key=lambda tail: tail.thins_out, default=None)
     if first is not None and time > first.thins_out:
         advise(
-            f"Past time {first.thins_out:.4g}, fewer than {_FEW} rows are at risk in the cell "
-            f"{first.cell}. Errors there may be too small, and with them a band or a p-value."
+            f"Past time {rounded_down(first.thins_out)}, fewer than {_FEW} rows are at risk in the "
+            f"group {first.cell}, so its errors there may be too small.",
+            kind="few rows",
         )
 
 
@@ -112,8 +133,9 @@ def advise_on_no_events(tails: Sequence[Tail], time: float) -> None:
         and all(tail.times.size and not (tail.ended[:1] <= time).any() for tail in tails)
     ):
         advise(
-            f"No spell has ended by time {time:.4g} in the cell {tails[0].cell}, so its error is "
-            "0, which is little information. Limits allow for that if the functional has a range."
+            f"No spell has ended by time {rounded_down(time)} in the group {tails[0].cell}, so its "
+            "standard error is 0. That is little information, and no certainty.",
+            kind="no events",
         )
 
 
@@ -121,15 +143,40 @@ def advise_on_ties(tails: Sequence[Tail], mass: FloatArray) -> None:
     """Warn that a quantile has no normal limit, if a typical jump of the CDF rivals its error."""
     events = sum(len(tail.ended) for tail in tails)
     distinct = sum(np.count_nonzero(np.diff(tail.ended)) + 1 for tail in tails)
-    heavy = not events and mass.dot(mass) > 0.02  # Without its rows, by its atoms alone.
+    # Without its rows, go by its atoms. A few heavy ones may be the last steps of a censored curve.
+    heavy = not events and mass.dot(mass) > _HEAVY_ATOM and np.median(mass) > _HEAVY_ATOM / 4
     if 0 < 2 * distinct <= events:
         counts = np.unique(np.concatenate([tail.ended for tail in tails]), return_counts=True)[1]
         rows = sum(len(tail.times) for tail in tails)
-        heavy = (counts / events).dot(counts) / rows > 0.14 / math.sqrt(rows)
+        heavy = (counts / events).dot(counts) / rows > _HEAVY_JUMP / math.sqrt(rows)
     if heavy:
         advise(
-            "The durations are heavily tied, so a quantile's standard error, interval and band "
-            "need not hold, and can even be zero. study.inverted_quantiles(levels) gives a band "
-            "that does.",
+            "The durations are heavily tied, so a quantile moves in steps. Its standard error need "
+            "not hold and can even be zero, and limits are rough.",
             Km2sWarning,
+            remedy="study.inverted_quantiles(levels) gives a band that is sure to hold.",
+            kind="ties",
         )
+
+
+def advise_on_heaps(atoms: FloatArray, mass: FloatArray, times: FloatArray) -> None:
+    """Warn of an estimated time that could well land on a heap, such as that at a horizon.
+
+    A function of such a time then has a kink or a jump within its error, which no derivative shows.
+    """
+    if not mass.any():
+        return
+    steps, one_row = mass.cumsum(), float(np.median(np.abs(mass[mass != 0])))
+    levels = np.append(0.0, steps)[atoms.searchsorted(times, "right")]
+    # The CDF's error is about ½·√(the mass of one row). A heap holds more than that, and many rows.
+    for heap in np.flatnonzero(mass > max(math.sqrt(one_row), _FEW * one_row)):
+        distance = np.maximum(steps[heap] - mass[heap] - levels, levels - steps[heap])
+        if (distance < _HEAP_ERRORS * math.sqrt(one_row) / 2).any():
+            advise(
+                f"A quantile or another estimated time lies at or near {atoms[heap]:.4g}, where "
+                f"{mass[heap]:.0%} of spells are heaped. A threshold there takes in all of them or "
+                "none, and analytic errors may be far too small.",
+                Km2sWarning,
+                remedy="Use a later horizon or a lower level, or else km2s.Bootstrap().",
+                kind="ties",
+            )

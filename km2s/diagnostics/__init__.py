@@ -1,6 +1,10 @@
-"""Tables about a study, and their figures. `km2s` exports what is public of these names."""
+"""Tables about a study, their figures, and the review of what each result has to say.
+
+`km2s` exports what is public of these names.
+"""
 
 from km2s.diagnostics._baseline import row_weights, table_one
 from km2s.diagnostics._diagnostics import Diagnostics, diagnose
+from km2s.diagnostics._review import Review, Weighted, measured
 
-__all__ = ["Diagnostics", "diagnose", "row_weights", "table_one"]
+__all__ = ["Diagnostics", "Review", "Weighted", "diagnose", "measured", "row_weights", "table_one"]

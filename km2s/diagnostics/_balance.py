@@ -2,20 +2,24 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from km2s.core import BoolArray, FloatArray, Sample, note
+from km2s.core.engine import listed
 from km2s.results import Columns
 from km2s.setups import Weighting
 
 _SCORE_BINS = 40
-_IMBALANCE = 0.1
+_UNEQUAL_SPREAD = 1.2  # A ratio of variances, either way. The deviations then differ by a tenth.
+IMBALANCE = 0.1  # The usual aim for a standardised difference.
+
+Names: TypeAlias = Mapping[str, tuple[str | None, tuple[str, ...]]]
+"""As `Origin.columns`: for each covariate, the names of its reference level and its columns."""
 
 
-def weighting(
-    sample: Sample, how: Weighting, names: Mapping[str, tuple[str | None, tuple[str, ...]]]
-) -> dict[str, Columns]:
+def weighting(sample: Sample, how: Weighting, names: Names) -> dict[str, Columns]:
     """Overlap, the histogram of scores behind it, and balance."""
     role, inverse = sample[how.role], how.weights(sample)
     codes = arm_codes(role)
@@ -46,20 +50,27 @@ def weighting(
         "top_5_share": [np.sort(w)[-5:].sum() / w.sum() for w in weights],
     }
     tables = {"overlap": overlap, **tables}
+    pairs = rows, sample.weight, inverse
     found = [
-        (name, *differences(x, rows, sample.weight, inverse))
+        (name, *differences(x, *pairs), *variance_ratios(x, *pairs))
         for name, x in columns_of(sample, names)
     ]
     if found:
         found.sort(key=lambda row: -abs(row[1]))
-        tables["balance"] = dict(
-            zip(("covariate", "before", "after"), zip(*found, strict=True), strict=True)
+        heads = ("covariate", "before", "after", "variance_ratio_before", "variance_ratio_after")
+        tables["balance"] = dict(zip(heads, zip(*found, strict=True), strict=True))
+    if apart := [row[0] for row in found if abs(row[2]) > IMBALANCE]:
+        finding = f"After weighting, the standardised difference exceeds 0.1 for {listed(apart)}."
+        note(finding, kind="imbalance")
+    if apart := [
+        row[0]
+        for row in found
+        if not 1 / _UNEQUAL_SPREAD <= row[4] <= _UNEQUAL_SPREAD and row[4] >= 0
+    ]:
+        finding = (
+            f"After weighting, one arm's variance is over 1.2 times another's for {listed(apart)}."
         )
-    if left := [name for name, _, after in found if abs(after) > _IMBALANCE]:
-        note(
-            f"After weighting, {len(left)} standardised differences exceed 0.1: "
-            f"{', '.join(left[:5])}."
-        )
+        note(finding, kind="imbalance")
     return tables
 
 
@@ -68,9 +79,7 @@ def arm_codes(role: FloatArray) -> tuple[int, ...]:
     return (*range(1, int(role.max()) + 1), 0)
 
 
-def columns_of(
-    sample: Sample, names: Mapping[str, tuple[str | None, tuple[str, ...]]]
-) -> Iterator[tuple[str, FloatArray]]:
+def columns_of(sample: Sample, names: Names) -> Iterator[tuple[str, FloatArray]]:
     """Each covariate by name, and each level of a category."""
     for variable, (reference, columns) in names.items():
         block = sample.design([variable])
@@ -90,6 +99,28 @@ def differences(
     gaps = ([a - b for a, b in itertools.combinations(means, 2)] for means in (before, after))
     first, second = (float(max(pairs, key=abs)) / scale for pairs in gaps)
     return first, second
+
+
+def variance_ratios(
+    x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray, inverse: FloatArray
+) -> tuple[float, float]:
+    """Of two arms' variances, the ratio that is furthest from 1, before and after weighting.
+
+    An indicator has none, since its mean says all.
+    """
+    if is_indicator(x) or np.ptp(x) == 0:
+        return np.nan, np.nan
+    with np.errstate(all="ignore"):
+        logs = (np.log(moments(x, arms, w)[1]) for w in (weight, weight * inverse))
+        before, after = (
+            max((a - b for a, b in itertools.combinations(v, 2)), key=abs) for v in logs
+        )
+    return float(np.exp(before)), float(np.exp(after))
+
+
+def is_indicator(x: FloatArray) -> bool:
+    """Whether a column holds only 0 and 1."""
+    return bool(((x == 0) | (x == 1)).all())
 
 
 def moments(x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray) -> FloatArray:

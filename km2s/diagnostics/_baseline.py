@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from km2s.core import BoolArray, DataError, FloatArray, Sample
-from km2s.diagnostics._balance import arm_codes, columns_of, differences, moments
+from km2s.diagnostics._balance import arm_codes, columns_of, differences, is_indicator, moments
 from km2s.frames import Frame, Origin, arm_names
 from km2s.results import Table, to_frame
 from km2s.setups import Weighting
@@ -22,17 +22,19 @@ def table_one(sample: Sample, origin: Origin, how: Weighting | None) -> Table:
     role, inverse = sample[how.role], how.weights(sample)
     names = [_names(sample, how)[code] for code in arm_codes(role)]
     arms, after = [role == code for code in arm_codes(role)], sample.weight * inverse
+    ones = np.ones(len(sample))
     sizes = [f"{after[arm].sum() ** 2 / (after[arm] ** 2).sum():,.0f}" for arm in arms]
     rows = [["Rows", *(f"{arm.sum():,}" for arm in arms), "", *sizes, ""]]
     for name, x in columns_of(sample, origin.columns):
         gaps = [
             f"{round(gap, 2) + 0.0:.2f}".replace("-", "−")
-            for gap in differences(x, arms, sample.weight, inverse)
+            for gap in differences(x, arms, ones, after)
         ]
-        before, weighted = _cells(x, arms, sample.weight, True), _cells(x, arms, after, False)
+        before, weighted = _cells(x, arms, ones, True), _cells(x, arms, after, False)
         rows.append([name, *before, gaps[0], *weighted, gaps[1]])
     heads = [(stage, name) for stage in ("Unweighted", "Weighted") for name in (*names, "SMD")]
     note = _NOTE + (", the largest between any two arms." if len(arms) > 2 else ".")
+    note += " Only the weighted columns use the sampling weights." * ("weights" in origin.design)
     return Table("Baseline characteristics", heads, rows, [note], origin.frame)
 
 
@@ -65,7 +67,7 @@ def _names(sample: Sample, how: Weighting) -> list[str]:
 
 def _cells(x: FloatArray, arms: list[BoolArray], weight: FloatArray, counted: bool) -> list[str]:
     means, variances = moments(x, arms, weight)
-    if np.isin(x, (0, 1)).all():
+    if is_indicator(x):
         counts = [f"{int(x[arm].sum()):,} " * counted for arm in arms]
         return [f"{n}({100 * mean:.1f}%)" for n, mean in zip(counts, means, strict=True)]
     digits = int(np.clip(2 - math.floor(math.log10(x.std() or 1.0)), 0, 8))

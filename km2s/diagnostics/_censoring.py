@@ -18,7 +18,10 @@ from km2s.core import (
 from km2s.nuisance import CoxCensoring
 from km2s.results import Columns
 
-_DISCRETE_LEVELS = 10
+_LEVEL = 0.05
+_DISCRETE_LEVELS = 10  # The most strata that are suggested.
+# A covariate fixes the end of follow-up if so many rows show it, to this share of a typical time.
+_LEAST_ROWS, _SLACK = 10, 0.02
 
 
 def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[str, Columns]:
@@ -27,23 +30,28 @@ def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[
     if sample.event.all():
         return {}
     if not names:
-        note("There are no covariates, so whether censoring depends on any was not checked.")
+        note(
+            "There are no covariates, so whether censoring depends on any was not checked.",
+            kind="method",
+        )
         return {}
     joint, *each = CoxCensoring(names).test(sample, cells=by)
     if not joint[1]:
         note(
             "Censoring comes only at the end of follow-up, or the covariates are constant within "
-            "cells, so it cannot depend on them."
+            "groups, so it cannot depend on them.",
+            kind="method",
         )
         return {}
     single = dict(zip(names, each, strict=True))
     ranked = sorted((name for name in names if single[name][1]), key=lambda name: single[name][2])
-    if joint[2] < 0.05:
-        suspects = [name for name in ranked if single[name][2] < 0.05 / len(ranked)] or ranked[:1]
+    if joint[2] < _LEVEL:
+        suspects = [name for name in ranked if single[name][2] < _LEVEL / len(ranked)] or ranked[:1]
         size = f"= {joint[2]:.2g}" if joint[2] > 1e-16 else "< 1e-16"
         note(
-            f"Censoring depends on the covariates (p {size}). "
-            f"{_remedy(sample, by, suspects, correction)}"
+            f"Censoring depends on the covariates (p {size}).",
+            remedy=_remedy(sample, by, suspects, correction),
+            kind="dependent censoring",
         )
     rows = [("all covariates", *joint), *((name, *single[name]) for name in ranked)]
     return {
@@ -81,7 +89,7 @@ def _remedy(sample: Sample, by: Sequence[str], suspects: list[str], correction: 
 
 def _fixes_the_end(sample: Sample, name: str) -> bool:
     """Whether most censored rows are followed at least as long as all that lie beyond them."""
-    slack = 0.02 * np.median(np.abs(sample.time[sample.event == 0]))
+    slack = _SLACK * np.median(np.abs(sample.time[sample.event == 0]))
     for x in (sign * column for column in sample.design([name]).T for sign in (1, -1)):
         levels, level = np.unique(x, return_inverse=True)
         longest = np.full(len(levels) + 1, -np.inf)
@@ -91,6 +99,6 @@ def _fixes_the_end(sample: Sample, name: str) -> bool:
             (sample.event == 0) & (sample.time < sample.time.max() - slack) & np.isfinite(beyond)
         )
         last = early & (sample.time >= beyond - slack)
-        if len(levels) > 2 and last.sum() >= max(10, early.sum() / 2):
+        if len(levels) > 2 and last.sum() >= max(_LEAST_ROWS, early.sum() / 2):
             return True
     return False

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from attrs import frozen
 
-from km2s.core import DataError, IdentificationError, Sample, note, split, stack
-from km2s.core.engine import collecting, flatten, measure_of
-from km2s.diagnostics._balance import weighting
+from km2s.core import Caveat, DataError, IdentificationError, Sample, note, split, stack
+from km2s.core.engine import collecting, flatten, measure_of, merged, report
+from km2s.diagnostics._balance import arm_codes, weighting
 from km2s.diagnostics._censoring import censoring
 from km2s.diagnostics._figures import PLOTS, Context
 from km2s.diagnostics._follow_up import arms, at_risk, at_risk_in_brief, follow_up
+from km2s.diagnostics._imbalance import imbalance
 from km2s.frames import Frame, Origin, arm_names
 from km2s.results import Columns, Printout, header, to_frame
 from km2s.setups import Setup
@@ -23,11 +24,14 @@ if TYPE_CHECKING:
 
 _ROWS_PRINTED = 20
 _LEGENDS = {
-    "cells": "unplaced: the mass past the horizon. top_quantile: the highest level identified.",
+    "cells": "A cell is a group of rows within which censoring is allowed for. horizon: where its "
+    "follow-up ends. unplaced: the estimated share of its spells that last longer. top_quantile: "
+    "the highest quantile that it reaches.",
     "arms": "The range in which each arm's distribution, and so any effect, is identified.",
     "overlap": "Propensity scores by arm. largest_weight is in units of the arm's mean weight.",
     "balance": "Standardised differences before and after weighting, the largest if there are "
-    "several arms. Below 0.1 is the usual aim.",
+    "several arms. Below 0.1 is the usual aim. Variance ratios compare spreads, and should be near "
+    "1.",
     "first_stage": "The standard error takes the instrument's score as known.",
     "censoring": "Does the hazard of censoring depend on covariates, within cells? This checks one "
     "sufficient condition. Nothing can test that censoring is independent of the outcome itself.",
@@ -40,16 +44,21 @@ class Diagnostics:
 
     Attributes
     ----------
-    notes : tuple of str
-        What was found, and what to try.
+    caveats : tuple of Caveat
+        What was found and what to try, the worst first.
     """
 
-    notes: tuple[str, ...]
+    caveats: tuple[Caveat, ...]
     _tables: Mapping[str, Columns]
     _about: tuple[tuple[str, str], ...]
     _frame: str
     _time: str
     _codes: Mapping[str, int]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats, as printed."""
+        return tuple(map(str, self.caveats))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -117,22 +126,23 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
             tables["arms"] = arms(stack(named)(sample))
         with _noting_failure():
             if setup.weighting is not None:
-                tables |= weighting(sample, setup.weighting, origin.columns)
+                tables |= weighting(sample, how := setup.weighting, origin.columns)
+                for code in arm_codes(sample[how.role])[:-1]:
+                    left = imbalance(sample, how, how.weights(sample), origin.columns, code)
+                    report([left.caveat] if left else [])
         for name, estimand in setup.tables.items():
             with _noting_failure():
                 tables[name] = estimand(sample)
         if measure is not None:
             tables |= censoring(sample, by, measure.censoring)
-    notes = dict.fromkeys(
-        caveat.message for caveat in (*origin.caveats, *caveats) if not caveat.advice
-    )
+    found = merged(caveat for caveat in (*origin.caveats, *caveats) if not caveat.errors_only)
     about = (
         ("Setup", setup.name),
         *(line for line in header(sample, origin, measure) if line[0]),
     )
     labels = sample.labels.get("treatment") or sample.labels.get("group", ())
     codes = {label: code for code, label in enumerate(labels)}
-    return Diagnostics(tuple(notes), tables, about, origin.frame, origin.time, codes)
+    return Diagnostics(tuple(found), tables, about, origin.frame, origin.time, codes)
 
 
 @contextmanager
@@ -140,4 +150,4 @@ def _noting_failure() -> Iterator[None]:
     try:
         yield
     except IdentificationError as error:
-        note(f"No effect can be estimated. {error}")
+        note(f"No effect can be estimated. {error}", kind="not identified")

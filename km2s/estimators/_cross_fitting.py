@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from attrs import frozen
 
-from km2s.core import FloatArray, IntArray, Nuisance, Pullback, Sample, name_of
+from km2s.core import FloatArray, IdentificationError, IntArray, Nuisance, Pullback, Sample, name_of
 from km2s.inference import progress_bar
 
 H = TypeVar("H")
@@ -31,7 +31,16 @@ class CrossFitted(Generic[H]):
         fold, merged = observed.once(folds_of, self.folds, self.seed), None
         with progress_bar(self.folds, "folds") as advance:
             for k in np.unique(fold):
-                fitted = self.nuisance(observed.replicate(1.0 * (fold != k)))
+                try:
+                    fitted = self.nuisance(observed.replicate(1.0 * (fold != k)))
+                except IdentificationError as error:
+                    why = "Folds keep clusters whole, so a group must span several clusters"
+                    why = why if "cluster" in observed.roles else "A group needs more than one row"
+                    raise IdentificationError(
+                        f"Cross-fitting leaves out one fold at a time, and training fold {k + 1} "
+                        f"of {self.folds} lacks what the model needs. {error} {why}. Use "
+                        "folds=1 with models such as Logit and Cox, which need no cross-fitting."
+                    ) from error
                 merged = fitted if merged is None else _merge(merged, fitted, fold == k)
                 advance(1)
         assert merged is not None

@@ -70,6 +70,7 @@ class DoublyRobust:
     folds: int = 1
     seed: int = field(default=0, kw_only=True)
     floor: float = field(default=0.01, kw_only=True)
+    kind = "doubly robust"
 
     def __attrs_post_init__(self) -> None:
         if isinstance(self.outcome, type) or not isinstance(self.outcome, SurvivalModel):
@@ -161,7 +162,8 @@ class _Boost:
             note(
                 f"For {floored:,} of {len(sample):,} rows the chance of escaping censoring falls "
                 f"below {math.exp(-self.cap):.2g}, and is held there. From then on the outcome "
-                "model stands in for their like."
+                "model stands in for their like.",
+                kind="method",
             )
         return sample.event * np.exp(np.minimum(hazard, self.cap))
 

@@ -2,7 +2,7 @@
 
 from attrs import frozen
 
-from km2s.core import Batched, Distribution, Estimand, Parts, Pullback, Sample
+from km2s.core import Batched, Caveat, Distribution, Estimand, Parts, Pullback, Sample
 from km2s.estimators._arm import Arm
 from km2s.estimators._doubly_robust import DoublyRobust
 from km2s.nuisance import CoxCensoring
@@ -27,7 +27,7 @@ class _Doubt:
     def pullback(self, _: Distribution, /) -> Pullback:
         return Batched(lambda gradient: gradient)
 
-    def rival(self, sample: Sample, /) -> tuple[str, Estimand[Distribution]] | None:
+    def rival(self, sample: Sample, /) -> tuple[Caveat, Estimand[Distribution]] | None:
         if not sample.covariates or sample.event.all():
             return None
         joint, *single = CoxCensoring(sample.covariates).test(sample, cells=self.arm.cells)
@@ -36,8 +36,10 @@ class _Doubt:
         if not (joint[1] and p < _LEVEL):
             return None
         size = f"= {p:.2g}" if p > 1e-16 else "< 1e-16"
-        return (
+        doubt = Caveat(
             f"Censoring depends on the covariates (p {size}), which this estimator assumes it does "
-            "not: see study.diagnose(). estimator=DoublyRobust() allows for that.",
-            DoublyRobust()(self.arm),
+            "not. The doubly robust estimator allows for that.",
+            "Use estimator=DoublyRobust(), and see study.diagnose().",
+            kind="dependent censoring",
         )
+        return doubt, DoublyRobust()(self.arm)

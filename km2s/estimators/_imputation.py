@@ -57,7 +57,7 @@ class Imputation:
         bins = sample.once(bins_of, self.roles).get(self.codes)
         if (bins is None or not sample.weight[bins.cell.rows].any()) and sample.weight.dot(gap**2):
             name = ", ".join(map(sample.label, self.roles, self.codes))
-            raise IdentificationError(f"The cell {name} has no rows to fit the outcome model to.")
+            raise IdentificationError(f"The group {name} has no rows to fit the outcome model to.")
         total = None  # All that B ever receives, whether or not the model places it in time.
         if sample.is_observed:
             own = np.empty(0, dtype=np.intp) if bins is None else bins.cell.rows

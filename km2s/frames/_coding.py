@@ -4,11 +4,14 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 
 from km2s.core import DataError, FloatArray, IntArray, note, warn
+from km2s.core.engine import counted, listed
 from km2s.frames._columns import Column, Level, clean
+from km2s.frames._spelling import check_labels
 
 MAX_LEVELS = 1_000
 
@@ -21,7 +24,9 @@ _ORDERED_WORDS = (
     ["control", "treated"],
     ["control", "treatment"],
 )
-_NOT_AVAILABLE = {"na", "n/a", "#n/a", "null", ".", "?"}
+_MEASURE = re.compile(r"\W*\d+([-/.:,]\d| \D|[kmcµ]?[glm]$|lbs?$|k$|y(rs?)?$|[dh]$)", re.IGNORECASE)
+_MANY_LEVELS = 30  # More text values than this that begin with digits may be measurements.
+_FEW_CODES = 10  # So few whole numbers, written as text, may be the codes of a category.
 
 
 def numbers(column: Column) -> FloatArray:
@@ -32,7 +37,7 @@ def numbers(column: Column) -> FloatArray:
             f'df["{column.name}"] - df["start"].'
         )
     if column.kind == "days":
-        note(f"Column {column.name!r} holds timedeltas, which are read as days.")
+        note(f"Column {column.name!r} holds timedeltas, which are read as days.", kind="method")
     if column.levels is None:
         return column.values.astype(np.float64)
     levels, codes = column.distinct()
@@ -46,8 +51,19 @@ def numbers(column: Column) -> FloatArray:
 def covariate_numbers(column: Column) -> FloatArray:
     """As `numbers`, but dates are days since the earliest."""
     if column.kind != "dates":
-        return numbers(column)
-    note(f"Column {column.name!r} holds dates, which are read as days since the earliest.")
+        values, found = numbers(column), [v for v in column.levels or () if isinstance(v, str)]
+        if 2 < len(found) <= _FEW_CODES and (values == values.round()).all():
+            note(
+                f"Column {column.name!r} is text that holds only the {len(found)} whole numbers "
+                f"{listed(sorted(found, key=_number))}, and is adjusted for as one number.",
+                remedy="If they stand for categories, give the column a categorical type.",
+                kind="coding",
+            )
+        return values
+    note(
+        f"Column {column.name!r} holds dates, which are read as days since the earliest.",
+        kind="method",
+    )
     dates = column.values
     if column.levels is not None:
         naive = [v.replace(tzinfo=None) for v in column.levels if isinstance(v, datetime.datetime)]
@@ -81,10 +97,14 @@ def needs_its_column(level: object) -> bool:
 def listing(column: Column, role: str) -> str:
     """A sentence that lists a column's values."""
     levels, codes = column.distinct()
-    counted = zip(levels[:6], np.bincount(codes), strict=False)
-    listed = ", ".join(f"{_quote(level)} ({n:,} rows)" for level, n in counted)
-    more = ", ..." * (len(levels) > 6)
-    return f"Column {column.name!r}, given for {role}, has {len(levels)} values: {listed}{more}."
+    shown = (
+        f"{_quote(v)} ({counted(n, 'row')})"
+        for v, n in zip(levels, np.bincount(codes), strict=True)
+    )
+    return (
+        f"Column {column.name!r}, given for {role}, has {counted(len(levels), 'value')}: "
+        f"{listed(shown, 6)}."
+    )
 
 
 def _how_to_recode(name: str, role: str, any_order: bool) -> str:
@@ -111,10 +131,10 @@ def find(levels: Sequence[Level], value: object) -> int | None:
 
 
 def _spelling(level: Level) -> str:
-    return unicodedata.normalize("NFKC", text_of(level)).casefold().replace(" ", "")
+    return re.sub("[ \u200c\u200d]", "", unicodedata.normalize("NFKC", text_of(level)).casefold())
 
 
-def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntArray, list[Level]]:
+def categories(column: Column, tell: Callable[..., None] = note) -> tuple[IntArray, list[Level]]:
     """Codes 0, 1, 2, ... and their levels, in order. Labels that differ only in case are one."""
     levels, codes = column.distinct()
     if column.levels is None:
@@ -125,8 +145,10 @@ def categories(column: Column, tell: Callable[[str], None] = note) -> tuple[IntA
     groups = list(spellings.values())
     if merged := [[levels[i] for i in group] for group in groups if len(group) > 1]:
         tell(
-            f"Column {column.name!r}: {len(merged):,} sets of labels that differ only in case or "
-            f"spaces are merged, such as {merged[:3]}. If they are distinct, number them."
+            f"In column {column.name!r}, labels that differ only in case or spaces are merged: "
+            f"{listed(merged, 3)}.",
+            remedy="If they are distinct, number them.",
+            kind="coding",
         )
     if not column.ordered:
         groups.sort(key=lambda group: _sort_key(levels[group[0]]))
@@ -141,12 +163,14 @@ def is_numeric(column: Column) -> bool:
     if column.categorical or column.levels is None or column.kind != "plain":
         return not column.categorical
     levels, codes = column.distinct()
-    meant = np.array(
-        [not isinstance(v, str) or bool(_MEANT_AS_NUMBER.fullmatch(v)) for v in levels]
-    )
+    texts = [v if isinstance(v, str) else "0" for v in levels]
+    meant = np.array([bool(_MEANT_AS_NUMBER.fullmatch(text)) for text in texts])
+    # "<5" is a reading among plain numbers, but the name of a class beside "≥5".
+    if not any(_NUMBER.fullmatch(text) for text in texts):
+        meant &= [text[0] not in "<>" for text in texts]
     # Such as "12 kg" or dates as text: too many to be labels that happen to hold digits.
     measured = (
-        len(levels) > 30 and np.mean([bool(re.match(r"\W*\d", str(v))) for v in levels]) > 0.5
+        len(levels) > _MANY_LEVELS and np.mean([bool(_MEASURE.match(t)) for t in texts]) > 0.5
     )
     return bool(meant.mean() > 0.5 or meant[codes].mean() > 0.5 or measured)
 
@@ -165,15 +189,11 @@ def covariate_levels(column: Column) -> tuple[IntArray, list[Level]]:
     if len(levels) > 5 and 0.5 < numeric.mean() < 1:
         warn(
             f"Column {column.name!r} is a category with {len(levels):,} levels, each with a dummy, "
-            f"but all except {[v for v, n in zip(levels, numeric, strict=True) if not n][:3]} are "
-            "numbers. If it is a number with labels on some codes, read it without them."
+            f"but all except [{listed(map(repr, compress(levels, ~numeric)), 3)}] are numbers.",
+            remedy="If it is a number with labels on some codes, read it without them.",
+            kind="coding",
         )
-    if suspect := [level for level in levels if str(level).casefold() in _NOT_AVAILABLE]:
-        count = np.isin(codes, [levels.index(level) for level in suspect]).sum()
-        warn(
-            f"Column {column.name!r} has {suspect} in {count:,} rows, which is taken as a category "
-            "of its own. If it means that the value is missing, make it null."
-        )
+    check_labels(column.name, levels, codes, "a category of its own")
     return codes, levels
 
 

@@ -17,6 +17,11 @@ from km2s.core import BoolArray, DataError, IntArray
 
 Level: TypeAlias = str | float | datetime.datetime
 _MISSING_TEXT = {"", "nan", "<na>", "inf", "+inf", "-inf", "infinity", "-infinity"}
+# A soft hyphen, spaces of no width, and marks of direction. The joiners U+200C and U+200D stay in
+# labels, since they shape the letters of some scripts, but do not tell two labels apart.
+_INVISIBLE = dict.fromkeys(
+    [0, 0xAD, 0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), *range(0x2060, 0x206A), 0xFEFF]
+)
 
 
 @frozen(eq=False)
@@ -154,7 +159,8 @@ def clean(name: str, value: object) -> Level | None:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
-        text = " ".join(unicodedata.normalize("NFC", value).replace("\ufeff", "").split())
+        text = " ".join(unicodedata.normalize("NFC", value).translate(_INVISIBLE).split())
+        text = text.strip("\u200c\u200d ")
         return None if text.casefold() in _MISSING_TEXT else text
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return clean(name, np.timedelta64(value) / np.timedelta64(1, "D"))

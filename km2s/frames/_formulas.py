@@ -50,8 +50,9 @@ class Formula:
         bare = re.sub(r"\(.*?\)", "()", text)
         if power := re.search(r"(?:^|[+*:]\s*)(\w+)\s*(?:\^|\*\*)\s*(\d+)", bare):
             warn(
-                f"In a formula a bare power of {power[1]} is {power[1]} itself. Write "
-                f"I({power[1]}**{power[2]})."
+                f"In a formula a bare power of {power[1]} is {power[1]} itself.",
+                remedy=f"Write I({power[1]}**{power[2]}).",
+                kind="coding",
             )
         return Formula(text, terms, list(dict.fromkeys(name for names in found for name in names)))
 
@@ -87,8 +88,10 @@ class Formula:
                 if not np.ptp(values, axis=0).any():
                     warn(
                         f"The term {term} of the formula is the same in every row, so it adjusts "
-                        "for nothing. Check the labels in it. Text that holds numbers is read as "
-                        "numbers."
+                        "for nothing.",
+                        remedy="Check the labels in it. Text that holds numbers is read as "
+                        "numbers.",
+                        kind="coding",
                     )
                 names = tuple(matrix.model_spec.column_names[i] for i in places)
                 variables[str(term)] = Variable(values, names)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from km2s.core import BoolArray, DataError, FloatArray, Sample, note, warn
+from km2s.core.engine import counted
 from km2s.frames._coding import text_of
 from km2s.frames._columns import Column
 from km2s.frames._source import Source
@@ -57,7 +58,9 @@ def check_dropped(kept: BoolArray, columns: Mapping[str, Column]) -> None:
             warn(
                 f"The dropped rows are lopsided: {rates[worst]:.0%} of those with {column.name} = "
                 f"{text_of(levels[worst])} were dropped, against {overall:.0%} of all. That can "
-                "bias the result. Fill in the missing values if you can."
+                "bias the result.",
+                remedy="Fill in the missing values if you can.",
+                kind="rows left out",
             )
 
 
@@ -75,8 +78,9 @@ def check_comparisons(source: Source, columns: Mapping[str, Column]) -> None:
             option = {"event": ", with ended=,", "treatment": ", with treated=,"}.get(role, "")
             warn(
                 f"{role} seems to be a comparison of {column.source!r}, which is missing in "
-                f"{hidden.sum():,} rows, and they count as {column.values[hidden][0]}. Pass the "
-                f"column's name{option} so that they stay missing."
+                f"{counted(hidden.sum(), 'row')}. There it counts as {column.values[hidden][0]}.",
+                remedy=f"Pass the column's name{option} so that they stay missing.",
+                kind="coding",
             )
 
 
@@ -87,7 +91,9 @@ def check_event_name(event: Column) -> None:
     ):
         warn(
             f"Column {event.name!r} is read as 1 = the spell ended, but its name suggests that 1 "
-            "means it was censored. If so pass ended=0, and if not, ended=1."
+            "means it was censored.",
+            remedy="If so pass ended=0, and if not, ended=1.",
+            kind="coding",
         )
 
 
@@ -115,7 +121,7 @@ def _outcome_as_covariate(sample: Sample) -> None:
                 )
                 if not ended.all():
                     raise DataError(message)
-                warn(message)
+                warn(message, kind="coding")
 
 
 def _splits_alike(x: FloatArray, ended: BoolArray) -> bool:
@@ -138,21 +144,27 @@ def _negative_times(time: FloatArray) -> None:
     if not (negative := time[time < 0]).size:
         return
     values, share = np.unique(negative), negative.size / len(time)
-    message = f"{negative.size:,} times are negative, and are used as they are."
+    message = f"The time is negative in {counted(negative.size, 'row')}, and is used as it is."
     apart = len(values) <= 2 and time[time >= 0].min(initial=np.inf) - values[-1] > 1
     if (values == values.round()).all() and share <= (_CODE_APART if apart else _RARE_CODE):
-        warn(f"{message} If {values[0]:g} is a code for a missing value, make it null.")
+        warn(
+            message,
+            remedy=f"If {values[0]:g} is a code for a missing value, make it null.",
+            kind="coding",
+        )
     else:
-        note(message)
+        note(message, kind="coding")
 
 
 def _clock_changes(days: FloatArray) -> None:
     hours = np.abs(days - days.round()) * 24
     if (hours > _HOUR_ROUNDING).any() and np.isin(hours.round(6), (0, 0.5, 1)).all():
         note(
-            f"{(hours > _HOUR_ROUNDING).sum():,} times are an hour off whole days, as happens "
-            "between dates with a time zone across a change of the clocks for daylight saving. A "
-            "spell of 30 days and an hour has not ended by day 30. Round them, or remove the zone."
+            f"In {counted((hours > _HOUR_ROUNDING).sum(), 'row')} the time is an hour off whole "
+            "days, as happens between dates with a time zone across a change of the clocks for "
+            "daylight saving. A spell of 30 days and an hour has not ended by day 30.",
+            remedy="Round them, or remove the zone first.",
+            kind="coding",
         )
 
 
@@ -169,5 +181,7 @@ def _rows_for_each_period(sample: Sample) -> None:
         warn(
             "In each cluster only the longest row ever ends, as when a person has a row for each "
             "period. km2s wants one row a spell, and takes every other row for a censored spell of "
-            "its own. Keep each spell's last row only."
+            "its own.",
+            remedy="Keep each spell's last row only.",
+            kind="coding",
         )

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import BoolArray, IntArray
-from km2s.core.engine import Caveat
+from km2s.core import BoolArray, Caveat, IntArray
 
 
 @frozen(eq=False)

@@ -5,10 +5,10 @@ from contextlib import suppress
 from typing import Literal
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core import BoolArray, DataError, IntArray, Sample, silenced, warn
-from km2s.core.engine import Caveat, collecting, report
+from km2s.core.engine import collecting, counted, merged, report
 from km2s.frames import _guards as guards
 from km2s.frames import _roles
 from km2s.frames._coding import numbers
@@ -36,6 +36,7 @@ class Layout:
     control: object = None
     binary: Mapping[str, Spec] = field(factory=dict)
     categorical: Mapping[str, Spec] = field(factory=dict)
+    optional: Sequence[str] = ()  # Those of them that a row may lack, and still be kept.
     covariates: str | Iterable[str] | None = None
     extras: Iterable[str] = ()
     weights: Spec | None = None
@@ -65,7 +66,7 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
         guards.check_sample(sample, columns.roles["time"])
         if layout.ended is None:
             guards.check_event_name(columns.roles["event"])
-    report(caveats)
+    report(merged(caveats))
     time = columns.roles["time"]
     names = {role: c.name if c.by_name else "as passed" for role, c in columns.roles.items()}
     own = [names.pop(role) for role in layout.categorical if names[role] == role]
@@ -82,7 +83,7 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
         rows=rows if "counts" in columns.roles else None,
         design={role: name for role, name in names.items() if name and role != "time"},
         columns={name: (v.reference, v.columns) for name, v in variables.items()},
-        caveats=tuple(Caveat(caveat.message) for caveat in caveats),
+        caveats=tuple(evolve(caveat, category=None) for caveat in merged(caveats)),
         facts={"dropped": int((~kept).sum())},
     )
     return sample, origin
@@ -160,7 +161,9 @@ def _listed(strata: Spec | None, source: Source) -> Sequence[Spec]:
 
 def _complete(columns: _Columns, layout: Layout) -> BoolArray:
     """The rows with a value in every column, and in every factor of the formula."""
-    every = (*columns.roles.values(), *columns.variables.values(), *columns.strata.values())
+    spared = layout.optional if layout.missing == "drop" else ()
+    needed = (c for role, c in columns.roles.items() if role not in spared or c.missing.all())
+    every = (*needed, *columns.variables.values(), *columns.strata.values())
     gaps, time, event = (
         {c.name: c.missing for c in every},
         columns.roles["time"],
@@ -180,15 +183,15 @@ def _complete(columns: _Columns, layout: Layout) -> BoolArray:
         for factor, gap in undefined.items():
             if layout.missing == "raise" and present.all():
                 raise DataError(
-                    f"The term {factor} of the formula is NaN or infinite in {gap.sum():,} rows, "
-                    "as "
+                    f"The term {factor} of the formula is NaN or infinite in "
+                    f"{counted(gap.sum(), 'row')}, as "
                     'the log of zero is. Change the term, or pass missing="drop".'
                 )
             gaps[factor] = np.zeros(len(present), dtype=bool)
             gaps[factor][present] = gap
     kept = complete(gaps, len(present), layout.missing, remedy)
     if remedy is not None:
-        warn(remedy)
+        warn(remedy, kind="rows left out")
     return kept
 
 

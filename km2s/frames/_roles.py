@@ -4,11 +4,13 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
-from km2s.core import DataError, FloatArray, Sample, note, warn
+from km2s.core import DataError, FloatArray, IntArray, Sample, note, warn
+from km2s.core.engine import counted, listed
 from km2s.frames import _coding as coding
 from km2s.frames._columns import Column, Level
+from km2s.frames._spelling import check_labels
 
 _MAX_ARMS = 20
 _WORDS = {
@@ -41,9 +43,15 @@ def binary(column: Column, role: str) -> Role:
 
 
 def categorical(column: Column) -> Role:
-    """A role with any levels, in their order."""
-    codes, levels = coding.categories(column)
-    return _role(column, codes.astype(np.float64), levels, ())
+    """A role with any levels, in their order. Rows that lack one get the code after the last."""
+    codes, levels = coding.categories(column.take(~column.missing))
+    check_labels(column.name, levels, codes, "a level of its own")
+    every = np.full(len(column.missing), float(len(levels)))
+    every[~column.missing] = codes
+    found = _role(column, every, levels, ())
+    return evolve(
+        found, labels=found.labels + (f"{column.name} missing",) * bool(column.missing.any())
+    )
 
 
 def arms(column: Column, treated: object, control: object) -> Role:
@@ -51,6 +59,7 @@ def arms(column: Column, treated: object, control: object) -> Role:
     if treated is None and control is None:
         return binary(column, "treatment")
     codes, levels = coding.categories(column)
+    check_labels(column.name, levels, codes, "an arm of its own")
     named = {
         word: _codes_of(column, "treatment", word, value, levels)
         for word, value in (("control", control), ("treated", treated))
@@ -99,12 +108,31 @@ def endings(column: Column, ended: object, competing: object) -> tuple[FloatArra
         if kinds[others].any():
             raise DataError("ended= and competing= name the same value. Each needs its own.")
         kinds[others] = 2
+    _check_censored(column.name, levels, places, kinds, competing is not None)
     meanings = [
-        f"{', '.join(coding.text_of(levels[i]) for i in found[:6])} = {word}"
+        f"{listed((coding.text_of(levels[i]) for i in found), 6)} = {word}"
         for kind, word in ((1, "ended"), (2, "competing"), (0, "censored"))
         if (found := np.flatnonzero(kinds == kind)).size
     ]
     return kinds[places], ", ".join(meanings)
+
+
+def _check_censored(
+    name: str, levels: Sequence[Level], places: IntArray, kinds: FloatArray, competing: bool
+) -> None:
+    """Speak up if what is taken as censoring, for want of being named, may be something else."""
+    censored = np.flatnonzero(kinds == 0).tolist()
+    # One label for censoring is meant as such, however it looks, and so are those that are named.
+    if len(censored) > 1:
+        check_labels(name, levels, places, "censoring", doubted=[levels[i] for i in censored])
+        counts = np.bincount(places)
+        values = (f"{coding.text_of(levels[i])} ({counted(counts[i], 'row')})" for i in censored)
+        (warn if competing else note)(
+            f"In column {name!r}, {len(censored)} values are taken as censoring: {listed(values)}.",
+            remedy="If one is an ending that rules out the event, such as death, add it to "
+            "competing=.",
+            kind="coding",
+        )
 
 
 def clusters(column: Column) -> Role:
@@ -156,6 +184,6 @@ def _codes_of(
         # Text that matches nothing may be misspelt, and its rows would then count as censored.
         unlike = isinstance(absent[0], str) and len(levels) > len(values) - len(absent) + 2 - needed
         (warn if unlike else note)(
-            f"No row of {column.name!r} is {absent[0]!r}, which {option}= names."
+            f"No row of {column.name!r} is {absent[0]!r}, which {option}= names.", kind="coding"
         )
     return [code for code in found if code is not None]

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from km2s.core import BoolArray, DataError, FloatArray, IntArray, note
+from km2s.core.engine import counted
 from km2s.frames._coding import numbers
 from km2s.frames._columns import Column
-from km2s.frames._source import MAX_ROWS
+
+_MAX_SPELLS = 10_000_000  # Counts repeat their rows, and so cost what that many rows do.
 
 
 def complete(
@@ -21,8 +23,8 @@ def complete(
     if dropped and (missing == "raise" or not kept.any()):
         usual = 'Fill them, leave the column out, or pass missing="drop" to use the complete rows.'
         raise DataError(
-            f"{dropped:,} of {rows:,} rows have a missing, empty or infinite value: {counts} "
-            f"(first at row {int(kept.argmin())}, counting from 0). "
+            f"{dropped:,} of {rows:,} rows {'has' if dropped == 1 else 'have'} a missing, empty or "
+            f"infinite value: {counts} (first at row {int(kept.argmin())}, counting from 0). "
             + (
                 remedy
                 or (
@@ -33,7 +35,9 @@ def complete(
             )
         )
     if dropped:
-        note(f"{dropped:,} of {rows:,} rows were dropped for missing values: {counts}.")
+        were = "was" if dropped == 1 else "were"
+        finding = f"{dropped:,} of {rows:,} rows {were} dropped for missing values: {counts}."
+        note(finding, kind="rows left out")
     return kept
 
 
@@ -45,10 +49,11 @@ def chosen(kept: BoolArray, weights: Column | None, counts: Column | None) -> In
     if counts is None:
         return rows
     times = _amounts(counts.take(rows), "count")
-    if (times != times.round()).any() or times.sum() > MAX_ROWS:
+    if (times != times.round()).any() or times.sum() > _MAX_SPELLS:
         raise DataError(
             f"Column {counts.name!r} holds the counts, so they must be whole numbers, with a total "
-            f"of at most {MAX_ROWS:,}. It has {times.sum():,g}. Sampling weights go in weights=."
+            f"of at most {_MAX_SPELLS:,}, since each becomes a row. It has {times.sum():,.10g}. "
+            "Sampling weights go in weights=."
         )
     return rows.repeat(times.astype(np.intp))
 
@@ -58,9 +63,12 @@ def _amounts(column: Column, what: str) -> FloatArray:
     if (amounts < 0).any() or not amounts.any():
         raise DataError(
             f"Column {column.name!r} holds the {what}s, so none may be negative and some must be "
-            f"positive. It has {(amounts < 0).sum():,} negative values, and its least is "
+            f"positive. It has {counted((amounts < 0).sum(), 'negative value')}, and its least is "
             f"{amounts.min():g}."
         )
     if not amounts.all():
-        note(f"{(amounts == 0).sum():,} rows have {what} 0 and take no part.")
+        finding = (
+            f"The {what} is 0 in {counted((amounts == 0).sum(), 'row')}, which can take no part."
+        )
+        note(finding, kind="rows left out")
     return amounts

@@ -115,8 +115,10 @@ class Counterfactual(Composable[Cells, Distribution]):
             warn(
                 f"With tied durations the counterfactual is only bounded: its CDF differs by up "
                 f'to {gap.max():.3f} between ties="lower" and ties="upper", and its mean by '
-                f'{area:.3g}. This is ties="{self.ties}". Report both bounds.',
+                f'{area:.3g}. This is ties="{self.ties}".',
                 IdentificationWarning,
+                remedy="Report both bounds.",
+                kind="bounds only",
             )
 
 
@@ -164,7 +166,9 @@ def _missing(ranks: Ranks, cells: Cells, ties: Ties) -> list[Tail]:
     if safe < len(u):
         note(
             f"The counterfactual's horizon, {horizon:g}, rests on estimated ranks and is held "
-            "fixed in inference. Errors close to it are too small, so stay well short of it."
+            "fixed in inference. Errors close to it are too small.",
+            remedy="Stay well short of it.",
+            kind="few rows",
         )
     return [Tail(f"counterfactual{cause}", float(horizon), 1 - placed)]
 
@@ -191,11 +195,11 @@ def _warn_about_support(treated: Distribution, before: Distribution) -> None:
     below, above = _outside_support(treated, before)
     message = (
         f"The treated group's support is not inside the controls' in the earlier period: "
-        f"{below:.2%} of its mass lies below {before.support[0]:g} and {above:.2%} above "
-        f"{before.support[-1]:g}. That mass is given the controls' lowest or highest rank, so "
+        f"{below:.2%} of its spells lie below {before.support[0]:g} and {above:.2%} above "
+        f"{before.support[-1]:g}. They are given the controls' lowest or highest rank, so "
         "those tails of the counterfactual, and its mean, are not identified."
     )
     if below + above > _OUTSIDE_TOLERATED:
-        warn(message, IdentificationWarning)
+        warn(message, IdentificationWarning, kind="overlap")
     elif below + above:
-        note(message)
+        note(message, kind="overlap")

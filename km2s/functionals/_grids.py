@@ -29,8 +29,9 @@ def default_times(distributions: Sequence[Distribution]) -> FloatArray:
     if keep.sum() < known.sum():
         note(
             f"The default grid stops at {times[keep][-1]:.4g}, since after that an arm has fewer "
-            f"than {_ROWS} rows left. Follow-up goes on to {max(min(ends), times[known][-1]):.4g}: "
-            "name the times to go further."
+            f"than {_ROWS} rows left. Follow-up goes on to {max(min(ends), times[known][-1]):.4g}.",
+            remedy="Name the times to go further.",
+            kind="method",
         )
     if keep.sum() <= GRID_POINTS:
         return times[keep]

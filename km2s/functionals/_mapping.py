@@ -77,8 +77,10 @@ class MapCDF(Composable[Laws, Distribution]):
             horizon = float(atoms[known] - 1e-6 * abs(atoms[known]) - 1e-300)  # Clearly before it.
             warn(
                 f"{self.label} is NaN or infinite at time {atoms[known]:g}, so nothing is known "
-                "from then on. Look for a division by 0, or a log or a root of a negative number.",
+                "from then on.",
                 IdentificationWarning,
+                remedy="Look for a division by 0, or a log or a root of a negative number.",
+                kind="not identified",
             )
         tails = tuple(dict.fromkeys(tail for f in laws for tail in f.tails))
         total = self._total(laws)
@@ -161,7 +163,8 @@ class MapCDF(Composable[Laws, Distribution]):
         """Refuse a function whose slopes at the atoms would not tell how G varies."""
         if not cdfs.size:
             return
-        if not np.allclose(self._at(cdfs[:, -2::-2]), self._at(cdfs)[-2::-2]):
+        some = slice(cdfs.shape[1] // 2, 0, -2)  # Out of order, and with neither end.
+        if cdfs[:, some].size and not np.allclose(self._at(cdfs[:, some]), self._at(cdfs)[some]):
             raise self._refusal("does not work point by point")
         # A CDF at 0 or 1 does not vary, so a formula may treat that case apart.
         inner = (cdfs > 0) & (cdfs < 1)

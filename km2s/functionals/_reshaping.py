@@ -77,7 +77,8 @@ class LiftHorizon(Composable[Distribution, Distribution]):
     def __call__(self, f: Distribution, /) -> Distribution:
         if f.horizon < math.inf:
             note(
-                f"The horizon {f.horizon:g} is lifted: values past it are assumed, not identified."
+                f"The horizon {f.horizon:g} is lifted: values past it are assumed, not identified.",
+                kind="not identified",
             )
         return evolve(f, horizon=math.inf)
 

@@ -4,6 +4,7 @@ The public names are those in `__all__`. The others serve km2s's own packages.
 """
 
 from km2s.inference._analytic import Analytic, influence, standard_error
+from km2s.inference._analytic import error_at as error_at
 from km2s.inference._bootstrap import Bootstrap
 from km2s.inference._confidence import Confidence as Confidence
 from km2s.inference._crossings import CdfAt as CdfAt
@@ -18,16 +19,13 @@ from km2s.inference._inversion import inversion_grid as inversion_grid
 from km2s.inference._limits import RULES as RULES
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
-from km2s.inference._reliability import advise_on_size as advise_on_size
-from km2s.inference._reliability import beyond_range as beyond_range
-from km2s.inference._reliability import gaps_in as gaps_in
-from km2s.inference._reliability import weak_limits as weak_limits
 from km2s.inference._replicates import Replicates as Replicates
-from km2s.inference._rivals import RivalEstimates as RivalEstimates
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._scale import Scale as Scale
+from km2s.inference._sparse import dense as dense
 from km2s.inference._uncertainty import Limits as Limits
 from km2s.inference._uncertainty import Uncertainty as Uncertainty
+from km2s.inference._units import sampled_units as sampled_units
 from km2s.inference._wald import Wald as Wald
 from km2s.inference._workers import one_blas_thread as one_blas_thread
 

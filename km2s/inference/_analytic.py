@@ -5,16 +5,19 @@ from numbers import Integral
 
 import numpy as np
 from attrs import field, frozen
+from scipy import sparse
 
 from km2s.core import Curve, DataError, Estimand, FloatArray, IntArray, Sample, note
 from km2s.core.engine import Trace
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Normal, Statistic, span, statistic_of
+from km2s.inference._units import sampled_units
 
 MAX_POINTS = 2_000  # A band takes a root of their covariance matrix, at a cost of points³.
 MAX_INFLUENCE_VALUES = 1_000_000_000  # They take 8 GB.
 MAX_SIMULATED_VALUES = 100_000_000
 _BINS_A_SIMULATION = 4  # So the sketch errs half as much as the simulation of a band does.
+_SPARSE = 0.2  # With a smaller share of values that are not 0, a sparse matrix is the better store.
 _NO_VARIANCE = 1e-12  # An eigenvalue below this share of the largest is rounding.
 
 
@@ -65,6 +68,21 @@ class Analytic:
                 f"Analytic() takes up to {limit:,} points a curve, and this has {widest:,}. Use a "
                 "shorter grid."
             )
+        # A subgroup's influence is 0 on all other rows, and with many subgroups most values are.
+        bins, own_rows = (
+            _BINS_A_SIMULATION * self.simulations,
+            statistic._reach * len(statistic.sample),
+        )
+        small = own_rows * len(statistic.estimate) <= MAX_INFLUENCE_VALUES * _SPARSE
+        if (
+            statistic._reach < _SPARSE
+            and small
+            and (self.keep_influence or own_rows <= bins * _SPARSE)
+        ):
+            rows = _sparse_jacobian(statistic, self.progress)
+            blocks = partial(_sparse_covariance, statistic, rows)
+            kept = rows if self.keep_influence else None
+            return Normal(blocks, simulations=self.simulations, influence=kept)
         if self.keep_influence and total <= MAX_INFLUENCE_VALUES:
             jacobian = _jacobian(statistic, self.progress)
             covariance = partial(_covariance, statistic, jacobian)
@@ -72,9 +90,10 @@ class Analytic:
         if self.keep_influence:
             note(
                 f"The {total:,} influence values were too many to keep, as with "
-                "Analytic(keep_influence=False). The standard errors are exact."
+                "Analytic(keep_influence=False). The standard errors are exact.",
+                kind="method",
             )
-        terms = _sketch(statistic, _BINS_A_SIMULATION * self.simulations, self.progress)
+        terms = _sketch(statistic, bins, self.progress)
         return Normal(lambda at: terms[at] @ terms[at].T, simulations=self.simulations)
 
 
@@ -108,6 +127,16 @@ def standard_error(estimand: Estimand[float], sample: Sample) -> float:
     return float(np.sqrt(variance.clip(0.0)[0, 0]))
 
 
+def error_at(trace: Trace, output: int, point: int) -> float:
+    """The analytic standard error of one point of an output, at the cost of that point alone."""
+    shape = np.shape(trace.outputs[output])
+    pulled = trace.pull(output, 1.0 * (np.arange(shape[0]) == point) if shape else 1.0)
+    if pulled is None:
+        return 0.0
+    totals = statistic_of(trace, []).totals(pulled)
+    return float(np.sqrt(len(totals)) * totals.std())
+
+
 def _jacobian(statistic: Statistic, progress: bool) -> FloatArray:
     jacobian = np.empty((len(statistic.estimate), len(statistic.sample)))
     jacobian[np.isnan(statistic.estimate)] = np.nan
@@ -123,6 +152,34 @@ def _covariance(statistic: Statistic, jacobian: FloatArray, positions: IntArray)
     totals = statistic.totals(jacobian[span(positions)])
     sums = totals.sum(axis=1)
     covariance: FloatArray = totals @ totals.T - np.outer(sums, sums) / statistic.units
+    return covariance
+
+
+def _sparse_jacobian(statistic: Statistic, progress: bool) -> sparse.csr_array:
+    found = [(np.empty(0), np.empty(0, np.int32))] * len(statistic.estimate)
+    with progress_bar(statistic.widest, "points", progress) as advance:
+        for rows in statistic.influence():
+            for position, row in rows.items():
+                found[position] = row[row != 0], np.flatnonzero(row).astype(np.int32)
+            advance(1)
+    values, places = map(np.concatenate, zip(*found, strict=True))
+    starts = np.cumsum([0, *(len(own) for own, _ in found)])
+    return sparse.csr_array((values, places, starts), (len(found), len(statistic.sample)))
+
+
+def _sparse_covariance(
+    statistic: Statistic, jacobian: sparse.csr_array, positions: IntArray
+) -> sparse.csr_array:
+    """As `_covariance`. Estimates that share no row or cluster have none, and get no entry."""
+    sample, unit = statistic.sample, statistic.sample.once(sampled_units)[0]
+    rows = np.arange(len(sample))
+    totals = jacobian[positions] @ sparse.csr_array(
+        (sample.weight, (rows, rows if unit is None else unit))
+    )
+    covariance, sums = sparse.csr_array(totals @ totals.T), totals.sum(axis=1)
+    covariance.data -= (
+        sums.repeat(np.diff(covariance.indptr)) * sums[covariance.indices] / statistic.units
+    )
     return covariance
 
 

@@ -89,7 +89,10 @@ class Bootstrap:
                 f"over the limit of {MAX_VALUES:,}. Use a shorter grid or fewer replicates."
             )
         if self.replicates < 99:
-            note(f"{self.replicates} replicates are too few for reliable intervals and bands.")
+            note(
+                f"{self.replicates} replicates are too few for reliable intervals and bands.",
+                kind="replicates",
+            )
         job = _Job(statistic, self.weights, int(rng.integers(2**63)))
         draws = Draws(np.empty((self.replicates, size)))
         with (

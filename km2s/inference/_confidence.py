@@ -134,6 +134,8 @@ class Confidence:
 
     def bounded(self, level: float) -> BoolArray:
         """The points that a band at this level can bound, given the draws that are undefined."""
+        if not (self.pivot.undefined_share.any() or np.isnan(self.pivot.se[self.speaking]).any()):
+            return self.speaking
         undefined = np.isnan(self.scores)
         return boundable(undefined, self.speaking, tail_count(1 - level, len(undefined)))
 

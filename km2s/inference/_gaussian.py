@@ -6,11 +6,15 @@ from typing import Self
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import special
+from scipy import sparse, special
 
 from km2s.core import BoolArray, FloatArray
 from km2s.inference._limits import Rule, Symmetric
+from km2s.inference._sparse import Matrix, dense, independent_blocks
 from km2s.inference._uncertainty import Limits, Uncertainty
+
+# For over 2,000 points, as many subgroups have together, draws are cut to keep to so many values.
+_MANY_POINTS, _MAX_DRAWN, _LEAST_DRAWS = 2_000, 20_000_000, 2_000
 
 
 @frozen(eq=False, slots=False)
@@ -22,12 +26,12 @@ class Gaussian(Uncertainty):
     """
 
     estimate: FloatArray
-    covariance: FloatArray
-    influence: FloatArray | None
+    covariance: Matrix
+    influence: Matrix | None
     simulations: int
     seed: int
-    shared: FloatArray | None = None
-    loadings: FloatArray | None = None
+    shared: Matrix | None = None
+    loadings: Matrix | None = None
     exact = True
 
     @cached_property
@@ -36,18 +40,23 @@ class Gaussian(Uncertainty):
 
     @property
     def count(self) -> int:
-        return self.simulations
+        if len(self.estimate) <= _MANY_POINTS:
+            return self.simulations
+        return min(self.simulations, max(_MAX_DRAWN // len(self.estimate), _LEAST_DRAWS))
 
     @cached_property
     def deviations(self) -> FloatArray:
         # Simulating correlations keeps points of very different scales equally accurate. Their
         # matrix is often singular, which a root by eigenvalues allows and Cholesky's does not.
         scale = np.where(self.se > 0, self.se, np.inf)
-        values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / np.outer(scale, scale))
-        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
-        normal = np.random.default_rng(self.seed).standard_normal((self.simulations, len(root)))
-        deviations: FloatArray = normal @ root * self.se
-        return deviations
+        draws = np.random.default_rng(self.seed).standard_normal((self.count, len(scale)))
+        for own, block in independent_blocks(self.covariance):
+            values, vectors = np.linalg.eigh(
+                np.nan_to_num(block) / np.outer(scale[own], scale[own])
+            )
+            draws[:, own] = draws[:, own] @ ((vectors * np.sqrt(values.clip(0.0))) @ vectors.T)
+        draws *= self.se
+        return draws
 
     @property
     def keeps_rows(self) -> bool:
@@ -65,36 +74,43 @@ class Gaussian(Uncertainty):
         return Symmetric(centre, np.hypot(stretch * self.se, least))
 
     def joined(self, others: Sequence[Self]) -> Self:
+        if not others:
+            return self
         estimate = np.concatenate([part.estimate for part in (self, *others)])
-        return self._loaded(estimate, np.vstack([part._own() for part in (self, *others)]), None)
+        loadings = sparse.vstack([part._own() for part in (self, *others)])
+        return self._loaded(estimate, sparse.csr_array(loadings), None)
 
     def minus(self, other: Self) -> Self:
         influence = None
         if self.influence is not None and other.influence is not None:
-            influence = self.influence - other.influence
+            influence = dense(self.influence) - dense(other.influence)
         return self._loaded(self.estimate - other.estimate, self._own() - other._own(), influence)
 
     def blank(self) -> Self:
         return evolve(self, estimate=self.estimate * np.nan, influence=None)
 
     def recentred(self, estimate: FloatArray, extra: FloatArray) -> Self:
-        return evolve(self, estimate=estimate, covariance=self.covariance + np.outer(extra, extra))
+        if not extra.any():
+            return evolve(self, estimate=estimate)
+        covariance = dense(self.covariance) + np.outer(extra, extra)
+        return evolve(self, estimate=estimate, covariance=covariance)
 
     def transformed(
         self, function: Callable[[FloatArray], FloatArray], slope: FloatArray, whole: BoolArray
     ) -> Self:
-        covariance = self.covariance * np.outer(slope, slope)
+        covariance = dense(self.covariance) * np.outer(slope, slope)
         return evolve(self, estimate=function(self.estimate), covariance=covariance)
 
-    def _own(self) -> FloatArray:
+    def _own(self) -> sparse.csr_array:
         assert self.loadings is not None  # Only joint results are ever combined.
-        return self.loadings
+        return sparse.csr_array(self.loadings)
 
     def _loaded(
-        self, estimate: FloatArray, loadings: FloatArray, influence: FloatArray | None
+        self, estimate: FloatArray, loadings: sparse.csr_array, influence: FloatArray | None
     ) -> Self:
         assert self.shared is not None
-        covariance = loadings @ self.shared @ loadings.T
+        product = loadings @ (loadings @ self.shared).T
+        covariance = product if isinstance(product, np.ndarray) else sparse.csr_array(product)
         return evolve(
             self, estimate=estimate, covariance=covariance, influence=influence, loadings=loadings
         )

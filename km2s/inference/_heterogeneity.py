@@ -5,7 +5,8 @@ every x. The process is that effect times the share of those rows, which for the
 is Σ massᵢ·gᵢ·1{Xᵢ ≤ x}, with the outcome in g centred.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import zip_longest
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -22,12 +23,11 @@ from km2s.core import (
     Pullback,
     Sample,
     Stack,
-    gather,
     name_of,
     silenced,
     stack,
 )
-from km2s.core.engine import Slot, Trace
+from km2s.core.engine import Trace
 from km2s.inference._probing import is_average
 
 Among: TypeAlias = Callable[
@@ -35,7 +35,9 @@ Among: TypeAlias = Callable[
 ]
 """As `Setup.among`: from a mark on some rows to each arm's distribution and share among them."""
 
-_POINTS = 40  # The values of x at which the process is read.
+# The values of x at which the process is read: so many as a rule, more if there are many
+# covariates or categories, and at most so many on one number.
+_POINTS, _MOST_POINTS, _MOST_CUTS = 40, 120, 9
 # A grid of more times is thinned to ten, since the covariance matrix has a row for each x and time.
 _MOST_TIMES, _THINNED_TIMES = 25, 10
 _LEAST_ROWS = 20  # Of each arm below x, and of all above it. With fewer the process is not normal.
@@ -69,7 +71,7 @@ def heterogeneity_process(
         )
 
     def value(f: Estimand[Distribution]) -> Estimand[Any]:
-        whole = _as_settled(f, start, end)
+        whole: Estimand[Any] = Estimand(end.wiring({start: f}))  # On the grid of the whole sample.
         return whole >> _Thinned() if end.numbers.size > _MOST_TIMES else whole
 
     one, zero = map(value, arms)
@@ -83,14 +85,6 @@ def heterogeneity_process(
             f"No covariate splits off {_LEAST_ROWS} rows of each arm, so there is no test."
         )
     return stack(dict(enumerate([*process, one - zero] if null == "zero" else process)))
-
-
-def _as_settled(f: Estimand[Distribution], start: Slot, end: Slot) -> Estimand[Any]:
-    """f, and then the pieces that led from `start` to `end`, with any grid that they chose."""
-    if end is start:
-        return f
-    inputs = [_as_settled(f, start, source) for source in end.inputs]
-    return gather(*inputs) if end.piece is None else inputs[0] >> end.piece
 
 
 @frozen
@@ -120,32 +114,46 @@ class _Below:
     def pullback(self, _: Sample, /) -> Pullback:
         return lambda gradient: None
 
+    def parts_enough(self, sample: Sample, role: str) -> bool:
+        inside = self._marks(sample)
+        rows = [np.count_nonzero(inside[sample[role] == code]) for code in (0, 1)]
+        return bool(min(*rows, len(sample) - inside.sum()) >= _LEAST_ROWS)
+
     def _marks(self, sample: Sample) -> FloatArray:
         below = sample.once(Sample.design)[:, self.columns] <= self.limits
         return np.asarray(below.all(axis=1), dtype=np.float64)
 
 
 def _points(sample: Sample, role: str) -> list[_Below]:
-    """Quantiles of each covariate, and then of two or three at once, with rows on both sides."""
+    """Cuts of each covariate, and then of two or three at once, with rows on both sides.
+
+    Covariates go by name and take turns, so that each has points whatever their order, and however
+    many columns another has.
+    """
     x, rng = sample.once(Sample.design), np.random.default_rng(0)
-    k = x.shape[1]
-    cuts = int(np.clip(_SINGLE_SHARE * _POINTS // k, 1, 9))
-    wanted = [((j,), [(i + 1) / (cuts + 1)]) for j in range(k) for i in range(cuts)]
-    count = max(_POINTS, min(len(wanted), 3 * _POINTS))
-    for width in rng.integers(2, min(k, 3) + 1, 5 * count) if k > 1 else ():
-        columns = tuple(sorted(rng.choice(k, width, replace=False).tolist()))
-        wanted.append((columns, rng.choice([0.5, 0.75], width).tolist()))
-    found: dict[_Below, None] = {}
-    for columns, levels in wanted:
-        limits = (_cut(x[:, j], level) for j, level in zip(columns, levels, strict=True))
-        point = _Below(columns, tuple(limits))
-        inside = point._marks(sample)
-        rows = [np.count_nonzero(inside[sample[role] == code]) for code in (0, 1)]
-        if min(*rows, len(sample) - inside.sum()) >= _LEAST_ROWS:
-            found[point] = None
-        if len(found) == count:
+    edges = np.cumsum([0, *(block.size // len(sample) for block in sample.covariates.values())])
+    spans = dict(zip(sample.covariates, map(range, edges, edges[1:]), strict=True))
+    variables = [spans[name] for name in sorted(spans) if spans[name]]
+    cuts = int(np.clip(_SINGLE_SHARE * _POINTS // max(len(variables), 1), 1, _MOST_CUTS))
+    levels = np.arange(1, cuts + 1) / (cuts + 1)
+
+    def usable(wanted: Iterable[dict[int, float]]) -> list[_Below]:
+        """The distinct points at these quantiles of these columns, if they part enough rows."""
+        points = (_Below(tuple(at), tuple(_cut(x[:, j], at[j]) for j in at)) for at in wanted)
+        return [point for point in dict.fromkeys(points) if point.parts_enough(sample, role)]
+
+    def several() -> dict[int, float]:
+        chosen = rng.choice(len(variables), rng.integers(2, min(len(variables), 3) + 1), False)
+        return {int(rng.choice(variables[i])): rng.choice([0.5, 0.75]) for i in sorted(chosen)}
+
+    singles = [usable({j: level} for j in columns for level in levels) for columns in variables]
+    found = [point for turn in zip_longest(*singles) for point in turn if point]
+    found = found[: max(_MOST_POINTS, len(variables))]
+    for _ in range(5 * _POINTS if len(variables) > 1 else 0):  # Many tries part too few rows.
+        if len(found) >= _POINTS:
             break
-    return list(found)
+        found += [point for point in usable([several()]) if point not in found]
+    return found
 
 
 def _cut(x: FloatArray, level: float) -> float:

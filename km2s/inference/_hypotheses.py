@@ -3,7 +3,7 @@
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from km2s.core import (
     BoolArray,
@@ -38,6 +38,8 @@ class TestResult:
         Small values speak against the hypothesis.
     points : int
         The identified points that the test covers.
+    at_most : bool
+        Whether no draw was as far out, so that the p-value is only the least that they can show.
     """
 
     __test__ = False  # Not for pytest to collect.
@@ -46,11 +48,12 @@ class TestResult:
     statistic: float
     pvalue: float
     points: int
+    at_most: bool = field(default=False, kw_only=True)
 
     def __str__(self) -> str:
         return (
             f"H0: {self.hypothesis} ({self.points} identified). "
-            f"sup t = {self.statistic:.3g}, p = {self.pvalue:.3g}"
+            f"sup t = {self.statistic:.3g}, p {'<=' if self.at_most else '='} {self.pvalue:.3g}"
         )
 
 
@@ -84,19 +87,23 @@ def sup_test(
         require_peers(used)
         deviates, scores = _from_common_value(confidence, used, peers[used])
         statistic = float(np.abs(deviates).max())
-        return TestResult(claim, statistic, _pvalue(statistic, np.abs(scores)), int(used.sum()))
+        pvalue = _pvalue(statistic, np.abs(scores))
+        at_most = pvalue <= 1 / (1 + len(scores))
+        return TestResult(claim, statistic, pvalue, int(used.sum()), at_most=at_most)
     if not used.any():
         return TestResult(claim, 0.0, 1.0, 0)
     deviates = confidence.deviates(null)
     against = {"nonnegative": -deviates, "nonpositive": deviates}.get(hypothesis, np.abs(deviates))
     statistic = float(against[used].max())
     pvalue = float(confidence.tail_beyond(against, 2 if hypothesis == "zero" else 1)[used].min())
+    least = confidence.pivot.least_pvalue
     if used.sum() > 1:
         # The deviates allow for skewness already, so one side's draws are those of both.
         scores = confidence.scores[:, used]
         draws = [np.abs(scores)] if hypothesis == "zero" else [scores, -scores]
         pvalue = max(pvalue, float(np.mean([_pvalue(statistic, side) for side in draws])))
-    return TestResult(claim, statistic + 0.0, pvalue, int(used.sum()))
+        least = max(least, 1 / (1 + len(scores)))
+    return TestResult(claim, statistic + 0.0, pvalue, int(used.sum()), at_most=0 < pvalue <= least)
 
 
 def _from_common_value(

@@ -18,6 +18,7 @@ from km2s.core import (
     silenced,
 )
 from km2s.core.engine import Program, Trace, require_row_wise
+from km2s.inference._sparse import Matrix
 from km2s.inference._units import sampled_units
 
 # Points go back through the program together, as many as make this many values with the rows. On
@@ -58,6 +59,14 @@ class Statistic:
     def widest(self) -> int:
         """The most points that any one curve has."""
         return max(len(self.estimate[column]) for column in self._columns)
+
+    @property
+    def _reach(self) -> float:
+        """The share of the rows that a typical result draws on, which is small for subgroups."""
+        assert self._trace is not None
+        ends = (self._trace.slot_of(group[-1]).history() for group in self._groups)
+        rows = [min((len(slot.sample) for slot in slots), default=np.inf) for slots in ends]
+        return min(float(np.mean(rows)) / len(self.sample), 1.0)
 
     def __call__(self, factors: FloatArray | IntArray, /) -> FloatArray:
         """The numbers when each unit's weight is multiplied by its factor, and all is fitted again.
@@ -140,12 +149,12 @@ class Normal:
     covariance : array, shape (k, k), or callable
         A function gives the block at some positions, so that the whole is never formed.
     influence : array, shape (k, n), optional
-        Kept for `Result.influence`.
+        Kept for `Result.influence`. It and the blocks may be sparse, as scipy's `csr_array`.
     """
 
-    covariance: FloatArray | Callable[[IntArray], FloatArray]
+    covariance: FloatArray | Callable[[IntArray], Matrix]
     simulations: int = field(default=10_000, kw_only=True)
-    influence: FloatArray | None = field(default=None, kw_only=True)
+    influence: Matrix | None = field(default=None, kw_only=True)
 
 
 class Inference(Protocol):

@@ -4,14 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from km2s.core import FloatArray, IdentificationWarning, IntArray, PluginError, name_of, warn
+from km2s.core import (
+    DataError,
+    FloatArray,
+    IdentificationWarning,
+    IntArray,
+    PluginError,
+    name_of,
+    warn,
+)
 from km2s.core.engine import Trace
 from km2s.inference._confidence import Confidence
 from km2s.inference._gaussian import Gaussian
 from km2s.inference._planning import Plan
 from km2s.inference._protocol import Draws, Inference, Normal, points, span, statistic_of
 from km2s.inference._replicates import Replicates
+from km2s.inference._sparse import Matrix, dense, identity
 from km2s.inference._uncertainty import Uncertainty
+
+_MAX_LINKED = 8_000  # Joint points. Their covariance matrix then takes 0.5 GB.
 
 
 def sampled(
@@ -54,6 +65,12 @@ def _uncertainties(
     if isinstance(found, Normal) and (
         callable(found.covariance) or found.covariance.shape == estimate.shape * 2
     ):
+        size = sum(len(places[i]) for i in members)
+        if size > _MAX_LINKED and "cluster" in statistic.sample.roles:
+            raise DataError(
+                f"These results have {size:,} points in all. With clusters, which can link any "
+                f"two, the limit is {_MAX_LINKED:,}. Use a shorter grid or fewer subgroups."
+            )
         return _gaussians(found, estimate, places, members, int(rng.integers(2**63)))
     raise PluginError(
         f"{name_of(inference)} must return Draws of shape (B, {len(estimate)}), or a Normal with a "
@@ -64,22 +81,28 @@ def _uncertainties(
 def _gaussians(
     found: Normal, estimate: FloatArray, places: list[IntArray], members: list[int], seed: int
 ) -> list[Uncertainty]:
-    def block(positions: IntArray) -> FloatArray:
+    def block(positions: IntArray) -> Matrix:
         if not callable(found.covariance):
             return found.covariance[np.ix_(positions, positions)]
         return found.covariance(positions) if positions.size else np.empty((0, 0))
 
     together = np.concatenate([np.empty(0, dtype=np.intp), *(places[i] for i in members)])
-    shared = np.nan_to_num(block(together))
+    shared = block(together)
+    shared = np.nan_to_num(shared) if isinstance(shared, np.ndarray) else shared
+    # Each member is its own part of all of them together.
+    edges, whole = np.cumsum([0, *(len(places[i]) for i in members)]), identity(len(together))
+    loadings = {
+        i: whole[start:end] for i, start, end in zip(members, edges, edges[1:], strict=False)
+    }
     return [
         Gaussian(
             estimate[own],
-            block(own),
+            dense(block(own)),
             None if found.influence is None else found.influence[span(own)],
             found.simulations,
             seed,
-            shared if i in members else None,
-            1.0 * np.equal.outer(own, together) if i in members else None,
+            shared if i in loadings else None,
+            loadings.get(i),
         )
         for i, own in enumerate(places)
     ]
@@ -96,5 +119,6 @@ def _failed(draws: Draws, number: int, trace: Trace, group: Sequence[int]) -> in
                 "error is of the others. The commonest cause: "
                 + min(causes, key=lambda cause: (-causes[cause], cause)),
                 IdentificationWarning,
+                kind="replicates",
             )
     return count

@@ -9,6 +9,7 @@ import numpy as np
 
 from km2s.core import BoolArray, FloatArray, IntArray
 from km2s.inference._limits import Rule
+from km2s.inference._sparse import Matrix
 
 Limits: TypeAlias = tuple[FloatArray, FloatArray]
 
@@ -30,7 +31,7 @@ class Uncertainty(ABC):
     """
 
     estimate: FloatArray
-    influence: FloatArray | None
+    influence: Matrix | None
     exact: ClassVar[bool]
 
     @property

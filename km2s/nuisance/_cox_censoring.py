@@ -116,17 +116,20 @@ def _boost(fit: Fit) -> FloatArray:
 
 
 def _report(risks: list[Risk], boost: FloatArray) -> None:
-    note(f"The largest inverse probability of censoring weight is {boost.max():.3g}.")
+    note(
+        f"The largest inverse probability of censoring weight is {boost.max():.3g}.", kind="method"
+    )
     for risk in risks:
         own = boost[risk.sets.cell.rows]
         share = own * risk.counts.weight / risk.counts.weight.sum()
         if (extreme := (own > _EXTREME_WEIGHT) & (share > _EXTREME_SHARE)).any():
             warn(
-                f"Extreme censoring weights in the cell {risk.sets.cell.name}: {extreme.sum()} "
-                f"rows with weights up to {own[extreme].max():.3g} hold {share[extreme].sum():.0%} "
-                f"of its mass. Results that reach their times are unstable: restrict to a shorter "
-                "horizon, or use fewer covariates in CoxCensoring.",
+                f"Extreme censoring weights in the group {risk.sets.cell.name}: weights of up to "
+                f"{own[extreme].max():.3g} put {share[extreme].sum():.0%} of it on {extreme.sum()} "
+                f"of its {len(own):,} rows. Results that reach their times are unstable.",
                 OverlapWarning,
+                remedy="Restrict to a shorter horizon, or use fewer covariates in CoxCensoring.",
+                kind="heavy weights",
             )
     lost = sum(risk.counts.lost.sum() for risk in risks)
     tied = sum(
@@ -136,6 +139,8 @@ def _report(risks: list[Risk], boost: FloatArray) -> None:
         warn(
             f"A typical censoring time removes {tied / lost:.0%} of its risk set at once. With "
             "ties so heavy, Breslow's likelihood understates how much the covariates matter, and "
-            "CoxCensoring corrects only in part. Use strata= instead.",
+            "the Cox model of censoring corrects only in part.",
             IdentificationWarning,
+            remedy="Use strata= instead.",
+            kind="dependent censoring",
         )

@@ -22,6 +22,7 @@ from km2s.core import (
 from km2s.nuisance._fitting import refine
 
 _MOVE = 1e-5  # How far a finite difference moves ψ, relative to its size.
+_FEW_EQUATIONS, _MAX_WORK = 100, 10_000_000
 _RESIDUAL = 1e-8  # At a root the mean of ψ is within this share of its size, or is rounding.
 _SINGULAR = 1e-8  # The least singular value of a Jacobian whose rows and columns are scaled to 1.
 # Along a path of 24 steps, a row jumps if its step changes at once by this share of all that it
@@ -39,7 +40,8 @@ def solve(psi: Callable[[Sample, Any], ArrayLike], start: ArrayLike) -> Estimand
     """The θ at which the weighted mean of ψ(row, θ) is zero, with its derivative for free.
 
     The mean is over all rows, censored or not. Replicates start from the observed root. No root,
-    or a singular Jacobian, is an `IdentificationError`.
+    or a singular Jacobian, is an `IdentificationError`. Over 100 equations are refused unless rows
+    × equations² is at most 10⁷.
 
     Parameters
     ----------
@@ -141,6 +143,12 @@ class _Root:
 
     def _observed(self, sample: Sample) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The root, the inverse Jacobian there, and the natural unit of each element."""
+        if (k := self.start.size) > _FEW_EQUATIONS and len(sample) * k**2 > _MAX_WORK:
+            raise DataError(
+                f"solve finds derivatives numerically, at a cost of rows × equations². With over "
+                f"{_FEW_EQUATIONS} equations the limit is {_MAX_WORK:,}, and there are {k:,} on "
+                f"{len(sample):,} rows. Use fewer, or write a first step of your own."
+            )
         root, jacobian = self._search(sample, np.atleast_1d(self.start))
         inverse = np.linalg.inv(jacobian).astype(np.float64)
         return root, inverse, _sizes(sample, self._rows(sample, root) @ inverse.T)
@@ -165,7 +173,7 @@ class _Root:
         if not (left <= _RESIDUAL * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
             raise IdentificationError(
                 f"No root of {name_of(self.psi)} was found. Try another start. If there is none, "
-                "the equations ask too much of these data."
+                "the equations ask too much of these data, or are a step function of theta."
             )
         balanced = jacobian / scale[:, None]
         balanced /= np.abs(balanced).max(axis=0) + 1e-300

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IdentificationError, PluginError, Pullback, Sample
-from km2s.nuisance._learners import Learner, features, require_methods, trained
+from km2s.nuisance._learners import Learner, Training, features
 from km2s.nuisance._multinomial import arms_of, require_two_arms
 
 
@@ -69,7 +69,8 @@ class Classifier:
 
     A fresh clone is fitted each time, on an array of the covariates with categories as dummies,
     and yours is left as it is. Case weights go in as ``sample_weight``, through pipelines and
-    searches too. For a learner that takes none, rows are repeated where the weights are counts.
+    searches too. A small trial shows whether they count as copies of rows would. If
+    they do not, rows are repeated where the weights are counts, and other weights are refused.
 
     A learner that overfits or is regularised biases the estimate, and intervals need not cover,
     unless it is cross-fitted by ``DoublyRobust(folds=5)``. Otherwise there is no derivative, so
@@ -88,7 +89,7 @@ class Classifier:
 
     @estimator.validator
     def _check(self, _: object, estimator: object) -> None:
-        require_methods(estimator, "Classifier", "fit", "predict_proba")
+        _training(estimator).require_methods("Classifier")
 
     @property
     def label(self) -> str:
@@ -99,11 +100,18 @@ class Classifier:
         arms = arms_of(sample)
         for code in np.flatnonzero(np.bincount(y, sample.weight, arms) == 0):
             raise IdentificationError(f"No row is {sample.label('treatment', int(code))}.")
-        model = trained(self.estimator, x, y, sample.weight / sample.observed.weight.mean())
-        probabilities = np.asarray(model.predict_proba(x), dtype=np.float64)
+        weight = sample.weight / sample.observed.weight.mean()
+        predict = _training(self.estimator).fitted(sample, x, y, weight)
+        probabilities = np.asarray(predict(x), dtype=np.float64)
         if probabilities.shape != (len(y), arms):
             raise PluginError(
                 f"predict_proba of {self.label} returned shape {probabilities.shape}; "
                 f"expected {(len(y), arms)}."
             )
         return probabilities[:, 1] if arms == 2 else probabilities
+
+
+def _training(learner: Learner) -> Training:
+    return Training(
+        learner, "predict_proba", lambda n: np.repeat([1, 0], n), lambda p: float(np.mean(p[:, 1]))
+    )

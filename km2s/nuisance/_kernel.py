@@ -80,16 +80,21 @@ class Kernel:
 
     def _report(self, raw: FloatArray, alone: int, plan: "_Plan") -> None:
         if plan.neighbours is not None and self.bandwidth is None:
-            note(f"The kernel's bandwidth is {plan.bandwidth:.3g} standard deviations.")
+            note(
+                f"The kernel's bandwidth is {plan.bandwidth:.3g} standard deviations.",
+                kind="method",
+            )
         outside = int((np.abs(raw - 0.5) >= 0.5 - _ROUNDING).sum())
         clipped = int((np.abs(raw - 0.5) > 0.5 - self.clip).sum())
         if alone or clipped:
             warn(
-                f"Kernel scores of {len(raw):,} rows: {alone:,} have no neighbours and got their "
-                f"group's share; {clipped:,} were clipped to [{self.clip:g}, {1 - self.clip:g}], "
-                f"{outside:,} of them from outside (0, 1). If that is many, widen the bandwidth, "
-                "use fewer covariates, or use SeriesLogit.",
+                f"Kernel scores of {len(raw):,} rows: {alone:,} had no neighbours and got their "
+                f"group's share; {clipped:,} had to be clipped to [{self.clip:g}, "
+                f"{1 - self.clip:g}], {outside:,} of them from outside (0, 1).",
                 OverlapWarning,
+                remedy="If that is many, widen the bandwidth, use fewer covariates, or use "
+                "SeriesLogit.",
+                kind="overlap",
             )
 
 

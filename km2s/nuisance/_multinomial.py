@@ -4,8 +4,10 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import FloatArray, IdentificationError, PluginError, Pullback, Sample
+from km2s.core import DataError, FloatArray, IdentificationError, PluginError, Pullback, Sample
 from km2s.nuisance._fitting import NO_CONVERGENCE, invert, maximise, orthonormal, refine
+
+_MAX_COEFFICIENTS = 2_000  # As for two arms. Each step of the fit costs their cube.
 
 
 def arms_of(sample: Sample) -> int:
@@ -37,6 +39,12 @@ class Multinomial:
     @staticmethod
     def of(sample: Sample) -> "Multinomial":
         basis = np.concatenate((np.ones((1, len(sample))), orthonormal(sample.design())[0]))
+        if (size := (arms_of(sample) - 1) * len(basis)) > _MAX_COEFFICIENTS:
+            raise DataError(
+                f"A logit of {arms_of(sample)} arms on {len(basis):,} columns has {size:,} "
+                f"coefficients, and the limit is {_MAX_COEFFICIENTS:,}. Merge categories or arms, "
+                "or keep only the rows of the arms that you compare."
+            )
         chosen = (sample["treatment"] == np.arange(arms_of(sample))[:, None]).astype(np.float64)
         start = np.zeros((len(chosen) - 1) * len(basis))
         point, information = Multinomial(basis, chosen, start, start)._newton(sample)

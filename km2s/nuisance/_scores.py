@@ -19,13 +19,17 @@ from km2s.core import (
     Pullback,
     Sample,
     name_of,
+    note,
     per_row,
     warn,
 )
 from km2s.nuisance._multinomial import arms_of
 
 _EDGE = 1e-15  # Scores are kept this far from 0 and 1, so that the other arm's weight is a number.
-_RARE = 50
+_RARE = 50  # A chance is poor if it is below the arm's share over this.
+# With the larger share of poor rows no estimate is about the whole population, and the smaller is
+# noted. What a few heavy rows do to a number is judged on that number, by its result.
+_MANY, _SOME = 0.05, 0.005
 
 
 def scores(
@@ -38,8 +42,8 @@ def scores(
     """P(role = 1 | covariates) on every row, checked, with a warning where overlap is poor.
 
     A propensity estimator predicts ``sample["treatment"]``. To serve another role, such as the
-    instrument, it is shown that role under this name. Overlap is poor where a row's chance of
-    being in an arm is below a fiftieth of the arm's share: 0.01 with equal arms.
+    instrument, it is shown that role under this name. Overlap is poor if, in 5% of rows or
+    more, the chance of being in an arm is below a fiftieth of its share: 0.01 with equal arms.
 
     Parameters
     ----------
@@ -118,9 +122,9 @@ class _Checked:
             impossible &= ~np.isin(sample["treatment"], self.spare)
             if impossible.any():
                 raise IdentificationError(
-                    f"{self.label} gives {impossible.sum()} rows no chance of being in their own "
-                    "arm, so their weights are infinite. Look for outliers in the covariates"
-                    f"{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}."
+                    f"{self.label} gives {impossible.sum()} of {len(p):,} rows no chance of being "
+                    "in their own arm, which is an infinite weight. Look for outliers in the "
+                    f"covariates{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}."
                 )
         if sample.is_observed:
             self._warn(sample, p)
@@ -134,24 +138,27 @@ class _Checked:
         return 'pass target="overlap" or trim=' if self.role == "treatment" else "pass trim="
 
     def _warn(self, sample: Sample, p: FloatArray) -> None:
-        chances = [
-            (code, chance, sample.mean(1.0 * (sample["treatment"] == code)))
-            for code, chance in enumerate(_chances(p))
-            if code not in self.spare
-        ]
-        found = [
-            f"{count:,} of {len(p):,} rows have a chance below {base / _RARE:.2g} of being "
-            f"{sample.label('treatment', code)}, the least being {chance.min():.2g}"
-            for code, chance, base in chances
-            if (count := np.count_nonzero(chance < base / _RARE))
-        ]
-        if found:
+        found, poor = [], np.zeros(len(p), dtype=bool)
+        for code, chance in enumerate(_chances(p)):
+            least = sample.mean(1.0 * (sample["treatment"] == code)) / _RARE
+            if code not in self.spare and (rare := chance < least).any():
+                poor |= rare
+                found.append(
+                    f"in {rare.sum():,} of {len(p):,} rows the chance of being "
+                    f"{sample.label('treatment', code)} is below {least:.2g}, and the least is "
+                    f"{chance.min():.2g}"
+                )
+        remedy = f"See study.diagnose(), merge rare categories, or {self._ways_out}."
+        if sample.mean(1.0 * poor) >= _MANY:
             warn(
                 f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
-                "there, and the data say little about such rows. See study.diagnose(), merge rare "
-                f"categories, or {self._ways_out}.",
+                "there, and the data say little about such rows.",
                 OverlapWarning,
+                remedy=remedy,
+                kind="overlap",
             )
+        elif sample.mean(1.0 * poor) >= _SOME:
+            note(f"Overlap is thin: {'; '.join(found)}.", remedy=remedy, kind="overlap")
 
 
 def _outlier(sample: Sample, row: int) -> str:

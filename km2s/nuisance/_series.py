@@ -63,7 +63,7 @@ class SeriesLogit:
     def __call__(self, sample: Sample, /) -> FloatArray:
         degree, fit = sample.once(_fit, self.degree)
         if self.degree is None:
-            note(f"Cross-validation chose degree {degree} for the series logit.")
+            note(f"Cross-validation chose degree {degree} for the series logit.", kind="method")
         return fit.scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:

@@ -1,12 +1,14 @@
 """Hazards from a learner in the style of scikit-survival."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import field, frozen
 from numpy.typing import NDArray
 
 from km2s.core import Cell, FloatArray, IdentificationError, IntArray, Nuisance, Sample
 from km2s.nuisance._hazards import Ending, Hazards, Schedule, marks
-from km2s.nuisance._learners import Learner, features, require_methods, trained
+from km2s.nuisance._learners import Learner, Training, features
 from km2s.nuisance._scores import optional_names
 
 _VALUES_A_BLOCK = 4_000_000  # Rows × times that a learner is asked to predict at once.
@@ -41,7 +43,7 @@ class SurvivalLearner:
 
     @estimator.validator
     def _check(self, _: object, estimator: object) -> None:
-        require_methods(estimator, "SurvivalLearner", "fit", "predict_survival_function")
+        _training(estimator).require_methods("SurvivalLearner")
 
     @property
     def label(self) -> str:
@@ -97,15 +99,28 @@ def _learn(
         if not weight[cell.rows].dot(marked[cell.rows]):
             continue
         y = _records(sample.time[cell.rows] + shift, marked[cell.rows])
-        model = trained(learner.estimator, x[cell.rows], y, weight[cell.rows])
+        predict = _training(learner.estimator).fitted(sample, x[cell.rows], y, weight[cell.rows])
         rows: IntArray = cell.rows if ending == "censoring" else np.arange(len(sample))
         for block in np.array_split(rows, 1 + len(rows) * len(y) // _VALUES_A_BLOCK):
-            for i, curve in zip(block, model.predict_survival_function(x[block]), strict=True):
+            for i, curve in zip(block, predict(x[block]), strict=True):
                 at = np.append(times, sample.time[i]) + shift
                 at = np.nextafter(at, -np.inf) if ending == "censoring" else at
                 hazard = -np.log(_evaluate(curve, at).clip(1e-300, 1))
                 baselines[-1][:, i], own[i] = hazard[:-1], hazard[-1]
     return Hazards(tuple(baselines), np.ones(len(sample)), own)
+
+
+def _training(learner: Learner) -> Training:
+    """In the trial of weights, half of the spells end before time 2 and half after it."""
+
+    def outcomes(count: int) -> NDArray[np.void]:
+        early = 1 + np.random.default_rng(0).random(count)
+        return _records(np.append(early, early[::-1] + 1), np.ones(2 * count))
+
+    def chance(curves: Sequence[Learner]) -> float:
+        return 1 - float(np.mean([_evaluate(curve, np.array([2.0])) for curve in curves]))
+
+    return Training(learner, "predict_survival_function", outcomes, chance)
 
 
 def _records(time: FloatArray, marked: FloatArray) -> NDArray[np.void]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from km2s.core import Sample, name_of, split
-from km2s.core.engine import Masses
+from km2s.core.engine import Masses, counted, rounded_down
 from km2s.frames import Origin
 
 _CELLS_SHOWN, _NAMES_SHOWN = 8, 60
@@ -22,11 +22,15 @@ def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple
     if measure is not None:
         cells = split(sample, measure.by)
         for cell in cells[:_CELLS_SHOWN]:
-            end = f", horizon {cell.tail.horizon:g}" if np.isfinite(cell.tail.horizon) else ""
+            end = (
+                f", horizon {rounded_down(cell.tail.horizon)}"
+                if np.isfinite(cell.tail.horizon)
+                else ""
+            )
             own = _counts(len(cell.rows), len(cell.tail.ended), len(cell.events))
             lines.append(("", f"{cell.name}: {own}{end}"))
         if len(cells) > _CELLS_SHOWN:
-            lines.append(("", f"and {len(cells) - _CELLS_SHOWN:,} more cells"))
+            lines.append(("", f"and {counted(len(cells) - _CELLS_SHOWN, 'more group')}"))
         lines.append(("Censoring", name_of(measure.censoring)))
     if sample.covariates:
         names = [
@@ -39,8 +43,9 @@ def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple
 
 
 def _counts(rows: int, events: int, endings: int) -> str:
-    return f"{rows:,} rows, {events:,} events" + f", {endings - events:,} competing" * (
-        endings > events
+    return (
+        f"{counted(rows, 'row')}, {counted(events, 'event')}"
+        + f", {endings - events:,} competing" * (endings > events)
     )
 
 

@@ -19,6 +19,7 @@ class Line:
     pvalue: float
     facts: Mapping[str, float]
     time: str
+    at_most: bool  # Whether the p-value is the least that the replicates can show.
 
 
 class Tabular:

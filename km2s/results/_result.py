@@ -9,6 +9,7 @@ from attrs import Factory, evolve, field, frozen
 
 from km2s.core import (
     BoolArray,
+    Caveat,
     DataError,
     FloatArray,
     IdentificationWarning,
@@ -16,6 +17,7 @@ from km2s.core import (
     Km2sError,
     warn,
 )
+from km2s.core.engine import counted, merged
 from km2s.frames import Frame
 from km2s.inference import (
     Confidence,
@@ -28,6 +30,7 @@ from km2s.inference import (
     Uncertainty,
     Wald,
     claim_of,
+    dense,
     sup_test,
 )
 from km2s.results._figures import AtRisk, Figure, Series, Shown
@@ -60,15 +63,15 @@ class Result(Tabular, Generic[V]):
         The estimand's short name, such as "QTE".
     index : array or None
         The times, levels or shares of a curve.
-    notes : tuple of str
-        Every caveat, as printed.
+    caveats : tuple of Caveat
+        All that a reader has to be told, the worst first.
     facts : mapping
         "rows", "events" and "dropped", and where they apply "trimmed" and "complier share".
     """
 
     name: str
     index: FloatArray | None
-    notes: tuple[str, ...]
+    caveats: tuple[Caveat, ...]
     facts: Mapping[str, float]
     _title: str
     _quantity: str
@@ -102,6 +105,11 @@ class Result(Tabular, Generic[V]):
         return self._shaped(self._errors())
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """Every caveat, as printed."""
+        return tuple(map(str, self.caveats))
+
+    @property
     def treated(self) -> "Result[V]":
         """The treated arm, a result in its own right."""
         return self._both()[0]
@@ -133,9 +141,10 @@ class Result(Tabular, Generic[V]):
         if not isinstance(self._uncertainty, Uncertainty) or self._uncertainty.influence is None:
             raise Km2sError("Influence values need inference=km2s.Analytic(keep_influence=True).")
         values = np.zeros((len(self._kept), len(self._values)))
-        values[self._kept] = self._uncertainty.influence.T[
+        values[self._kept] = dense(self._uncertainty.influence).T[
             slice(None) if self._firsts is None else self._firsts
         ]
+        values[np.ix_(self._kept, np.isnan(self._values))] = np.nan
         return values[:, 0] if self.index is None else values
 
     def interval(self, level: float = 0.95) -> tuple[V, V]:
@@ -172,11 +181,7 @@ class Result(Tabular, Generic[V]):
         null : float, optional
             What stands for zero. By default no effect: 0 for a difference, and 1 for a ratio.
         """
-        if self._confidence is not None and (count := self._confidence.silent.sum()):
-            warn(
-                f"The test leaves out {count} of {len(self._values)} points, which have no limits.",
-                IdentificationWarning,
-            )
+        self._warn_of_silent("")
         return self._test(hypothesis, null, np.zeros(len(self._values), dtype=np.intp))
 
     def to_frame(self, level: float = 0.95) -> Frame:
@@ -242,7 +247,7 @@ class Result(Tabular, Generic[V]):
             values=self._values - other._values,
             uncertainty=uncertainty,
             confidence=confidence,
-            notes=tuple(dict.fromkeys(self.notes + other.notes)),
+            caveats=tuple(merged(self.caveats + other.caveats)),
             about=common_lines([self._about, other._about]),
             facts={key: v for key, v in self.facts.items() if other.facts.get(key) == v},
             null=0.0,
@@ -304,6 +309,15 @@ class Result(Tabular, Generic[V]):
             raise Km2sError("Replicates come from effect(..., inference=km2s.Bootstrap()).")
         return self._uncertainty
 
+    def _warn_of_silent(self, whose: str) -> None:
+        if self._confidence is not None and (count := self._confidence.silent.sum()):
+            warn(
+                f"The test leaves out {count} of {counted(len(self._values), 'point')}, for want "
+                f"of limits{whose}.",
+                IdentificationWarning,
+                kind="no limits",
+            )
+
     def _warn_if_beyond_replicates(self, level: float) -> None:
         """Too few for 95% is in the notes already."""
         needed = round(2 / (1 - level)) - 1
@@ -341,15 +355,17 @@ class Result(Tabular, Generic[V]):
             return self._wald("a test").test(hypothesis, null, claim, peers)
         return sup_test(self._confidence, hypothesis, null, claim, peers)
 
-    def _limits(self, level: float) -> tuple[Limits | None, Limits | None]:
-        """The interval and the band, where there is one."""
+    def _limits(self, level: float, banded: bool = True) -> tuple[Limits | None, Limits | None]:
+        """The interval and the band, where there is one. Unless `banded`, a band only if alone."""
         inverted, sampled = isinstance(self._uncertainty, Inverted), self._uncertainty is not None
         return (
             self._interval(level) if sampled and not inverted else None,
-            self._band(level) if inverted or (sampled and self.index is not None) else None,
+            self._band(level)
+            if inverted or (banded and sampled and self.index is not None)
+            else None,
         )
 
-    def _series(self, level: float) -> Series:
+    def _series(self, level: float, banded: bool = True) -> Series:
         dense, known = None, ~np.isnan(self._values)
         parts = [p for p in self._arms or (self,) if p._timeline and p._timeline.values is not None]
         if self.index is not None and parts and parts[0]._values.shape == known.shape:
@@ -359,7 +375,7 @@ class Result(Tabular, Generic[V]):
                 and p._timeline.is_held_by(self.index[order], p._values[order])
                 for p in parts
             )
-        limits = self._limits(_checked(level))
+        limits = self._limits(_checked(level), banded)
         return Series(self.name, self._code, self._values, *limits, self._timeline, dense)
 
     def _figure(self, series: Sequence[Series], arms: "Sequence[AnyResult]") -> Figure:
@@ -381,9 +397,9 @@ class Result(Tabular, Generic[V]):
             arms=[Series(a.name, a._code, a._values, None, None, a._timeline, None) for a in arms],
         )
 
-    def _tidy(self, level: float) -> dict[str, FloatArray | list[str]]:
+    def _tidy(self, level: float, banded: bool = True) -> dict[str, FloatArray | list[str]]:
         """The columns of `to_frame`, but for the term."""
-        columns: dict[str, FloatArray | list[str]] = {**self._columns(level)}
+        columns: dict[str, FloatArray | list[str]] = {**self._columns(level, banded)}
         # An arm has no null value, and nor has an estimand that cannot be 0.
         tested = self._null is not None or not (self._contrast or (self._scale.low == 0).any())
         if tested and "std_error" in columns:
@@ -393,20 +409,22 @@ class Result(Tabular, Generic[V]):
         return columns
 
     def _lines(self, level: float) -> list[Line]:
-        tidy, gap = self._tidy(level), np.full(len(self._values), np.nan)
+        tidy, gap = self._tidy(level, banded=False), np.full(len(self._values), np.nan)
         # An inverted band stands where the interval would.
         kind = "conf" if "conf_low" in tidy else "band"
         names = ("estimate", "std_error", f"{kind}_low", f"{kind}_high", "p_value")
         terms = [""] if self.index is None else [f" at {point:g}" for point in self.index]
+        found = self._uncertainty
+        least = found.least_pvalue if isinstance(found, Uncertainty) else 0.0
         return [
-            Line(self._quantity + term, b, se, low, high, p, self.facts, self._time)
+            Line(self._quantity + term, b, se, low, high, p, self.facts, self._time, 0 < p <= least)
             for term, (b, se, low, high, p) in zip(
                 terms, np.transpose([tidy.get(name, gap) for name in names]).tolist(), strict=True
             )
         ]
 
-    def _columns(self, level: float) -> dict[str, FloatArray]:
-        interval, band = self._limits(_checked(level))
+    def _columns(self, level: float, banded: bool = True) -> dict[str, FloatArray]:
+        interval, band = self._limits(_checked(level), banded)
         columns = {} if self.index is None else {self._axis: self.index}
         columns["estimate"] = self._values
         if interval is not None:

@@ -1,20 +1,21 @@
 """Several results from one set of replicates or influence values."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, compress
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import DataError, FloatArray, IdentificationWarning, warn
+from km2s.core import Caveat, DataError, FloatArray, Km2sError
+from km2s.core.engine import merged
 from km2s.frames import Frame
-from km2s.inference import Confidence, Hypothesis, Scale, TestResult
+from km2s.inference import Confidence, Hypothesis, Limits, Scale, TestResult
 from km2s.results._figures import AtRisk, Shown
 from km2s.results._header import common_lines
 from km2s.results._plugin import Line, Tabular
 from km2s.results._printout import Printout
-from km2s.results._result import AnyResult
+from km2s.results._result import AnyResult, Result
 from km2s.results._tidy import to_frame
 
 if TYPE_CHECKING:
@@ -32,11 +33,14 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     It reads as a dict of `Result`, and any two members subtract: ``results["a"] - results["b"]``.
     Arrays have a row for each member if all are numbers, or curves on one index. Otherwise they run
     end to end, as the rows of `to_frame` do. It pickles as a `Result` does.
+
+    ``Results({"crude": a, "adjusted": b})`` sets results of separate calls side by side. How they
+    vary together is then not known, so they have no joint band, test or difference.
     """
 
     _members: Mapping[Hashable, AnyResult]
-    _title: str
-    _key: str
+    _title: str = ""
+    _key: str = "term"
     _standings: "Results | None" = None  # Of every arm by itself, if the members are their effects.
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # As a Result, and unlike a Mapping.
@@ -52,30 +56,37 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def __len__(self) -> int:
         return len(self._members)
 
+    def __attrs_post_init__(self) -> None:
+        members = self._members.values() if isinstance(self._members, Mapping) else ()
+        if not members or not all(isinstance(member, Result) for member in members):
+            raise DataError('Results takes a dict of results, as in Results({"crude": result}).')
+
     @property
     def estimate(self) -> FloatArray:
         """Every member's estimate."""
-        return self._shaped(self._whole().estimate)
+        return self._shaped(np.concatenate([member._values for member in self.values()]))
 
     @property
     def se(self) -> FloatArray:
         """Every member's standard error."""
-        return self._shaped(self._whole().se)
+        return self._shaped(np.concatenate([member._errors() for member in self.values()]))
+
+    @property
+    def caveats(self) -> tuple[Caveat, ...]:
+        """The members' caveats, each cause once and the worst first, with those that it touches."""
+        names = [member.name for member in self.values()]
+        names = names if len(set(names)) == len(self) else [*map(str, self)]
+        return tuple(combined(zip(names, (m.caveats for m in self.values()), strict=True)))
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Every member's caveats. One that is not about them all says whose it is."""
-        shared = set.intersection(*(set(member.notes) for member in self.values()))
-        notes = (
-            note if note in shared or f"here {m.name}" in note else f"{m.name}: {note}"
-            for m in self.values()
-            for note in m.notes
-        )
-        return tuple(dict.fromkeys(notes))
+        """The caveats, as printed."""
+        return tuple(map(str, self.caveats))
 
     def interval(self, level: float = 0.95) -> tuple[FloatArray, FloatArray]:
         """Lower and upper limits that hold at each point of each member by itself."""
-        lower, upper = self._whole().interval(level)
+        lower, upper = np.hstack([member._interval(level) for member in self.values()])
+        self._first._warn_if_beyond_replicates(level)
         return self._shaped(lower), self._shaped(upper)
 
     def band(
@@ -130,10 +141,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
             figure = parts[0]._figure([part._series(level) for part in parts], parts)
             title = f"{parts[0]._quantity} in each arm"
             return evolve(figure, title=title).draw(ax, level, limits, at_risk)
-        series, joint = (
-            [member._series(level) for member in self.values()],
-            self._whole()._limits(level)[1],
-        )
+        series, joint = [m._series(level, banded=False) for m in self.values()], self._band(level)
         apart = self._first.index is not None and len({one.code for one in series}) < len(self)
         for i, one in enumerate(series):
             band = joint and (self._rows(joint[0])[i], self._rows(joint[1])[i])
@@ -153,13 +161,20 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _first(self) -> AnyResult:
         return next(iter(self.values()))
 
+    @property
+    def _quantity(self) -> str:
+        return self._first._quantity if self._key != "term" else self._title or "these results"
+
+    @property
+    def _joint(self) -> bool:
+        """Whether the members are known to vary together, or have no inference at all."""
+        runs = {member._run for member in self.values()}
+        together = len(runs) == 1 and (None not in runs or len(self) == 1)
+        return together or all(member._uncertainty is None for member in self.values())
+
     def _warn_of_silent(self) -> None:
-        silent = [key for key, m in self.items() if m._confidence and m._confidence.silent.any()]
-        if silent:
-            warn(
-                f"The test leaves out what has no limits, in {', '.join(map(str, silent))}.",
-                IdentificationWarning,
-            )
+        for key, member in self.items():
+            member._warn_of_silent(f", in {key}")
 
     def _test_equal(self) -> TestResult:
         if not self._aligned():
@@ -214,8 +229,18 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _shaped(self, values: FloatArray) -> FloatArray:
         return self._rows(values) if self._aligned() and self._first.index is not None else values
 
+    def _band(self, level: float) -> Limits | None:
+        """The joint band, if there is one."""
+        return self._whole()._band(level) if self._joint and self._first._uncertainty else None
+
     def _whole(self) -> AnyResult:
         """All the members end to end, as one curve."""
+        if not self._joint:
+            raise Km2sError(
+                "These results come from separate calls, so it is not known how they vary "
+                "together, and they have no joint band or test. Use each one's own, or estimate "
+                "them at once with km2s.stack, effect_by or effect_by_arm."
+            )
         members = list(self.values())
         values = np.concatenate([member._values for member in members])
         parts = [member._confidence for member in members if member._confidence]
@@ -236,15 +261,16 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         )
 
     def _columns(self, level: float, tidy: bool = False) -> dict[str, list[object]]:
-        tables = [(member._tidy if tidy else member._columns)(level) for member in self.values()]
-        whole = self._whole()._columns(level)
+        tables = [(m._tidy if tidy else m._columns)(level, banded=False) for m in self.values()]
         sizes = [len(table["estimate"]) for table in tables]
         axes = [member._axis for member in self.values() if member.index is not None]
+        band = dict(zip(("band_low", "band_high"), self._band(level) or (), strict=False))
+        names = [key for table in tables for key in table]
+        limits = [key for key in ("std_error", "conf_low", "conf_high") if key in names]
         columns: dict[str, list[object]] = {}
-        for name in dict.fromkeys([*axes, *list(whole)[1:], *(key for t in tables for key in t)]):
+        for name in dict.fromkeys([*axes, "estimate", *limits, *band, *names]):
             parts = (t.get(name, np.full(n, np.nan)) for t, n in zip(tables, sizes, strict=True))
-            values = whole[name] if name.startswith("band") else np.concatenate(list(parts))
-            columns[name] = values.tolist()
+            columns[name] = (band[name] if name in band else np.concatenate(list(parts))).tolist()
         labels: list[object] = [key for key, n in zip(self, sizes, strict=True) for _ in range(n)]
         return {self._key + "_" * (self._key in columns): labels, **columns}
 
@@ -253,7 +279,22 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         return Printout.of(self._title, about, self._columns(0.95), self.notes, "joint")
 
 
-def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResult:
+def combined(named: Iterable[tuple[str, Sequence[Caveat]]]) -> list[Caveat]:
+    """The caveats of several results. One that is not the same in all says whose it is."""
+    named = list(named)
+    plain = [{evolve(caveat, where=()) for caveat in caveats} for _, caveats in named]
+    shared = set.intersection(*plain) if len(named) > 1 else set()
+
+    def placed(caveat: Caveat, name: str) -> Caveat:
+        if (anywhere := evolve(caveat, where=())) in shared and caveat.where in ((), (name,)):
+            return anywhere
+        said = caveat.where or f"here {name}" in caveat.finding  # As in the notes of format 2.
+        return caveat if said or len(named) == 1 else evolve(caveat, where=(name,))
+
+    return merged(placed(caveat, name) for name, caveats in named for caveat in caveats)
+
+
+def unidentified(like: AnyResult, name: str, title: str, reason: Caveat) -> AnyResult:
     """A member of the same `Results` as another, of the same shape, that has no value."""
 
     def arm(part: AnyResult) -> AnyResult:
@@ -267,7 +308,7 @@ def unidentified(like: AnyResult, name: str, title: str, reason: str) -> AnyResu
         uncertainty=like._uncertainty and like._sampling("").blank(),
         confidence=like._confidence and like._confidence.blank(),
         scale=Scale.open(len(like._values)),
-        notes=(reason,),
+        caveats=(reason,),
         course=None,
         facts={},
         about=tuple(

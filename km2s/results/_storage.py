@@ -4,8 +4,9 @@
 |---|---|
 | 1 | A `Result`. |
 | 2 | A `Result` or `Results`, with ranges and timelines. An array used twice is written once. |
-| 3 | The same, with the rule for its limits. A result without one has those of `Wald`. |
+| 3 | The same, with the rule for its limits, and caveats as values in place of notes. |
 
+A result without a rule has the limits of `Wald`, and its notes become caveats of the kind "other".
 A field that a format lacks takes its default. For any other change raise FORMAT, migrate the older
 formats in `unpack`, and add a stored example to the tests beside the earlier ones.
 """
@@ -14,8 +15,9 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import sparse
 
-from km2s.core import Km2sError
+from km2s.core import Caveat, Km2sError
 from km2s.inference import RULES, Confidence, Gaussian, Inverted, Replicates, Scale
 from km2s.results._result import Result
 from km2s.results._results import Results
@@ -30,6 +32,7 @@ _KINDS: dict[str, type] = {
     "inverted": Inverted,
     "scale": Scale,
     "course": Timeline,
+    "caveat": Caveat,
     "confidence": Confidence,
     **RULES,
 }
@@ -60,6 +63,9 @@ def _pack(value: object, seen: dict[int, object]) -> object:
     if isinstance(value, np.ndarray):  # Not numpy's own pickle, whose paths change.
         array = {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
         return seen.setdefault(id(value), {"kind": "array", **array})
+    if isinstance(value, sparse.csr_array):
+        parts = _pack((value.data, value.indices, value.indptr, value.shape), seen)
+        return seen.setdefault(id(value), {"kind": "sparse", "parts": parts})
     if isinstance(value, dict):
         return {"kind": "dict", "fields": {key: _pack(item, seen) for key, item in value.items()}}
     if isinstance(value, tuple):
@@ -67,9 +73,7 @@ def _pack(value: object, seen: dict[int, object]) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _unpack(
-    value: Any, seen: dict[int, object]
-) -> object:  # Stored data carry their types as tags.
+def _unpack(value: Any, seen: dict[int, object]) -> Any:  # Stored data carry their types as tags.
     if isinstance(value, tuple):
         return tuple(_unpack(item, seen) for item in value)
     if not isinstance(value, dict):
@@ -77,7 +81,13 @@ def _unpack(
     if id(value) not in seen:
         if value["kind"] == "array":
             seen[id(value)] = np.frombuffer(value["data"], value["dtype"]).reshape(value["shape"])
+        elif value["kind"] == "sparse":
+            data, indices, starts, shape = (_unpack(part, seen) for part in value["parts"])
+            seen[id(value)] = sparse.csr_array((data, indices, starts), shape, copy=True)
         else:
             fields = {key: _unpack(item, seen) for key, item in value["fields"].items()}
+            if value["kind"] == "result" and "notes" in fields:
+                fields["caveats"] = tuple(map(Caveat, value["fields"]["notes"]))
+                del fields["notes"]
             seen[id(value)] = fields if value["kind"] == "dict" else _KINDS[value["kind"]](**fields)
     return seen[id(value)]

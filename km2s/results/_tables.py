@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from km2s._extras import require
 from km2s.core import DataError
@@ -14,7 +14,7 @@ from km2s.frames import Frame
 from km2s.results._plugin import Line
 from km2s.results._printout import Printout, with_interval
 from km2s.results._result import AnyResult, Result
-from km2s.results._results import Results
+from km2s.results._results import Results, combined
 from km2s.results._tidy import to_frame
 
 _Terms: TypeAlias = dict[tuple[str, int], Line]
@@ -29,6 +29,7 @@ _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
     "−": "$-$",
+    "≤": r"$\leq$",
     "∞": r"$\infty$",
 }
 
@@ -123,7 +124,7 @@ def table(
     digits : int, optional
         Decimals. By default two digits of each interval's half-width.
     notes : bool
-        False leaves the results' caveats out of the foot of the table.
+        False leaves out the foot's caveats, which give their findings and no remedies.
 
     Examples
     --------
@@ -149,16 +150,26 @@ def table(
     members = [
         m for part in parts for m in (part.values() if isinstance(part, Results) else [part])
     ]
-    foot = _methods(members, level) + [note for part in parts for note in part.notes] * notes
+    foot = _methods(members, level) + _findings(columns) * notes
     return Table(
         title, [("", head) for head in heads], rows, [*dict.fromkeys(foot)], members[0]._frame
     )
 
 
+def _findings(columns: Mapping[str, Sequence["AnyResult | Results"]]) -> list[str]:
+    """Each cause once, with the rows and columns that it touches, and without advice."""
+    named = [
+        (", ".join([part._quantity, heading][: 1 + (len(columns) > 1)]), part.caveats)
+        for heading, column in columns.items()
+        for part in column
+    ]
+    return [str(evolve(caveat, remedy="")) for caveat in combined(named)]
+
+
 def _across(names: list[str], lines: list[_Terms], digits: int | None) -> _Cells:
     """For one column of results, a row for each estimate."""
     rows = [
-        [_label(term), _estimate(line, digits), _pvalue(line.pvalue), *_counts(line)]
+        [_label(term), _estimate(line, digits), _pvalue(line), *_counts(line)]
         for (term, _), line in lines[0].items()
     ]
     return [names[0], "p-value", "Rows", "Events"], rows
@@ -171,7 +182,7 @@ def _stacked(names: list[str], lines: list[_Terms], digits: int | None) -> _Cell
     for term in dict.fromkeys(term for own in lines for term in own):
         found = [own.get(term) for own in lines]
         rows.append([_label(term[0]), *(_estimate(v, digits) if v else "" for v in found)])
-        rows.append(["p-value", *(_pvalue(v.pvalue) if v else "" for v in found)])
+        rows.append(["p-value", *(_pvalue(v) if v else "" for v in found)])
         if not shared:
             rows.append(
                 ["Rows; events", *("; ".join(filter(None, _counts(v))) if v else "" for v in found)]
@@ -210,7 +221,9 @@ def _estimate(line: Line, digits: int | None) -> str:
     )
 
 
-def _pvalue(p: float) -> str:
+def _pvalue(line: Line) -> str:
+    if (p := line.pvalue) >= 0.001 and line.at_most:
+        return f"≤{math.ceil(round(1000 * p, 6)) / 1000:.3f}"
     return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
 
 

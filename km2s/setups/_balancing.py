@@ -11,7 +11,7 @@ from attrs import frozen
 from km2s.core import Batched, FloatArray, IntArray, OverlapWarning, Pullback, Sample, advise
 
 Target: TypeAlias = Literal["all", "treated", "control", "overlap"]
-_FEW = 10  # Rows' worth of weight in an arm.
+_FEW, _SHRUNK = 10, 5  # An arm is worth under 10 rows, and under a fifth of its own.
 ARM_OF = {"control": 0, "treated": 1}
 
 
@@ -53,13 +53,15 @@ class Balancing:
     def _warn_if_few_count(self, sample: Sample, weight: FloatArray) -> None:
         arm, weight = sample.once(_codes, self.role), weight * sample.weight
         sums, squares = np.bincount(arm, weight), np.bincount(arm, weight**2)
+        ways = 'target="overlap" or trim=' if self.role == "treatment" else "trim="
         for code, rows in enumerate(np.bincount(arm)):
-            if rows and (size := sums[code] ** 2 / squares[code]) < min(_FEW, rows / 5):
+            if rows and (size := sums[code] ** 2 / squares[code]) < min(_FEW, rows / _SHRUNK):
                 advise(
                     f"A few weights dominate the arm {sample.label(self.role, code)}: its "
-                    f"{rows:,} rows are worth {size:.1f}. Its standard errors are unreliable. Use "
-                    "fewer covariates, or a target with more overlap.",
+                    f"{rows:,} rows are worth {size:.1f}. Its standard errors are unreliable.",
                     OverlapWarning,
+                    remedy=f"See study.diagnose(), merge rare categories, or pass {ways}.",
+                    kind="overlap",
                 )
 
     def _density(self, chances: FloatArray) -> FloatArray:

@@ -71,12 +71,15 @@ def warn_if_weak(given: tuple[Sample, FloatArray]) -> None:
             f"{found} and {verdict}. The instrument is weak: the estimate is unstable, and its "
             "intervals need not cover.",
             IdentificationWarning,
+            kind="weak instrument",
         )
     elif share < 0:
         warn(
             f"{found}: the instrument lowers take-up. The effect is then for those whom it keeps "
-            "from treatment, and holds only if it draws nobody in. Check its coding.",
+            "from treatment, and holds only if it draws nobody in.",
             IdentificationWarning,
+            remedy="Check its coding.",
+            kind="coding",
         )
 
 

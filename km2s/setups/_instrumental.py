@@ -20,7 +20,7 @@ from km2s.core import (
     sample_mean,
 )
 from km2s.estimators import Arm, Estimator, TwoStep
-from km2s.nuisance import Logit, scores
+from km2s.nuisance import Logit, SeriesLogit, scores
 from km2s.setups._balancing import Balancing
 from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
 from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
@@ -67,7 +67,14 @@ def instrumental(
         acronyms={"mean": "LATE", "distribution": "LDTE", "quantile": "LQTE"},
         facts={"complier share": SAMPLE.pair(e) >> complier_share},
         weighting=Weighting(
-            "instrument", scores(score, of="instrument", spare=(0, 1)), weights=weight
+            "instrument",
+            scores(score, of="instrument", spare=(0, 1)),
+            weights=weight,
+            alternatives={
+                "propensity=SeriesLogit(2)": SAMPLE.pair(scores(SeriesLogit(2), of="instrument"))
+                >> Balancing("instrument", "all")
+            },
+            backed=Parts.of(estimator).kind == "doubly robust",
         ),
         tables={"first_stage": SAMPLE.pair(e) >> first_stage},
     )

@@ -40,12 +40,19 @@ class Weighting:
         Whether both arms are weighted to the rows with role = 1, rather than to all.
     weights : Estimand
         Each row's weight within its arm. By default the inverse of the score.
+    alternatives : mapping of Estimand
+        Other weights, by what a user would pass to get them. If covariates are left unbalanced, the
+        first that balances them is offered as the remedy.
+    backed : bool
+        Whether a model of the outcome makes up for imbalance, which is then only noted.
     """
 
     role: str
     score: Estimand[FloatArray] | None
     on_treated: bool = False
     weights: Estimand[FloatArray] = field(kw_only=True)
+    alternatives: Mapping[str, Estimand[FloatArray]] = field(factory=dict, kw_only=True)
+    backed: bool = field(default=False, kw_only=True)
 
     @weights.default
     def _from_score(self) -> Estimand[FloatArray]:

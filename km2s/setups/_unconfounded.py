@@ -1,13 +1,25 @@
 """Selection on observables: the paper's section 5.1."""
 
+from collections.abc import Collection
 from functools import partial
 
 from attrs import evolve
 
-from km2s.core import SAMPLE, Censoring, DataError, FloatArray, KaplanMeier, Nuisance, name_of
+from km2s.core import (
+    SAMPLE,
+    Censoring,
+    DataError,
+    Estimand,
+    FloatArray,
+    KaplanMeier,
+    Nuisance,
+    Parts,
+    name_of,
+)
 from km2s.estimators import Arm, Estimator, TwoStep
-from km2s.nuisance import Logit, scores
+from km2s.nuisance import Logit, SeriesLogit, scores
 from km2s.setups._balancing import ARM_OF, Balancing, Gap, Target
+from km2s.setups._present import of_arms_present
 from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
 
 _TARGETS = {  # Whose effect it is, and the end of its acronyms.
@@ -16,6 +28,7 @@ _TARGETS = {  # Whose effect it is, and the end of its acronyms.
     "control": ("the controls", "C"),
     "overlap": ("the overlap population", "O"),
 }
+_NEW_TARGET = "which asks instead about those who could be in either arm"
 _ACRONYMS = {"mean": "AT", "distribution": "DT", "quantile": "QT"}
 
 
@@ -44,8 +57,15 @@ def unconfounded(
         estimator = evolve(estimator, normalize=False)
     score = first_step_of(estimator, propensity)
     spare = range(arms) if target == "overlap" else [ARM_OF[target]] if target != "all" else []
-    p = scores(score, spare=spare)
-    weight = SAMPLE.pair(p) >> Balancing("treatment", target)
+
+    def checked(model: Nuisance[FloatArray], spare: Collection[int]) -> Estimand[FloatArray]:
+        p = scores(model, spare=spare)
+        return p if arms == 2 else of_arms_present(p)
+
+    def weights(model: Nuisance[FloatArray], target: Target) -> Estimand[FloatArray]:
+        return SAMPLE.pair(checked(model, spare)) >> Balancing("treatment", target)
+
+    weight, flexible = weights(score, target), SeriesLogit(2)
     designs = [
         Arm(
             cells=("treatment",),
@@ -68,8 +88,16 @@ def unconfounded(
         acronyms={kind: start + letter for kind, start in _ACRONYMS.items()},
         weighting=Weighting(
             "treatment",
-            scores(score, spare=range(arms)),
+            checked(score, range(arms)),
             on_treated=target == "treated",
             weights=weight,
+            alternatives={
+                "propensity=SeriesLogit(2)": weights(flexible, target),
+                f'target="overlap", {_NEW_TARGET}': weights(Logit(), "overlap"),
+                f'propensity=SeriesLogit(2) and target="overlap", {_NEW_TARGET}': weights(
+                    flexible, "overlap"
+                ),
+            },
+            backed=Parts.of(estimator).kind == "doubly robust",
         ),
     )

@@ -101,6 +101,7 @@ def unconfounded(
         covariates=covariates,
         extras=_extras(propensity, censoring, estimator),
         categorical=_subgroups(subgroups),
+        optional=column_names(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
@@ -185,6 +186,7 @@ def instrumental(
         covariates=covariates,
         extras=_extras(propensity, censoring, estimator),
         categorical=_subgroups(subgroups),
+        optional=column_names(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
@@ -252,6 +254,7 @@ def changes_in_changes(
         binary={"group": group, "period": period},
         extras=_extras(censoring),
         categorical=_subgroups(subgroups),
+        optional=column_names(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
@@ -263,7 +266,7 @@ def changes_in_changes(
     present = {cell.codes[:2] for cell in split(sample, ["group", "period"])}
     for g, p in set(itertools.product((0, 1), repeat=2)) - present:
         raise DataError(
-            f"The cell {sample.label('group', g)}, {sample.label('period', p)} has no rows. "
+            f"The group {sample.label('group', g)}, {sample.label('period', p)} has no rows. "
             "Changes-in-changes needs both groups in both periods."
         )
     return Study(dataset, setup)

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 from km2s.core import Distribution, Parts, PostMap, Sample, name_of
 from km2s.core.engine import flatten
+from km2s.diagnostics import Weighted
 from km2s.frames import arm_names
 from km2s.setups import Setup
 from km2s.study._output import Output
@@ -13,6 +14,7 @@ Functional: TypeAlias = PostMap[Distribution, object]
 # A post-map of (treated, control), each a float, a Curve or a Distribution, as the functional
 # gives.
 Contrast: TypeAlias = PostMap[tuple[Any, Any], object]
+_GLOSSES = {"mean": "average", "distribution": "distribution", "quantile": "quantile"}
 
 
 def effect_of(
@@ -23,8 +25,13 @@ def effect_of(
     if sample.competing is not None:
         label = label.replace("CDF", "cumulative incidence")
         label = label.replace("survival", "1 − cumulative incidence")
+        label = label.replace("restricted mean", "restricted mean time without the event")
+        label = label.replace("average hazard", "average subdistribution hazard")
     if setup.arms and "treatment" in sample.levels:
         names = [arm_names(sample)[i] for i in (code, 0)]
+    weighted = None
+    if (how := setup.weighting) is not None:
+        weighted = Weighted(how, how.weights, code if how.role == "treatment" else 1)
     check = Output(label, as_it_is=True)
     treated, control = (
         Request(
@@ -38,9 +45,12 @@ def effect_of(
         )
         for name, arm, own in zip(names, (setup.treated, setup.control), (code, 0), strict=True)
     )
+    about = []
     if subtracts := Parts.of(contrast).kind == "difference":
         steps = flatten([functional]).steps
-        acronym = setup.acronyms.get(Parts.of(steps[-1].piece).kind) if steps else None
+        acronym = setup.acronyms.get(kind := Parts.of(steps[-1].piece).kind) if steps else None
+        if acronym and kind in _GLOSSES:
+            about = [(acronym, f"the {_GLOSSES[kind]} treatment effect, for those named below")]
         quantity, order = f"difference in {label}", " minus ".join(names)
     else:
         acronym, quantity, order = None, f"{name_of(contrast)} of {label}", " to ".join(names)
@@ -55,6 +65,7 @@ def effect_of(
         code=code,
         null=Parts.of(contrast).null,
         arms=(treated, control),
-        about=(("Setup", setup.name),),
+        about=(*about, ("Setup", setup.name)),
+        weighted=weighted,
         facts=setup.facts,
     )

@@ -3,9 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 from attrs import evolve
 
 from km2s.core import (
+    Caveat,
     DataError,
     Distribution,
     Estimand,
@@ -13,9 +15,8 @@ from km2s.core import (
     IdentificationWarning,
     Sample,
     silenced,
-    warn,
 )
-from km2s.core.engine import Trace
+from km2s.core.engine import Trace, counted, report
 from km2s.inference import Inference
 from km2s.results import Results, unidentified
 from km2s.setups import Setup
@@ -52,27 +53,37 @@ def by_subgroup(
             facts={key: fact.within(name, level) for key, fact in setup.facts.items()},
         )
         request, where = effect_of(part, sample, functional, contrast), sample.label(name, code)
-        title = request.title
+        title, weighted = request.title, request.weighted
+        weighted = weighted and evolve(weighted, weights=weighted.weights.within(name, level))
         try:
             with silenced():
                 Trace([request.estimand], sample)
             requests[level] = evolve(
-                request, name=where, where=where, title=f"{title}, where {where}"
+                request, name=where, where=where, title=f"{title}, where {where}", weighted=weighted
             )
         except IdentificationError as error:
-            reasons[level] = (
-                where,
-                f"There is no estimate where {where}. "
-                + str(error).removeprefix(f"Where {where}: "),
+            reasons[level] = Caveat(
+                "There is no estimate. " + str(error).removeprefix(f"Where {where}: "),
+                kind="not identified",
+                category=IdentificationWarning,
+                where=(where,),
             )
     if not requests:
-        raise IdentificationError(next(iter(reasons.values()))[1])
-    found = run([*requests.values()], sample, data._origin, inference, rng, joint=True)
+        raise IdentificationError(str(next(iter(reasons.values()))))
+    origin = data._origin
+    if lacking := np.count_nonzero(sample[name] == len(levels)):
+        finding = (
+            f"No subgroup has the {counted(lacking, 'row')} of {len(sample):,} in which "
+            f"{name!r} is missing."
+        )
+        origin = evolve(origin, caveats=(*origin.caveats, Caveat(finding, kind="rows left out")))
+    found = run([*requests.values()], sample, origin, inference, rng, joint=True)
     members = dict(zip(requests, found, strict=True))
     like = next(iter(members.values()))
-    for level, (where, reason) in reasons.items():
-        warn(reason, IdentificationWarning)
-        members[level] = unidentified(like, where, f"{title}, where {where}", reason)
+    report(reasons.values())
+    for level, reason in reasons.items():
+        (where,), given = reason.where, evolve(reason, category=None)
+        members[level] = unidentified(like, where, f"{title}, where {where}", given)
     return Results({level: members[level] for level in levels}, f"{title}, by {name}", name)
 
 

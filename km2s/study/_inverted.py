@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from km2s.core import FloatArray, silenced
+from km2s.core.engine import merged
 from km2s.functionals import Difference, Quantile
 from km2s.inference import CdfAt, Confidence, Inference, Inverted, inversion_grid
 from km2s.results import AnyResult
@@ -30,7 +31,7 @@ def inverted_quantiles(
         treated, control = map(inversion_grid, setup.treated.pair(setup.control)(data.sample))
     times, floors = (treated[0], control[0]), (treated[1], control[1])
     requests = [
-        evolve(request, estimand=arm >> CdfAt(grid), arms=())
+        evolve(request, estimand=arm >> CdfAt(grid), arms=(), weighted=None)
         for arm, grid in zip((setup.treated, setup.control), times, strict=True)
         if grid.size
     ]
@@ -45,7 +46,7 @@ def inverted_quantiles(
             part,
             uncertainty=Inverted(part._values, joint.pivot, times, floors, part.index, arm, joint),
             about=(*cdfs[0]._about, ("Band", "by inverting a joint band for the two CDFs")),
-            notes=tuple(dict.fromkeys(sum((cdf.notes for cdf in cdfs), part.notes))),
+            caveats=tuple(merged(sum((cdf.caveats for cdf in cdfs), part.caveats))),
         )
 
     return evolve(banded(effect, None), arms=(banded(effect.treated, 0), banded(effect.control, 1)))

@@ -53,7 +53,9 @@ class Output:
     def settle(self, values: Sequence[object], /) -> "Output":
         return evolve(self, like=self(values[0]))
 
-    def pullback(self, _: object, /) -> Pullback:
+    def pullback(self, value: object, /) -> Pullback:
+        if isinstance(value, tuple):
+            return tuple
         return Batched(lambda gradient: gradient)
 
     def value_range(self, _: object, /, *inner: Range) -> Range:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
+from km2s.core import DataError
 from km2s.frames import Frame, Layout, Spec, read_sample
 from km2s.study._dataset import Dataset
 
@@ -64,6 +65,11 @@ def prepare(
     >>> data.sample["arm"], data.levels["arm"]
     (array([1., 0., 1.]), ('a', 'b'))
     """
+    for name, roles in (("binary", binary), ("categorical", categorical)):
+        if not isinstance(roles or {}, Mapping):
+            raise DataError(
+                f'{name} maps roles to columns, as in {{"treatment": "arm"}}; got {roles!r}.'
+            )
     layout = Layout(
         time=time,
         event=event,

@@ -6,7 +6,7 @@ from typing import Literal, overload
 from attrs import frozen
 
 from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap
-from km2s.core.engine import flatten, measure_of
+from km2s.core.engine import flatten, measure_of, merged
 from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
 from km2s.frames import Frame
 from km2s.functionals import Difference
@@ -61,7 +61,7 @@ class Study:
         measure = measure_of(flatten([self.setup.treated, self.setup.control]))
         origin = self.data._origin
         about = [("Setup", self.setup.name), *header(self.data.sample, origin, measure)]
-        return Printout("Study", about, [], [caveat.message for caveat in origin.caveats]).text()
+        return Printout("Study", about, [], [*map(str, merged(origin.caveats))]).text()
 
     @overload
     def effect(

@@ -4,8 +4,7 @@ from numbers import Real
 
 import numpy as np
 
-from km2s.core import DataError, silenced
-from km2s.core.engine import Caveat
+from km2s.core import Caveat, DataError, silenced
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._warnings import warning_once
@@ -28,10 +27,11 @@ def trimmed(dataset: Dataset, setup: Setup, trim: float | tuple[float, float] | 
         if outside[dataset.sample[role] == code].all():
             raise DataError(f"Trimming to {span} leaves no row {dataset.sample.label(role, code)}.")
     message = (
-        f"{outside.sum():,} of {len(outside):,} rows were trimmed for a score outside {span}. That "
-        "changes the population: the result is about the rows that are left, taken as given."
+        f"Trimming left out {outside.sum():,} of {len(outside):,} rows, for a score outside "
+        f"{span}. That changes the population: the result is about the rows that are left, taken "
+        "as given."
     )
     if not outside.any():
         message = f"No row has a score outside {span}, so none was trimmed."
-    origin = dataset._origin.without(outside, "trimmed", Caveat(message))
+    origin = dataset._origin.without(outside, "trimmed", Caveat(message, kind="rows left out"))
     return Dataset(dataset.sample.take(~outside), dataset.levels, origin)

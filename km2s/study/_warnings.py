@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
-from km2s.core.engine import collecting, report
+from km2s.core.engine import collecting, merged, report
 from km2s.inference import one_blas_thread
 
 _OPEN: ContextVar[tuple[ExitStack, ...]] = ContextVar("open", default=())
@@ -29,7 +29,7 @@ def warning_once() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             caught = stack.enter_context(warnings.catch_warnings(record=True))
         yield
-    report(caveats)
+    report(merged(caveat for caveat in caveats if caveat.category))
     # These have passed the user's filters. One place in a plugin's code warns once, even if its
     # text changes from replicate to replicate.
     first = {(w.category, w.filename, w.lineno): w for w in reversed(caught)}

@@ -205,5 +205,5 @@ def test_a_value_that_is_not_finite_matters_only_on_rows_with_mass():
 
     estimand = two_step(log, km2s.no_nuisance, cells=[])
     assert estimand(Sample([0, 1], [0, 1])) == 0
-    with pytest.raises(km2s.IdentificationError, match="infinite on 1 rows"):
+    with pytest.raises(km2s.IdentificationError, match="infinite on 1 row "):
         estimand(Sample([0, 1], [1, 1]))

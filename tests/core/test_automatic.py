@@ -388,3 +388,29 @@ def test_a_division_by_zero_in_a_replicate_is_a_failure_that_is_counted():
     with pytest.warns(km2s.IdentificationWarning, match="replicates failed.*divides by zero"):
         result = trial.effect(CDF(1), contrast=lambda p: p[0] / p[1], rng=0)
     assert result.failed == pytest.approx(999 * np.exp(-2), rel=0.25)
+
+
+def test_slips_in_a_plain_functional_that_would_pass_in_silence_warn():
+    censored = study_of(km2s.simulate.proportional_hazards(1000, rng=0).data, covariates=None)
+    cap = (censored.setup.treated >> Quantile(0.52))(censored.data.sample)
+    for slip, message in (
+        (
+            Restrict(H) >> (lambda f: f.integrate(lambda y: (y - y.mean()) ** 2)),
+            "all the times at once",
+        ),
+        (
+            lambda f: km2s.Distribution(f.support / 7, f.mass / 2).cdf(1e6),
+            "give it that one's horizon",
+        ),
+        (Restrict(cap) >> mean_below_median, "are heaped"),
+    ):
+        with pytest.warns(km2s.Km2sWarning, match=message):
+            censored.effect(slip, inference=Analytic())
+
+
+@quiet
+def test_a_plain_functional_may_return_a_tuple():
+    plain, built_in = study(300).effects(
+        [lambda f: (f.cdf(1), f.cdf(2)), CDF([1, 2])], inference=Analytic()
+    )
+    assert_allclose(plain.se, built_in.se)

@@ -48,7 +48,7 @@ def test_within_is_the_analysis_of_the_subset_with_its_own_grid_and_horizons(set
 def test_a_subgroup_is_named_in_its_caveats_and_errors():
     frame = {"time": [1, 2, 3, 9], "event": [1, 0, 1, 1], "site": ["a", "a", "b", "b"]}
     data = prepared(frame, categorical={"site": "site"})
-    with pytest.warns(km2s.IdentificationWarning, match="Where site = a: Censoring leaves"):
+    with pytest.warns(km2s.IdentificationWarning, match="Where site = a: .*follow-up ends at 2"):
         data.estimate((kaplan_meier() >> Mean()).within("site", "a"), inference=None)
     with pytest.raises(km2s.IdentificationError, match="Where site = a: Nothing is identified"):
         (kaplan_meier() >> RestrictedMean(5)).within("site", "a")(data.sample)

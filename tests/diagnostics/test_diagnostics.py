@@ -35,9 +35,13 @@ def test_overlap_and_balance(recid, target):
         x[t].mean() - x[~t].mean(),
         np.average(x[t], weights=w[t]) - np.average(x[~t], weights=w[~t]),
     ]
-    assert_allclose(
-        diagnostics.to_frame("balance").set_index("covariate").loc["tserved"], gaps / scale
-    )
+    ratios = [
+        np.cov(x[t], aweights=v[t], ddof=0) / np.cov(x[~t], aweights=v[~t], ddof=0)
+        for v in (0 * w + 1, w)
+    ]
+    balance = diagnostics.to_frame("balance").set_index("covariate")
+    assert_allclose(balance.loc["tserved"], [*gaps / scale, *ratios])
+    assert np.isnan(balance.variance_ratio_after["felon"])
 
 
 def test_every_level_of_a_category_has_a_balance_row(recid):

@@ -115,12 +115,15 @@ def test_an_estimator_of_ones_own():
 
 def test_the_warning_gives_the_figure_of_its_remedy_by_every_route():
     data = simulate.fixed_end(2000, rng=1).data
-    study, other = study_of(data), point(study_of(data, estimator=DoublyRobust()), Survival(7))
+    other = study_of(data, estimator=DoublyRobust()).effect(Survival(7), inference=Analytic())
+    study = study_of(data)
+    said = rf"gives {other.estimate:.3g} \(standard error {other.se:.2g}\) in.*DoublyRobust"
     by_hand = (study.setup.treated >> Survival(7)) - (study.setup.control >> Survival(7))
     for ask in (study.effect, lambda _, **options: study.data.estimate(by_hand, **options)):
-        with pytest.warns(km2s.IdentificationWarning, match=rf"DoublyRobust.*gives {other:.3g} in"):
+        with pytest.warns(km2s.IdentificationWarning, match=said):
             ask(Survival(7), inference=Analytic())
-    assert not study.effect(Survival(1), inference=Analytic()).notes  # Nobody is censored by then.
+    early = study.effect(Survival(1), inference=Analytic())  # Nobody is censored by then.
+    assert "dependent censoring" not in [caveat.kind for caveat in early.caveats]
 
 
 def test_it_warns_in_a_randomised_trial_too():

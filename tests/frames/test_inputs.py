@@ -110,7 +110,7 @@ def test_every_librarys_null_is_missing(df, holed):
     )
     assert result.estimate == point(study_of(df[1:]), CDF(5))
     assert (result.facts["dropped"], result.facts["rows"]) == (1, N - 1)
-    assert "1 of 120 rows were dropped" in str(result)
+    assert "1 of 120 rows was dropped" in str(result)
     assert result.influence.shape == (N,)
     assert result.influence[0] == 0
 
@@ -386,7 +386,7 @@ def test_a_category_held_by_one_row_bootstraps(df):
     )
     assert np.isfinite(result.interval()).all()
     assert "0 failed" in str(result)
-    assert "Overlap is poor: 1 of 120" in " ".join(result.notes)
+    assert "Overlap is thin: in 1 of 120" in " ".join(result.notes)
 
 
 def test_empty_cells_are_named(df):
@@ -394,7 +394,7 @@ def test_empty_cells_are_named(df):
         value(df[:0])
     with pytest.raises(DataError, match=r"no row is control \(treatment = 0\)"):
         value(df[df.treatment == 1])
-    with pytest.warns(km2s.IdentificationWarning, match="No spell ends in the cell treated"):
+    with pytest.warns(km2s.IdentificationWarning, match="No spell ends in the group treated"):
         value(df, event=df.event * (1 - df.treatment))
     with pytest.raises(
         DataError,
@@ -453,7 +453,7 @@ def test_weights(df):
         value(df, weights=np.zeros(N))
     counts = np.arange(N) % 3
     assert_allclose(value(df, weights=counts), value(df.loc[df.index.repeat(counts)]))
-    assert "40 rows have weight 0" in str(study_of(df, weights=counts))
+    assert "weight is 0 in 40 rows" in str(study_of(df, weights=counts))
 
 
 def test_long_identifiers_stay_distinct_clusters(df):
@@ -596,5 +596,5 @@ def test_slips_in_roles(df):
             study_of(df, **options)
     with pytest.raises(km2s.PluginError, match="KnownScore"):
         study_of(df, propensity=0.5)
-    with pytest.warns(km2s.Km2sWarning, match="60 sets of labels"):
+    with pytest.warns(km2s.Km2sWarning, match="merged.* and 57 more"):
         study_of(df, cluster=[f"{'aA'[i % 2]}{i // 2}" for i in range(N)])

@@ -142,7 +142,7 @@ def test_a_change_of_the_clocks_is_named(df):
 
 def test_a_code_that_is_another_level_warns_and_names_the_cell(df):
     data = km2s.prepare(df, time="time", event="event", categorical={"arm": 1 + df.x % 3})
-    with pytest.warns(Km2sWarning, match="code 1 of 'arm' is the cell arm = 2"):
+    with pytest.warns(Km2sWarning, match="code 1 of 'arm' is the group arm = 2"):
         by_code = data.estimate(km2s.kaplan_meier({"arm": 1}) >> F, inference=None)
     assert by_code.estimate == pytest.approx(
         (km2s.kaplan_meier().within("arm", 2) >> F)(data.sample)

@@ -57,7 +57,7 @@ def test_an_arm_is_divided_by_its_mean_weight_over_all_rows_and_never_rescaled()
 
 
 def test_past_the_horizon_is_nan_with_a_warning():
-    with pytest.warns(IdentificationWarning, match="horizon 10 in the cell treated"):
+    with pytest.warns(IdentificationWarning, match="horizon 10 in the group treated"):
         result = study_of(SHORT).effect(Survival([10, 10.5]), inference=None)
     assert_allclose(result.treated.estimate, [0.25, np.nan])
     assert_allclose(result.control.estimate, [0.5, 0.5])
@@ -66,7 +66,7 @@ def test_past_the_horizon_is_nan_with_a_warning():
 def test_restrict_past_the_horizon_names_the_cell_and_the_limit():
     for functional in (RestrictedMean(11), Restrict(11) >> Mean(), RestrictedMean([5, 11])):
         with pytest.raises(
-            IdentificationError, match=r"horizon 10 in the cell treated \(treatment = 1"
+            IdentificationError, match=r"horizon 10 in the group treated \(treatment = 1"
         ):
             point(study_of(SHORT), functional)
 

@@ -85,7 +85,7 @@ def test_it_ends_at_the_least_horizon_or_where_the_function_does():
 def test_a_mean_is_warned_of_mass_that_the_map_magnifies():
     sample = km2s.Sample(np.arange(1, 201), np.arange(200) < 199)
     assert (kaplan_meier() >> Mean())(sample) > 0  # Half a percent is let pass.
-    with pytest.warns(IdentificationWarning, match=r"9.5% of the mass"):
+    with pytest.warns(IdentificationWarning, match=r"9.5% of spells"):
         (kaplan_meier() >> MapCDF(lambda u: u**20) >> Mean())(sample)
 
 

@@ -91,8 +91,8 @@ def test_one_set_of_replicates_serves_several_functionals(data, inference):
 @quiet
 def test_caveats_go_only_to_the_result_that_they_concern(recid):
     mean, restricted = recid_study(recid).effects([Mean(), RestrictedMean(70)], inference=None)
-    assert "unplaced" in mean.notes[0]
-    assert restricted.notes == ()
+    assert [caveat.kind for caveat in mean.caveats] == ["truncated", "imbalance"]
+    assert [caveat.kind for caveat in restricted.caveats] == ["imbalance"]
 
 
 def test_failed_replicates_are_counted_and_make_limits_infinite():
@@ -186,6 +186,7 @@ def test_analytic_errors_are_near_the_bootstraps(setup):
         assert_allclose(a.se, b.se, rtol=0.1 if i < len(smooth) else 0.25)
 
 
+@quiet
 @pytest.mark.parametrize("propensity", [Probit(), SeriesLogit(3), KnownScore(0.5)], ids=repr)
 def test_the_first_steps_term_is_in_the_analytic_error(propensity):
     study = study_of(simulate.paper(3, 3000, rng=0).data, propensity=propensity)
@@ -334,7 +335,7 @@ def test_an_arm_with_few_clusters_warns(data):
     cluster = np.where(data["treatment"], 0, 1 + np.arange(600) % 40)
     with pytest.warns(km2s.Km2sWarning) as caught:
         result = study_of(data, cluster=cluster).effect(CDF(0), inference=Analytic())
-    assert "only 1 clusters in the cell treated" in str(caught[0].message)
+    assert "only 1 cluster in the group treated" in str(caught[1].message)
     assert result.interval() == (-1, 1)
 
 

@@ -51,7 +51,7 @@ def test_differences_between_joint_results_stay_exact(data):
 
 @quiet
 def test_it_holds_nothing_about_single_rows_and_memory_does_not_follow_the_grid(data):
-    study, peaks = study_of(data), []
+    study, peaks = study_of(data, covariates=None), []
     for functional in (Survival([1, 2]), Survival()):
         tracemalloc.start()
         result = study.effect(functional, inference=Analytic(500, keep_influence=False), rng=0)

@@ -286,7 +286,7 @@ def test_a_subgroup_of_one_row_an_arm_claims_nothing_and_is_left_out(inference, 
     assert pair.interval() == pair.band() == pair.band(studentize=False) == (-ends, ends)
     assert (pair - results["a"]).interval() == (-2 * ends, 2 * ends)
     assert_array_equal(np.abs(results.band()) < ends, [[True, True, False]] * 2)
-    with pytest.warns(IdentificationWarning, match="leaves out what has no limits, in pair"):
+    with pytest.warns(IdentificationWarning, match="for want of limits, in pair"):
         equal = results.test("equal")
     assert (equal.hypothesis, equal.points) == ("a, b are equal", 2)
     assert equal.pvalue == pytest.approx(

@@ -116,7 +116,7 @@ def test_horizons_name_the_stratum():
         "site": list("aaabbb"),
     }
     with pytest.raises(
-        km2s.IdentificationError, match="horizon 3 in the cell treated.*stratum site = a"
+        km2s.IdentificationError, match="horizon 3 in the group treated.*stratum site = a"
     ):
         point(study_of(data, strata=["site"]), RestrictedMean(5))
 
@@ -174,7 +174,7 @@ def test_extreme_weights_and_heavy_ties_are_reported():
         "treatment": [1] * 100 + [0],
         "u": np.arange(101) % 2,
     }
-    with pytest.warns(km2s.OverlapWarning, match="Extreme censoring weights in the cell treated"):
+    with pytest.warns(km2s.OverlapWarning, match="Extreme censoring weights in the group treated"):
         result = study_of(data, censoring=CoxCensoring(["u"])).effect(CDF(50), inference=None)
     assert "largest inverse probability of censoring weight" in " ".join(result.notes)
     data = simulate.dependent_censoring(2000, discrete=True, rng=0).data

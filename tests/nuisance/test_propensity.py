@@ -90,7 +90,7 @@ def test_separation_is_an_error(model):
 @pytest.mark.parametrize("model", [Logit(), Probit()])
 def test_a_category_with_one_arm_warns_and_leaves_the_other_scores_alone(model):
     sample, rare = drawn(), np.zeros(300)
-    rare[np.flatnonzero(sample["treatment"])[:3]] = 1
+    rare[np.flatnonzero(sample["treatment"])[:16]] = 1
     sample = evolve(sample, covariates={"a": sample.covariates["a"] / 3, "rare": rare})
     with pytest.warns(OverlapWarning, match="nearly separate"):
         scores = km2s.nuisance.scores(model)(sample)
@@ -171,7 +171,7 @@ def test_the_kernel_matches_a_double_loop(order, polynomial, kept, monkeypatch):
 
 def test_the_kernel_counts_lonely_rows_and_clipped_scores():
     with pytest.warns(
-        OverlapWarning, match="1 have no neighbours.*2 were clipped.*2 of them from outside"
+        OverlapWarning, match="1 had no neighbours.*2 had to be clipped.*2 of them from outside"
     ):
         scores = Kernel(bandwidth=0.1)(sample_of([0, 1, 1], x=[0, 0.1, 100]))
     assert_allclose(scores, [0.99, 0.01, 0.5])

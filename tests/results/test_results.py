@@ -93,6 +93,7 @@ def test_the_frame_is_tidy(recid):
     assert_allclose(frame.treated - frame.control, frame.estimate)
 
 
+@quiet
 def test_users_names_stay_text(recid):
     name = "<img src=x onerror=alert(1)> $\\bad{ $"
     study = recid_study(
@@ -214,14 +215,14 @@ def test_a_warning_points_at_the_users_line_once_a_call(recid, workers):
         warnings.warn(f"from a plugin, {f.mass.sum()}", RuntimeWarning, stacklevel=1)
         return f
 
-    study = recid_study(recid)
+    study = recid_study(recid, covariates=None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         line = sys._getframe().f_lineno + 1
         study.effect(chatty >> CDF([9, 99]), inference=Bootstrap(20, workers=workers))
-    assert [w.category for w in caught] == [km2s.IdentificationWarning] * 2 + [RuntimeWarning]
-    assert {(w.filename, w.lineno) for w in caught[:2]} == {(__file__, line)}
-    assert caught[2].lineno == chatty.__code__.co_firstlineno + 1
+    assert [w.category for w in caught] == [km2s.IdentificationWarning, RuntimeWarning]
+    assert (caught[0].filename, caught[0].lineno) == (__file__, line)
+    assert caught[1].lineno == chatty.__code__.co_firstlineno + 1
 
 
 def test_effects_on_several_threads_leave_warnings_working(recid):
@@ -326,7 +327,7 @@ def test_the_progress_bar_shows_only_on_long_work_in_a_terminal(
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(_progress, "DELAY", delay)
-    recid_study(recid).effect(CDF(12), inference=Bootstrap(20, progress=wanted))
+    recid_study(recid, covariates=None).effect(CDF(12), inference=Bootstrap(20, progress=wanted))
     assert ("replicates" in stream.getvalue()) == shown
 
 

@@ -41,7 +41,7 @@ def test_results_stand_side_by_side_in_every_format(recid, tmp_path):
         recid_study(recid, **options).effect(RestrictedMean(70), inference=Analytic())
         for options in ({}, {"covariates": None})
     )
-    table = km2s.table({ODD: adjusted, "Crude": [crude]}, title=ODD)
+    table = km2s.table({ODD: adjusted, "Crude": [crude]}, title=ODD, notes=False)
     cells = [
         ["Difference in restricted mean at 70", "0.1 (−2.7, 3.2)"],
         ["p-value", "0.91"],

@@ -192,7 +192,9 @@ def test_a_subgroup_that_identifies_nothing_does_not_stop_the_others(inference):
     site = np.take(["a", "b"], np.arange(600) % 2).astype(object)
     site[np.flatnonzero(data["treatment"])[:5]] = "all treated"
     study = study_of(data | {"site": site}, subgroups=["site"])
-    with pytest.warns(km2s.IdentificationWarning, match="no estimate where site = all treated"):
+    with pytest.warns(
+        km2s.IdentificationWarning, match="Where site = all treated: There is no estimate"
+    ):
         results = study.effect_by("site", CDF(0), inference=inference, rng=0)
     assert np.isnan(results.band()[0]).tolist() == [False, True, False]
     assert results.test("equal").points == 2
@@ -246,7 +248,9 @@ def test_small_subgroups_say_so_and_caveats_name_their_subgroup():
         km2s.IdentificationWarning, match="Where celltype = smallcell: The data reach"
     ):
         results = study.effect_by("celltype", CDF(180), inference=Analytic(), rng=0)
-    assert any(note.startswith("celltype = adeno: With only 9 rows") for note in results.notes)
+    (small,) = (caveat for caveat in results.caveats if caveat.kind == "few rows")
+    assert set(small.where) == {f"celltype = {level}" for level in results}
+    assert "Where celltype = adeno: With only 9 rows" in " ".join(results["adeno"].notes)
     with pytest.warns(km2s.IdentificationWarning):
         pair = study.effect_by("karno", CDF(90), inference=Analytic(), rng=0)[75]
     with pytest.warns(km2s.IdentificationWarning, match="leaves out 1 of 1"):

@@ -4,7 +4,7 @@ These names are its interface to the packages that run estimands.
 """
 
 from km2s.core.arrays import NEAR
-from km2s.core.caveats import Caveat, collecting, heard, report
+from km2s.core.caveats import collecting, heard, merged, report
 from km2s.core.engine.arithmetic import Constant
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.integrals import Masses, Measure, measure_of
@@ -12,10 +12,10 @@ from km2s.core.engine.program import Piece, Program, flatten
 from km2s.core.engine.rowwise import require_row_wise
 from km2s.core.engine.slots import Slot
 from km2s.core.engine.trace import Trace
+from km2s.core.wording import counted, listed, rounded_down, told_apart
 
 __all__ = [
     "NEAR",
-    "Caveat",
     "Constant",
     "Masses",
     "Measure",
@@ -25,9 +25,14 @@ __all__ = [
     "Slot",
     "Trace",
     "collecting",
+    "counted",
     "flatten",
     "heard",
+    "listed",
     "measure_of",
+    "merged",
     "report",
     "require_row_wise",
+    "rounded_down",
+    "told_apart",
 ]

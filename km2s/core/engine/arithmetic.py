@@ -121,7 +121,11 @@ class Operation:
         undefined = ~np.isfinite(values) & np.isfinite(a) & np.isfinite(b)
         if undefined.any():
             cause = "A denominator is zero" if self.label == "/" else "A power is undefined"
-            warn(f"{cause}, and the result is NaN there.", IdentificationWarning)
+            warn(
+                f"{cause}, and the result is NaN there.",
+                IdentificationWarning,
+                kind="not identified",
+            )
             return np.where(undefined, np.nan, values)
         return values
 

@@ -34,7 +34,7 @@ from km2s.core.errors import IdentificationError
 from km2s.core.parts import name_of
 from km2s.core.protocols import Gradient, Pullback
 from km2s.core.sample import Sample
-from km2s.core.tails import advise_on_ties
+from km2s.core.tails import advise_on_heaps, advise_on_ties
 
 _MAX_ENTRIES = 100_000_000  # Of a Jacobian, which then takes 800 MB.
 _ROUNDING = 1e-10  # Of an output: its last digits, once divided by the step of a finite difference.
@@ -69,11 +69,12 @@ def automatic(
             linear = _Linearisation(piece, given, output, nearby(), only_quantiles=False)
         except NoDerivative:  # Its questions may vary, as those of a search for a root do.
             linear = _Linearisation(piece, given, output, nearby(), only_quantiles=True)
-    note(f"The derivative of {name_of(piece)} was found automatically.")
+    note(f"The derivative of {name_of(piece)} was found automatically.", kind="method")
     if linear.by_row and isinstance(given, tuple):
         _warn_if_rows_mix(piece, given)
-    for f in linear.tape.smoothed:  # Ties harm a CDF at an estimated time as they do a quantile.
+    for f, times in linear.tape.estimated_times:  # Ties harm any such time as they do a quantile.
         advise_on_ties(f.tails, f.mass)
+        advise_on_heaps(f.support, f.mass, times)
     return linear.pullback
 
 
@@ -234,7 +235,8 @@ def _warn_if_rows_mix(piece: Piece, given: tuple[object, ...]) -> None:
     ):
         warn(
             f"In {name_of(piece)} one row's value depends on other rows, as in x / x.mean(). The "
-            "errors take that mean as known. To allow for its own error, use km2s.sample_mean."
+            "errors take that mean as known.",
+            remedy="To allow for its own error, use km2s.sample_mean.",
         )
 
 

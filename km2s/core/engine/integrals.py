@@ -17,6 +17,7 @@ from km2s.core.parts import name_of
 from km2s.core.protocols import Batched, Censoring, Integrand, Pullback
 from km2s.core.sample import Sample
 from km2s.core.tails import UNPLACED_TOLERATED
+from km2s.core.wording import counted, listed
 
 H = TypeVar("H")
 
@@ -45,11 +46,12 @@ class Masses:
         cells = split(sample, self.by)
         mass = per_row(self.censoring(sample, cells), sample, self.censoring)
         if sample.is_observed and (empty := [c.name for c in cells if not c.tail.ended.size]):
-            others = f" (nor in {len(empty) - 1} other cells)" if len(empty) > 1 else ""
             warn(
-                f"No spell ends in the cell {empty[0]}{others}: with no event, its CDF is "
-                "estimated as 0, which is little information. Check the coding of the event.",
+                f"No spell ends in the group {listed(empty, 2, '; ')}. With no event, its risk is "
+                "estimated as 0, which is little information.",
                 IdentificationWarning,
+                remedy="Check the coding of the event.",
+                kind="no events",
             )
         return Measure(sample, cells, mass, bool(np.vdot(mass, sample.once(_censored))))
 
@@ -153,9 +155,11 @@ class Integral(Generic[H]):
                 values = np.asarray(self.integrand(evolve(sample, time=time), h))
             if hidden := [cell for cell in short if values[cell.rows].any()]:
                 warn(
-                    f"{hidden[0].tail}, and {name_of(self.integrand)} is not zero there, so this "
-                    "is a truncated moment. Make the integrand vanish past the horizon.",
+                    f"{hidden[0].tail} {name_of(self.integrand)} is not zero there, so this is a "
+                    "truncated moment.",
                     IdentificationWarning,
+                    remedy="Make the integrand vanish past the horizon.",
+                    kind="truncated",
                 )
                 return
 
@@ -255,7 +259,7 @@ def _counted(values: FloatArray, mass: FloatArray) -> FloatArray:
     values = np.where(np.isfinite(values) | (mass != 0), values, 0.0)
     if bad := np.count_nonzero(~(np.isfinite(values) & np.isfinite(mass))):
         raise IdentificationError(
-            f"The integrand or the mass is NaN or infinite on {bad} rows that count. "
+            f"The integrand or the mass is NaN or infinite on {counted(bad, 'row')} with weight. "
             "Look for a division by zero, such as a propensity score of 0 or 1. After a competing "
             "event the time is infinite."
         )

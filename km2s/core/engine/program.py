@@ -35,7 +35,7 @@ class Scope:
     inner: "Wiring"
 
 
-Wiring: TypeAlias = Piece | Chain | Fork | Scope
+Wiring: TypeAlias = "Piece | Chain | Fork | Scope | Compound"
 
 
 class Compound:

@@ -177,9 +177,13 @@ class Tape:
         self.holding = False
 
     @property
-    def smoothed(self) -> list[Distribution]:
-        """The distributions whose density has been needed, because a time moved."""
-        return [question.at.f for question in self._questions if "density" in vars(question.at)]
+    def estimated_times(self) -> list[tuple[Distribution, FloatArray]]:
+        """The quantiles, and the times that have moved, each with its distribution."""
+        return [
+            (question.at.f, question.at.times)
+            for question in self._questions
+            if isinstance(question, _Quantile) or "density" in vars(question.at)
+        ]
 
     @contextmanager
     def playing(self, shown: Sequence[Distribution], offsets: FloatArray | None) -> Iterator[None]:

@@ -1,5 +1,7 @@
 """One value that a trace computed, with where it came from."""
 
+from collections.abc import Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -9,7 +11,7 @@ from attrs import field, frozen
 from km2s.core.arrays import FloatArray
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
-from km2s.core.engine.program import Piece
+from km2s.core.engine.program import Chain, Compound, Fork, Piece, Wiring
 from km2s.core.parts import Parts, Range
 from km2s.core.sample import Sample
 
@@ -68,6 +70,20 @@ class Slot:
             pending += new
         return sorted((slot for slot in found if slot.piece is not None), key=lambda s: s.number)
 
+    def wiring(self, instead: Mapping["Slot", Wiring]) -> Chain:
+        """The pieces that made this value, as they were settled, with others for some slots."""
+
+        @cache
+        def behind(slot: Slot) -> Wiring:
+            if slot in instead:
+                return instead[slot]
+            inputs = tuple(map(behind, slot.inputs))
+            if slot.piece is None and slot.number:
+                return _Shared(Fork(inputs))
+            return _Shared(Chain((*inputs, slot.piece) if slot.piece is not None else ()))
+
+        return Chain((behind(self),))
+
     def _declared_range(self) -> Range:
         """A piece that has a method for its range is shown the ranges of its operands."""
         if self.piece is None or isinstance(self.value, Distribution):
@@ -78,3 +94,10 @@ class Slot:
         if not callable(declared := self.parts.value_range):
             return declared
         return declared(self.given, *(operand._declared_range() for operand in self.operands))
+
+
+@frozen(eq=False)
+class _Shared(Compound):
+    """A part of a wiring that is flattened once, however many later steps use it."""
+
+    wiring: Chain | Fork

@@ -110,10 +110,10 @@ class _Reweighted:
         sample, factors = given
         if not (sample.time is self.times or np.array_equal(sample.time, self.times)):
             return Reweight(None)(given)
-        if sample.is_observed:
-            return self.observed
         weight = sample.weight * factors
         inside = weight[self.rows]
+        if sample.is_observed and np.array_equal(inside, self.observed.weight):
+            return self.observed
         arrived = len(inside) < len(weight) and np.count_nonzero(weight) > np.count_nonzero(inside)
         if arrived or not (np.minimum.reduce(inside) >= 0 and 0 < inside.sum() < np.inf):
             return Reweight(None)(given)

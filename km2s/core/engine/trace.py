@@ -43,7 +43,8 @@ class Trace:
 
     def __init__(self, outputs: Iterable[Wiring], source: object, derive: bool = True) -> None:
         self._automatic = derive
-        self.program: Program = flatten(outputs)
+        self._wirings = list(outputs)
+        self.program: Program = flatten(self._wirings)
         self._values: dict[int, Any] = {0: source}  # Of whatever types the pieces return.
         self._slots: list[Slot] = []
         self._caveats: dict[int, dict[Caveat, None]] = {}
@@ -71,6 +72,13 @@ class Trace:
     def slot_of(self, output: int) -> Slot:
         """The slot that holds an output."""
         return self.slots[self.program.outputs[output]]
+
+    def slots_of(self, wirings: Sequence[Wiring]) -> list[Slot | None]:
+        """The slot that holds each wiring's value, or None if the outputs did not need it."""
+        count = len(self._wirings)
+        numbers = flatten([*self._wirings, *wirings]).outputs
+        last = max(numbers[:count])
+        return [self.slots[number] if number <= last else None for number in numbers[count:]]
 
     def add_step(self, piece: Piece, given: Slot) -> Slot:
         """Apply one more piece to the value in a slot, and return the slot that it fills."""
@@ -156,10 +164,10 @@ class Trace:
                 yield
         except IdentificationError as error:
             if where := self._where(slots[0]):
-                raise IdentificationError(f"{where}{error}") from error
+                raise IdentificationError(f"Where {where}: {error}") from error
             raise
         for caveat in caveats:
-            named = evolve(caveat, message=self._where(slots[0]) + caveat.message)
+            named = evolve(caveat, where=(where,)) if (where := self._where(slots[0])) else caveat
             for slot in slots:
                 self._caveats.setdefault(slot, {})[named] = None
 
@@ -169,7 +177,8 @@ class Trace:
         entry = self.program.steps[scope - 1]
         if not isinstance(entry.piece, Subset):
             return self._where(scope)
-        return f"{self._where(scope)}Where {entry.piece.name(self._values[entry.inputs[0]])}: "
+        own = entry.piece.name(self._values[entry.inputs[0]])
+        return ", ".join(filter(None, (self._where(scope), own)))
 
     def _pullback(self, piece: Piece, given: int, slot: int) -> Pullback:
         """The piece's own derivative or, if it has none, an automatic one."""

@@ -1,0 +1,178 @@
+"""Whether a doubt bears on a number: does an estimate that is free of it lie an error away?"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+from attrs import evolve, frozen
+
+from km2s.core import (
+    Batched,
+    Caveat,
+    Curve,
+    Estimand,
+    FloatArray,
+    IdentificationError,
+    IdentificationWarning,
+    Km2sError,
+    OverlapWarning,
+    Pullback,
+    Sample,
+    silenced,
+)
+from km2s.core.engine import Slot, Trace
+from km2s.inference import error_at
+
+_APART = 1.0  # Standard errors of the result itself.
+# A rival settles nothing if its error is so many times the result's, and it lies within two of
+# them.
+_VAGUE = 3.0
+_HEAVY = 10.0  # Times the mean weight of its arm.
+# Capping takes a share of an arm's weight. Below this over √(its effective size), that cannot move
+# an average by half an error, and the work of trying is saved.
+_NEGLIGIBLE = 0.25
+
+
+@frozen(eq=False)
+class Rival:
+    """A trace as it would be if some of its slots did without what is in doubt.
+
+    Attributes
+    ----------
+    doubts : mapping
+        For each such slot, what the data hold against it.
+    instead : mapping
+        For each, the estimand that takes its place.
+    outputs : sequence
+        The value of each output then, or None if it has none.
+    name : str
+        What a message calls it, after the doubt.
+    """
+
+    trace: Trace
+    doubts: Mapping[Slot, Caveat]
+    instead: Mapping[Slot, Estimand[object]]
+    outputs: Sequence[object]
+    name: str = "it"
+
+    @staticmethod
+    def declared(trace: Trace) -> "Rival":
+        """The rival that pieces declare, as estimators do if censoring depends on covariates."""
+        doubts, instead, values = {}, {}, {}
+        with silenced():
+            for slot in trace.slots:
+                if slot.parts.rival and (found := slot.parts.rival(slot.sample)):
+                    doubt = Caveat(found[0]) if isinstance(found[0], str) else found[0]
+                    doubts[slot] = _warning(doubt, IdentificationWarning)
+                    instead[slot] = _sample_of(trace, slot) >> found[1]
+                    with suppress(IdentificationError):
+                        values[slot] = found[1](slot.sample)
+            if len(values) < len(doubts):
+                return Rival(trace, doubts, instead, [None] * len(trace.outputs))
+            return Rival(trace, doubts, instead, trace.with_values(values))
+
+    @staticmethod
+    def capped(trace: Trace, weights: Slot, role: str) -> "Rival | None":
+        """The rival in which no row weighs over ten times its arm's mean, if that could matter."""
+        sample, weight = weights.sample, weights.value
+        arm, case = sample[role].astype(np.intp), sample.weight
+        with np.errstate(all="ignore"):  # A subgroup may lack an arm.
+            totals = np.bincount(arm, case * weight)
+            mean = (totals / np.bincount(arm, case))[arm]
+            if not (heavy := weight > _HEAVY * mean).any():
+                return None
+            cap = _Capped(_HEAVY * mean)
+            excess = np.bincount(arm, case * (weight - cap(weight)))
+            if not (excess > _NEGLIGIBLE * np.sqrt(np.bincount(arm, (case * weight) ** 2))).any():
+                return None
+        ways = 'target="overlap" or trim=' if role == "treatment" else "trim="
+        doubt = Caveat(
+            f"The arms overlap poorly, so a few rows stand in for many: {heavy.sum():,} of "
+            f"{len(arm):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
+            f"{(weight / mean).max():.0f} times.",
+            f"See study.diagnose(), merge rare categories, or pass {ways}.",
+            kind="overlap",
+        )
+        with silenced():
+            outputs = trace.with_values({weights: cap(weight)})
+        own: Estimand[FloatArray] = Estimand(weights.wiring({}))
+        instead = own >> cap
+        doubts = {weights: _warning(doubt, OverlapWarning)}
+        return Rival(trace, doubts, {weights: instead}, outputs, "cutting those weights down")
+
+    @staticmethod
+    def balanced(
+        trace: Trace, weights: Slot, others: Estimand[FloatArray], doubt: Caveat
+    ) -> "Rival":
+        """The rival with other weights, which balance the covariates."""
+        with silenced():
+            outputs = trace.with_values({weights: others(weights.sample)})
+        instead = _sample_of(trace, weights) >> others
+        doubts = {weights: _warning(doubt, OverlapWarning)}
+        return Rival(trace, doubts, {weights: instead}, outputs, "balancing that")
+
+    def caveats(self, output: int, se: FloatArray | None, arm: str = "") -> list[Caveat]:
+        """A warning with the other figure and its error, where the two are furthest apart.
+
+        If the output is an `arm` of a result that does not move itself, it is only a note.
+        """
+        slot = self.trace.slot_of(output)
+        doubts = [self.doubts[s] for s in slot.history() if s in self.doubts] if self.doubts else []
+        if not doubts or not (ours := slot.numbers).size:
+            return []
+        doubt = doubts[0]
+        if self.outputs[output] is None:
+            finding = f"{doubt.finding} But it gives no figure to compare with on these data."
+            return [Caveat(finding, kind=doubt.kind)]
+        theirs = np.array(self.outputs[output], dtype=np.float64, ndmin=1)
+        if not (move := np.nan_to_num(np.abs(ours - theirs))).any():
+            return []
+        if se is None:  # With no inference, the analytic error at one point serves.
+            point = int(move.argmax())
+            se = np.where(np.arange(len(move)) == point, _error(self.trace, output, point), 0.0)
+        apart = np.divide(move, se, out=np.zeros_like(move), where=se > 0)
+        if apart[i := int(apart.argmax())] <= _APART:
+            return []
+        with silenced():
+            error = _error(Trace([slot.wiring(self.instead)], self.trace.slots[0].sample), 0, i)
+        lead = f"for the {arm} arm by itself, " * bool(arm)
+        if isinstance(curve := slot.value, Curve):
+            lead += f"at {curve.axis} {curve.index[i]:.4g} "
+        lead += self.name
+        own_error = f"standard error {error:.2g}" if error >= 0 else "its error is not known"
+        finding = (
+            f"{doubt.finding} {lead[0].upper()}{lead[1:]} gives {theirs[i]:.3g} ({own_error}) in "
+            f"place of {ours[i]:.3g} ({se[i]:.2g})."
+        )
+        doubt = Caveat("", doubt.remedy, kind=doubt.kind) if arm else doubt
+        if error > _VAGUE * se[i] and move[i] < 2 * error:
+            finding += " That is too uncertain to show how much this matters."
+            return [evolve(doubt, finding=finding, remedy="See study.diagnose().")]
+        return [evolve(doubt, finding=finding)]
+
+
+@frozen(eq=False)
+class _Capped:
+    limits: FloatArray
+
+    def __call__(self, weight: FloatArray, /) -> FloatArray:
+        return np.minimum(weight, self.limits)
+
+    def pullback(self, weight: FloatArray, /) -> Pullback:
+        return Batched(lambda gradient: gradient * (weight < self.limits))
+
+
+def _sample_of(trace: Trace, slot: Slot) -> Estimand[Sample]:
+    """The recipe for the sample that a slot's piece worked on, which may be a subgroup."""
+    return Estimand(next(other for other in trace.slots if other.value is slot.sample).wiring({}))
+
+
+def _warning(doubt: Caveat, category: type[Warning]) -> Caveat:
+    return Caveat(doubt.finding, doubt.remedy, kind=doubt.kind, category=doubt.category or category)
+
+
+def _error(trace: Trace, output: int, point: int) -> float:
+    """The analytic error of one point, or NaN if some piece has no derivative."""
+    with suppress(Km2sError), silenced():
+        return error_at(trace, output, point)
+    return np.nan
