@@ -12,6 +12,7 @@ import cohorts
 import groups
 import guides
 import lopsided
+import manuscript
 import numpy as np
 import plugins
 import rare_events
@@ -287,7 +288,8 @@ if __name__ == "__main__":
     # Each section's share of --runs.
     shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.4)
     shares |= dict.fromkeys(plugins.SECTIONS, 0.1)
-    shares |= {groups.heterogeneity: 1.0, **dict.fromkeys(caveats.SECTIONS, 0.4)}
+    shares |= dict.fromkeys((groups.heterogeneity, *manuscript.SECTIONS), 1.0)
+    shares |= dict.fromkeys(caveats.SECTIONS, 0.4)
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)
     for section in map(sections.get, chosen.sections or sections):

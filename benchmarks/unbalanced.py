@@ -1,4 +1,4 @@
-"""Unbalanced designs with a known truth, for `lopsided.py`.
+"""Unbalanced designs with a known truth, for `lopsided.py` and `manuscript.py`.
 
 In all of them S(t | x) = exp(−rate·exp(risk)·t^1.2), where treatment multiplies the rate by a
 hazard ratio. Censoring is at the lesser of U(1, 3) and an exponential time with mean 6.
@@ -37,6 +37,12 @@ class Draw:
 
     def median(self):
         return np.array([brentq(lambda t, a=a: self.survival(t)[a, 0] - 0.5, 0, 9) for a in (0, 1)])
+
+    def hazard_ratio(self, horizon):
+        """The root of the equation that defines it, by the midpoint rule on 100 steps."""
+        curves = self.survival(np.linspace(0, horizon, 101))
+        (d1, d0), (s1, s0) = -np.diff(curves), (curves[:, 1:] + curves[:, :-1]) / 2
+        return brentq(lambda r: np.sum((s0 * d1 - r * s1 * d0) / (s0 + r * s1)), 0.1, 10)
 
     def restricted_mean(self, horizon):
         nodes, weights = np.polynomial.legendre.leggauss(30)

@@ -36,7 +36,7 @@ from km2s.core import (
 from km2s.diagnostics import Diagnostics
 from km2s.inference import Analytic, Bootstrap
 from km2s.nuisance import solve
-from km2s.results import Result, Results, Table, table
+from km2s.results import Result, Results, Table, pool, table
 from km2s.setups import Setup
 from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
 
@@ -79,6 +79,7 @@ __all__ = [
     "kaplan_meier",
     "no_nuisance",
     "nuisance",
+    "pool",
     "prepare",
     "sample_mean",
     "setups",

@@ -9,12 +9,13 @@ class MissingExtraError(Km2sError, ImportError):
     """An optional dependency is not installed."""
 
 
-def require(module: str, extra: str) -> None:
-    """Import `module`, or say how to install it."""
+def require(module: str, extra: str, package: str = "") -> None:
+    """Import `module`, or say how to install the `package` that has it."""
     try:
         importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"This needs {module}, from the extra km2s[{extra}]. Run: pip install {module}"
+            f"This needs {module}, from the extra km2s[{extra}]. Run: pip install "
+            f"{package or module}"
             f'  (or, in a clone of km2s: pip install ".[{extra}]")'
         ) from error

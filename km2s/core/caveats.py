@@ -81,6 +81,11 @@ class Caveat:
             return "note"
         return "serious" if self.kind in _OF_THE_ESTIMATE else "warning"
 
+    @property
+    def cause(self) -> tuple[str, ...]:
+        """What two caveats share if they need be said only once."""
+        return self.kind, self.remedy, self.finding if self.kind in _MIXED else ""
+
     def __str__(self) -> str:
         if not self.where:
             return f"{self.finding} {self.remedy}".rstrip()
@@ -122,8 +127,7 @@ def merged(caveats: Iterable[Caveat]) -> list[Caveat]:
     """
     causes: dict[object, list[Caveat]] = {}
     for caveat in sorted(dict.fromkeys(caveats), key=_rank):
-        own = caveat.finding if caveat.kind in _MIXED else ""
-        causes.setdefault((caveat.kind, caveat.remedy, own), []).append(caveat)
+        causes.setdefault(caveat.cause, []).append(caveat)
     found = []
     for first, *others in causes.values():
         alike = (c for c in others if c.where[:1] == first.where[:1] and _rank(c) == _rank(first))

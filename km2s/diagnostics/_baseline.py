@@ -1,41 +1,142 @@
 """Who is in each arm, before and after weighting: Table 1, and each row's score and weight."""
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from attrs import evolve, frozen
 
 from km2s.core import BoolArray, DataError, FloatArray, Sample
-from km2s.diagnostics._balance import arm_codes, columns_of, differences, is_indicator, moments
-from km2s.frames import Frame, Origin, arm_names
-from km2s.results import Table, to_frame
+from km2s.diagnostics._balance import arm_codes, differences, is_indicator
+from km2s.frames import Described, Frame, Origin, arm_names
+from km2s.nuisance import column_names
+from km2s.results import Labels, Row, Sheet, Table, to_frame
 from km2s.setups import Weighting
 
+_MAX_LEVELS = 50
 _NOTE = (
-    "Mean (standard deviation), or rows (%). After weighting, the size is the effective one. SMD "
-    "is the standardised difference, over the pooled deviation before weighting"
+    "Categories are in rows (%), of those with a value. After weighting, the size is the effective "
+    "one. SD, standard deviation. SMD, standardised mean difference, over the pooled SD before "
+    "weighting"
 )
 
 
-def table_one(sample: Sample, origin: Origin, how: Weighting | None) -> Table:
+def table_one(
+    sample: Sample,
+    origin: Origin,
+    how: Weighting | None,
+    variables: Sequence[str] | None,
+    labels: Labels,
+    medians: Sequence[str],
+    title: str,
+) -> Table:
     """The work of `Study.table_one`."""
-    how = _required(how)
-    role, inverse = sample[how.role], how.weights(sample)
-    names = [_names(sample, how)[code] for code in arm_codes(role)]
-    arms, after = [role == code for code in arm_codes(role)], sample.weight * inverse
-    ones = np.ones(len(sample))
-    sizes = [f"{after[arm].sum() ** 2 / (after[arm] ** 2).sum():,.0f}" for arm in arms]
-    rows = [["Rows", *(f"{arm.sum():,}" for arm in arms), "", *sizes, ""]]
-    for name, x in columns_of(sample, origin.columns):
-        gaps = [
-            f"{round(gap, 2) + 0.0:.2f}".replace("-", "−")
-            for gap in differences(x, arms, ones, after)
-        ]
-        before, weighted = _cells(x, arms, ones, True), _cells(x, arms, after, False)
-        rows.append([name, *before, gaps[0], *weighted, gaps[1]])
+    how, medians = _required(how), column_names(medians)
+    variables = column_names(origin.variables.covariates if variables is None else variables)
+    if stray := [name for name in medians if name not in variables]:
+        raise DataError(f"medians names {stray}, but the table's variables are {list(variables)}.")
+    role, after = sample[how.role], sample.weight * how.weights(sample)
+    names = [labels(_names(sample, how)[code]) for code in arm_codes(role)]
+    groups = _Groups([role == code for code in arm_codes(role)], after)
+    rows = [("Rows", Row("Rows", groups.sizes()))]
+    for name in variables:
+        described = origin.variables.described(name, origin.places)
+        rows += groups.rows(name, described, labels, name in medians)
+    labels.require_all_used()
     heads = [(stage, name) for stage in ("Unweighted", "Weighted") for name in (*names, "SMD")]
-    note = _NOTE + (", the largest between any two arms." if len(arms) > 2 else ".")
+    note = _NOTE + (", the largest between any two arms." if len(names) > 2 else ".")
     note += " Only the weighted columns use the sampling weights." * ("weights" in origin.design)
-    return Table("Baseline characteristics", heads, rows, [note], origin.frame)
+    foot = [note, *(caveat.finding for caveat in origin.caveats if caveat.kind == "rows left out")]
+    # Weights that are equal within each arm change nothing, so their columns are not printed.
+    plain = all(np.allclose(after[arm], after[arm][:1], 1e-9, 0) for arm in groups.arms)
+    count = 1 + len(heads) // (2 if plain else 1)
+    shown = [("" if plain else stage, name) for stage, name in [("", "Overall"), *heads][:count]]
+    body = [evolve(row, cells=row.cells[:count]) for _, row in rows]
+    sheet = Sheet(title, shown, body, [("", text) for text in foot])
+    # As data, each row has its whole name, and the overall column comes last.
+    overall, *cells = zip(*(row.cells for _, row in rows if not row.heading), strict=True)
+    own = [name if stage == "Unweighted" else f"{name}, weighted" for stage, name in heads]
+    terms = [term for term, row in rows if not row.heading]
+    columns = [("term", terms), *zip(own, cells, strict=True), ("Overall", overall)]
+    return Table(sheet, columns, origin.frame)
+
+
+@frozen(eq=False)
+class _Groups:
+    """The rows of each arm, and every row's weight `after` weighting."""
+
+    arms: list[BoolArray]
+    after: FloatArray
+
+    def sizes(self) -> list[str]:
+        weights = [self.after[arm] for arm in self.arms]
+        effective = (f"{w.sum() ** 2 / w.dot(w):,.0f}" for w in weights)
+        return [f"{len(self.after):,}", *(f"{len(w):,}" for w in weights), "", *effective, ""]
+
+    def rows(
+        self, name: str, described: Described, labels: Labels, median: bool
+    ) -> Iterator[tuple[str, Row]]:
+        """The rows of one variable, each with its whole name."""
+        x, levels = described.values, described.levels
+        label, missing = labels(name) + f", {described.unit}" * bool(described.unit), np.isnan(x)
+        if levels is not None:
+            if median or len(levels) > _MAX_LEVELS:
+                raise DataError(
+                    f"{name!r} is a category with {len(levels):,} levels. A category has no "
+                    f"median, and a table shows up to {_MAX_LEVELS} levels. Name the variables "
+                    "that you want."
+                )
+            yield label, Row(label, [""] * len(self.sizes()), heading=True)
+            for code, level in enumerate(levels):
+                shown = labels(level, f"{name} = {level}")
+                cells = self._cells(np.where(missing, np.nan, x == code), "share")
+                yield f"{label}: {shown}", Row(shown, cells, depth=1)
+        elif is_indicator(x[~missing]) and not median:
+            yield label, Row(label, self._cells(x, "share"))
+        else:
+            kind = "median (quartiles)" if median else "mean (SD)"
+            yield label, Row(f"{label}, {kind}", self._cells(x, kind))
+        if missing.any():
+            counts = [f"{own.sum():,}" for own in (missing, *(missing[arm] for arm in self.arms))]
+            yield f"{label}: missing", Row("Missing", [*counts, *[""] * (len(counts) + 1)], depth=1)
+
+    def _cells(self, x: FloatArray, kind: str) -> list[str]:
+        """Overall, then each arm and their difference, before and after weighting."""
+        known = ~np.isnan(x)
+        x, arms, after = x[known], [arm[known] for arm in self.arms], self.after[known]
+        ones, gaps = np.ones(len(x)), ["", ""]
+        if all(after[arm].any() for arm in arms):
+            found = differences(x, arms, ones, after)
+            signed = found if len(arms) == 2 else np.abs(found)  # Of more, the pair is not named.
+            gaps = ["" if np.isnan(gap) else _number(gap, 2) for gap in signed]
+        # Three digits of the deviation, but whole numbers need no more than one decimal.
+        digits = int(np.clip(2 - math.floor(math.log10(x.std() or 1.0)), 0, 8)) if len(x) else 0
+        digits = min(digits, 1 - kind.startswith("median")) if (x == x.round()).all() else digits
+        before = [_summary(x[rows], None, kind, digits) for rows in (ones > 0, *arms)]
+        weighted = [_summary(x[arm], after[arm], kind, digits) for arm in arms]
+        return [*before, gaps[0], *weighted, gaps[1]]
+
+
+def _summary(x: FloatArray, weight: FloatArray | None, kind: str, digits: int) -> str:
+    """One cell: a share, a mean with its deviation, or a median with its quartiles."""
+    w = np.ones(len(x)) if weight is None else weight
+    if not w.any():
+        return ""
+    mean = float(np.average(x, weights=w))
+    if kind == "share":
+        return f"{x.sum():,.0f} ({mean:.1%})" if weight is None else f"{mean:.1%}"
+    if kind.startswith("mean"):
+        variance = np.average((x - mean) ** 2, weights=w) * len(x) / max(len(x) - 1, 1)
+        return f"{_number(mean, digits)} ({_number(np.sqrt(variance), digits)})"
+    # With equal weights these places give the usual quartiles, those of numpy and R.
+    order = x.argsort()
+    places = w[order].cumsum() - w[order] / 2
+    at = places[0] + np.array([0.5, 0.25, 0.75]) * np.ptp(places)
+    return "{} ({}, {})".format(*(_number(v, digits) for v in np.interp(at, places, x[order])))
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{round(value, digits) + 0.0:.{digits}f}".replace("-", "−")
 
 
 def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:
@@ -63,17 +164,3 @@ def _names(sample: Sample, how: Weighting) -> list[str]:
     if how.role == "treatment" and how.role in sample.levels:
         return arm_names(sample)
     return [sample.label(how.role, code) for code in range(int(sample[how.role].max()) + 1)]
-
-
-def _cells(x: FloatArray, arms: list[BoolArray], weight: FloatArray, counted: bool) -> list[str]:
-    means, variances = moments(x, arms, weight)
-    if is_indicator(x):
-        counts = [f"{int(x[arm].sum()):,} " * counted for arm in arms]
-        return [f"{n}({100 * mean:.1f}%)" for n, mean in zip(counts, means, strict=True)]
-    digits = int(np.clip(2 - math.floor(math.log10(x.std() or 1.0)), 0, 8))
-    sizes = np.array([arm.sum() for arm in arms])
-    spreads = np.sqrt(variances * sizes / np.maximum(sizes - 1, 1))
-    return [
-        f"{m:.{digits}f} ({s:.{digits}f})".replace("-", "−")
-        for m, s in zip(means, spreads, strict=True)
-    ]

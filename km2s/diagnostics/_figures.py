@@ -10,6 +10,7 @@ from km2s.results import GREY, Columns, axes, legend, letters, plain, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 Tables: TypeAlias = Mapping[str, Columns]
 
@@ -27,11 +28,16 @@ class Context:
         return next(own, otherwise)
 
 
+def _ink(ax: "Axes") -> "ColorType":
+    """The colour of the text, which shows on the style's background."""
+    return ax.xaxis.label.get_color()
+
+
 def _listing(ax: "Axes | None", title: str, x: str, y: str, names: Sequence[object]) -> "Axes":
     """Axes with a row for each name, the first on top."""
     labels = [plain(str(name), 24).lstrip() for name in names]
     lines = max(label.count("\n") + 1 for label in labels)
-    ax = axes(ax, title, x, y, height=min(1.8 + 0.17 * lines * len(names), 40))
+    ax = axes(ax, title, x, y, (6.4, min(1.8 + 0.17 * lines * len(names), 40)))
     ax.set_yticks(range(len(names)), labels, fontsize="x-small" if len(names) > 25 else "small")
     ax.set_ylim(len(names) - 0.4, -0.6)
     return ax
@@ -99,10 +105,10 @@ def _balance(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
         ms=5,
         label="before weighting",
     )
-    ax.plot(np.array(table["after"]), rows, "o", color="black", ms=4, label="after weighting")
+    ax.plot(np.array(table["after"]), rows, "o", color=_ink(ax), ms=4, label="after weighting")
     for x, dash in ((-0.1, ":"), (0.0, "-"), (0.1, ":")):
         ax.axvline(x, color=GREY, linewidth=0.8, linestyle=dash)
-    ax.grid(axis="y", color="#eeeeee")
+    ax.grid(axis="y", color=GREY, alpha=0.15)
     ax.set_ylim(bottom=len(rows) + max(1.0, 5 * len(rows) / letters(ax)[1]))  # For the legend.
     legend(ax, place="lower right")
     return ax
@@ -149,7 +155,7 @@ def _first_stage(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
         np.array(shares[:1]),
         [0],
         xerr=1.96 * np.array(tables["first_stage"]["std_error"]),
-        color="black",
+        color=_ink(ax),
     )
     return ax
 

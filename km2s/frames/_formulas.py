@@ -97,13 +97,17 @@ class Formula:
                 variables[str(term)] = Variable(values, names)
         return variables
 
+    def is_category(self, name: str) -> bool:
+        """Whether the formula has this column inside C()."""
+        return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text))
+
     def _frame(self, columns: Mapping[str, Column], rows: int) -> Any:
         import pandas
 
         data: dict[str, object] = {}
         for name in self.columns:
             column = columns[name]
-            wrapped = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text)
+            wrapped = self.is_category(name)
             if column.values.dtype == bool:
                 data[name] = column.values
             elif is_numeric(column) and not (wrapped and column.levels):

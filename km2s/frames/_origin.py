@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import BoolArray, Caveat, IntArray
+from km2s.frames._described import Variables
 
 
 @frozen(eq=False)
@@ -37,6 +38,12 @@ class Origin:
     columns: Mapping[str, tuple[str | None, tuple[str, ...]]]
     caveats: tuple[Caveat, ...]
     facts: Mapping[str, float]
+    variables: Variables
+
+    @property
+    def places(self) -> IntArray:
+        """The frame's row for each of the sample's."""
+        return np.flatnonzero(self.kept) if self.rows is None else self.rows
 
     @property
     def firsts(self) -> IntArray | None:
@@ -45,7 +52,7 @@ class Origin:
 
     def without(self, out: BoolArray, fact: str, caveat: Caveat) -> "Origin":
         """The same, once these rows of the sample have been taken out for a reason."""
-        rows = (np.flatnonzero(self.kept) if self.rows is None else self.rows)[~out]
+        rows = self.places[~out]
         return evolve(
             self,
             kept=np.bincount(rows, minlength=len(self.kept)) > 0,

@@ -14,6 +14,7 @@ from km2s.frames import _roles
 from km2s.frames._coding import numbers
 from km2s.frames._columns import Column
 from km2s.frames._covariates import Variable, encode
+from km2s.frames._described import Variables, snapshot
 from km2s.frames._formulas import Formula
 from km2s.frames._origin import Origin
 from km2s.frames._rows import chosen, complete
@@ -85,6 +86,14 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
         columns={name: (v.reference, v.columns) for name, v in variables.items()},
         caveats=tuple(evolve(caveat, category=None) for caveat in merged(caveats)),
         facts={"dropped": int((~kept).sum())},
+        variables=Variables(
+            {name: whole.variables[name] for name in whole.covariates},
+            frozenset(
+                [*filter(whole.formula.is_category, whole.covariates)] if whole.formula else ()
+            ),
+            None if source.lazy else snapshot(data),
+            whole.roles["time"],
+        ),
     )
     return sample, origin
 

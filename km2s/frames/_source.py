@@ -28,7 +28,7 @@ class Source:
     def __init__(self, data: Frame) -> None:
         self.rows: int | None = None
         self._index: object = None
-        self._lazy = False
+        self.lazy = False
         names: Sequence[object]
         # Not through narwhals where it can be helped, since it refuses a name that is repeated.
         if isinstance(data, Mapping):
@@ -45,7 +45,7 @@ class Source:
                     "data must be a pandas, polars or Arrow table, or a dict of columns; got "
                     f"{type(data).__name__}. Read a file first, as with pandas.read_csv."
                 )
-            self._lazy, self.kind = isinstance(frame, nw.LazyFrame), str(frame.implementation.value)
+            self.lazy, self.kind = isinstance(frame, nw.LazyFrame), str(frame.implementation.value)
             names = frame.collect_schema().names()
             self.rows = len(frame) if isinstance(frame, nw.DataFrame) else None
         self.names = [str(name) if isinstance(name, Integral) else name for name in names]
@@ -59,7 +59,7 @@ class Source:
 
     def load(self, specs: Sequence[Spec]) -> None:
         """Collect a lazy frame, once, and only the columns in use."""
-        if not self._lazy:
+        if not self.lazy:
             return
         if not all(isinstance(spec, str) for spec in specs):
             raise DataError(

@@ -3,6 +3,7 @@
 from km2s.functionals._contrasts import Difference, MannWhitney, Ratio
 from km2s.functionals._counterfactual import Counterfactual
 from km2s.functionals._curves import CDF, Survival
+from km2s.functionals._hazard_ratio import HazardRatio
 from km2s.functionals._inequality import Gini, Lorenz
 from km2s.functionals._mapping import MapCDF
 from km2s.functionals._moments import AverageHazard, Mean, RestrictedMean, Variance
@@ -15,6 +16,7 @@ __all__ = [
     "Counterfactual",
     "Difference",
     "Gini",
+    "HazardRatio",
     "InterquantileRange",
     "LiftHorizon",
     "Lorenz",

@@ -17,6 +17,7 @@ from km2s.inference._hypotheses import sup_test as sup_test
 from km2s.inference._inversion import Inverted as Inverted
 from km2s.inference._inversion import inversion_grid as inversion_grid
 from km2s.inference._limits import RULES as RULES
+from km2s.inference._pooling import Pooling as Pooling
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._replicates import Replicates as Replicates

@@ -59,6 +59,10 @@ class Gaussian(Uncertainty):
         return draws
 
     @property
+    def full_covariance(self) -> FloatArray:
+        return dense(self.covariance)
+
+    @property
     def keeps_rows(self) -> bool:
         return self.influence is not None
 

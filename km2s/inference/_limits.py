@@ -14,7 +14,7 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import FloatArray
+from km2s.core import BoolArray, FloatArray
 from km2s.inference._sizes import Sizes
 
 # Past this deviate a tail's probability is lost in rounding, and limits go on in a straight line.
@@ -279,6 +279,27 @@ class Quotient:
 
 
 @frozen(eq=False)
+class Pooled:
+    """The limits of a mean over imputations, on the log scale at the points marked `logs`.
+
+    Each imputation's distance to its own limit stands for z times its error. Their mean square and
+    z² times the variance `between` them add, which for normal limits is Rubin's rule exactly.
+    """
+
+    centre: FloatArray
+    parts: tuple[Rule, ...]
+    between: FloatArray
+    logs: BoolArray
+
+    def limit(self, z: FloatArray, /) -> FloatArray:
+        pairs = [(part.limit(z), part.centre) for part in self.parts]
+        distances = [np.where(self.logs, np.log(end / own), end - own) for end, own in pairs]
+        offset = np.sign(z) * np.sqrt(np.mean(np.square(distances), axis=0) + z**2 * self.between)
+        end: FloatArray = np.where(self.logs, self.centre * np.exp(offset), self.centre + offset)
+        return end
+
+
+@frozen(eq=False)
 class EndToEnd:
     """The limits of several results, one after another."""
 
@@ -301,6 +322,7 @@ RULES: dict[str, type] = {
     "crossings": Crossings,
     "sum": Sum,
     "quotient": Quotient,
+    "pooled": Pooled,
     "end to end": EndToEnd,
 }
 """Every rule, under the name by which it is stored."""

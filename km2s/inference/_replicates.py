@@ -59,6 +59,16 @@ class Replicates(Uncertainty):
         return np.where(undefined, np.nan, multipliers @ basis)
 
     @property
+    def full_covariance(self) -> FloatArray:
+        """An undefined draw takes no part, and the diagonal is that of `se`."""
+        defined = ~np.isnan(deviations := self.deviations)
+        mean = np.nansum(deviations, axis=0) / defined.sum(axis=0).clip(1)
+        centred = np.where(defined, deviations - mean, 0.0)
+        length = np.linalg.norm(centred, axis=0)
+        centred *= self.se / np.where(length > 0, length, np.inf)
+        return centred.T @ centred
+
+    @property
     def undefined(self) -> IntArray:
         missing = np.isnan(self.draws).sum(axis=0) - self.failed
         return np.where(np.isnan(self.estimate), 0, missing)

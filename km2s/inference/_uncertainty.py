@@ -50,6 +50,11 @@ class Uncertainty(ABC):
         """Draws of the estimates' errors, shape (B, k), with NaN where one is undefined."""
 
     @property
+    @abstractmethod
+    def full_covariance(self) -> FloatArray:
+        """The covariance matrix of the estimates, shape (k, k)."""
+
+    @property
     def normal_deviations(self) -> FloatArray:
         """Normal draws with the covariance of the deviations, and undefined just as often."""
         return self.deviations

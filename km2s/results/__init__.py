@@ -4,12 +4,16 @@
 """
 
 from km2s.results._axes import GREY, axes, legend, letters, plain, style
+from km2s.results._effects_table import table
+from km2s.results._entries import Labels
 from km2s.results._header import header
+from km2s.results._pool import pool
 from km2s.results._printout import Columns, Printout
 from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results, unidentified
+from km2s.results._sheet import Row, Sheet
 from km2s.results._storage import pack, unpack
-from km2s.results._tables import Table, table
+from km2s.results._tables import Table
 from km2s.results._tidy import to_frame
 from km2s.results._timeline import Timeline
 
@@ -17,9 +21,12 @@ __all__ = [
     "GREY",
     "AnyResult",
     "Columns",
+    "Labels",
     "Printout",
     "Result",
     "Results",
+    "Row",
+    "Sheet",
     "Table",
     "Timeline",
     "axes",
@@ -28,6 +35,7 @@ __all__ = [
     "letters",
     "pack",
     "plain",
+    "pool",
     "style",
     "table",
     "to_frame",

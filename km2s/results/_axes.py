@@ -13,11 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette for colour-blind readers. Lines and markers differ too, for print.
-_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("--", "-", "-.", ":")
 _MARKERS = "so^Dv"
-GREY = "#555555"
-_LINE = 12.0  # Points from one row of numbers at risk to the next.
+GREY = "#777777"  # It shows on white and on black.
+_LINE = 1.45  # From one row of numbers at risk to the next, in units of the font's size.
+BESIDE = 14  # Letters. A longer name goes above its numbers at risk, where it takes no width.
 
 
 def style(code: int) -> tuple[str, str, str]:
@@ -29,13 +30,30 @@ def style(code: int) -> tuple[str, str, str]:
     )
 
 
-def axes(ax: "Axes | None", title: str, x: str, y: str, height: float = 4.2) -> "Axes":
+def font_size(name: str) -> float:
+    """The points of a size such as "small", in the style that is in force."""
+    require("matplotlib", "plot")
+    from matplotlib.font_manager import FontProperties
+
+    return float(FontProperties(size=name).get_size_in_points())
+
+
+def has_own_ticks(ax: "Axes") -> bool:
+    """Whether the ticks across have been set, by the user or for numbers at risk."""
+    from matplotlib.ticker import MaxNLocator
+
+    return not isinstance(ax.xaxis.get_major_locator(), MaxNLocator)
+
+
+def axes(
+    ax: "Axes | None", title: str, x: str, y: str, inches: tuple[float, float] = (6.4, 4.2)
+) -> "Axes":
     """The user's axes or new ones, labelled to fit their size."""
     if ax is None:
         require("matplotlib", "plot")
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=inches, layout="constrained")[1]
     wide, tall = letters(ax)
     ax.set_title(plain(title[:1].upper() + title[1:], wide), loc="left", fontsize="medium")
     ax.set(xlabel=plain(x, wide), ylabel=plain(y, tall))
@@ -51,7 +69,8 @@ def letters(ax: "Axes") -> tuple[int, int]:
 
 def plain(text: str, width: int = 1000) -> str:
     """Text that matplotlib will neither read as mathematics nor leave out of a legend."""
-    text = textwrap.fill(text, width).replace("$", r"\$")
+    indent = " " * (len(text) - len(text.lstrip(" ")))
+    text = textwrap.fill(text, width, subsequent_indent=indent).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
@@ -97,18 +116,19 @@ def set_span(ax: "Axes", which: Literal["x", "y"], ends: tuple[float, float], lo
         ax.set(**{f"{which}scale": "log"})
         axis, spread = ax.xaxis if which == "x" else ax.yaxis, ends[1] / ends[0]
         wide = ticker.LogLocator(subs=(1, 2, 5) if spread < 100 else (1,))
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if spread < 5 else wide)
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if spread < 5 else wide)
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
     ax.set(**{f"{which}lim": ends})
 
 
 def round_times(ax: "Axes", low: float, high: float) -> FloatArray:
-    """Round times from low to high, as many as there is room for."""
+    """Round times from low to high, as many as there is room for, or the ticks that are set."""
     from matplotlib.ticker import MaxNLocator
 
     locator = MaxNLocator(min(8, max(3, letters(ax)[0] // 8)), steps=[1, 2, 5, 10])
-    times = np.array(locator.tick_values(low, high), dtype=np.float64)
+    ticks = ax.get_xticks() if has_own_ticks(ax) else locator.tick_values(low, high)
+    times = np.array(ticks, dtype=np.float64)
     return times[(times >= low) & (times <= high)]
 
 
@@ -116,31 +136,30 @@ def numbers_at_risk(
     ax: "Axes", times: FloatArray, rows: Sequence[tuple[str, int, IntArray]]
 ) -> None:
     """Write each arm's name, in its colour, and its counts beneath the axes."""
-    ax.set_xticks(times, [f"{time:g}" for time in times])
+    if not (has_own_ticks(ax) and np.isin(times, ax.get_xticks()).all()):
+        ax.set_xticks(times, [f"{time:g}" for time in times])
+    size = font_size("small")
+    # Any that an earlier call wrote stay, and these go beneath them.
+    line = first = len({text.get_position()[1] for text in ax.texts if text.get_gid() == "at risk"})
 
-    def write(
-        text: str, x: float, system: str, line: int, shift: float, align: str, colour: str
-    ) -> None:
-        ax.annotate(
-            text,
-            (x, 0),
-            (shift, -4 - _LINE * line),
-            (system, ax.xaxis.label),
-            "offset points",
-            annotation_clip=False,
-            ha=align,
-            va="top",
-            fontsize="small",
-            color=colour,
-        )
+    def write(text: str, x: float, system: str, shift: float, **options: object) -> None:
+        place = (x, 0), (shift, -size * (0.5 + _LINE * line)), (system, ax.xaxis.label)
+        written = ax.annotate(text, *place, "offset points", annotation_clip=False, fontsize=size)
+        written.set(va="top", gid="at risk", **options)
 
-    write("Number at risk", 0, "axes fraction", 0, 0, "left", "black")
-    for line, (name, code, counts) in enumerate(rows, start=1):
-        room = 3.0 * len(f"{counts.max():,}") + 2
-        write(plain(name), 0, "axes fraction", line, -room, "right", style(code)[0])
+    if not line:
+        write("Number at risk", 0, "axes fraction", 0)
+        line += 1
+    above = any(len(name) > BESIDE for name, _, _ in rows)
+    for name, code, counts in rows:
+        room = 0.0 if above else 0.36 * size * len(f"{counts.max():,}") + 2
+        align = "left" if above else "right"
+        write(plain(name), 0, "axes fraction", -room, ha=align, color=style(code)[0])
+        line += above
         for time, count in zip(times, counts, strict=True):
-            write(f"{count:,}", time, "data", line, 0, "center", "black")
+            write(f"{count:,}", time, "data", 0, ha="center")
+        line += 1
     if ax.figure.canvas.figure.get_layout_engine() is None:  # Nothing else will make room.
-        box, needed = ax.get_position(), _LINE * (len(rows) + 2) / 72 * ax.figure.dpi
+        box, needed = ax.get_position(), _LINE * size * (line - first + 1) / 72 * ax.figure.dpi
         share = min(needed / ax.bbox.height, 0.6)
         ax.set_position((box.x0, box.y0 + share * box.height, box.width, (1 - share) * box.height))

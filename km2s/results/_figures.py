@@ -1,16 +1,21 @@
 """Figures of results: curves, and forests of numbers. Only what was estimated is drawn."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from km2s.core import DataError, FloatArray
 from km2s.inference import Limits
 from km2s.results._axes import (
+    BESIDE,
     GREY,
     axes,
+    font_size,
+    has_own_ticks,
     legend,
     letters,
     numbers_at_risk,
@@ -20,6 +25,7 @@ from km2s.results._axes import (
     span,
     style,
 )
+from km2s.results._forest import Forest, Tree
 from km2s.results._printout import with_interval
 from km2s.results._timeline import Timeline
 
@@ -35,6 +41,9 @@ _WIDTHS = {"band": 1.0, "interval": 2.5}
 _SHADES = {"band": 0.16, "interval": 0.22}
 _STEPS: dict[str, Literal["post", "mid"]] = {"step": "post", "quantile": "mid"}
 _DENSE = {"step": 20, "line": 10, "quantile": 10, "lorenz": 10}  # Points, where no more is known.
+_LEGEND = 32  # Letters, after which a name wraps.
+# The event of each curve that has been drawn, for when a later call adds one of another event.
+_OUTCOMES: "WeakKeyDictionary[Line2D, str]" = WeakKeyDictionary()
 
 
 @frozen(eq=False)
@@ -63,6 +72,8 @@ class Figure:
     log: bool
     series: Sequence[Series]
     arms: Sequence[Series]
+    outcome: str = ""
+    from_zero: bool = False
 
     def draw(self, ax: "Axes | None", level: float, shown: Shown | None, at_risk: AtRisk) -> "Axes":
         """On the user's axes or new ones, keeping whatever is there in view."""
@@ -74,9 +85,24 @@ class Figure:
         if at_risk is not False and (self.index is None or not counted):
             raise DataError("Numbers at risk go under a curve in time, such as that of Survival().")
         if self.index is None:
-            return self._forest(ax, level, shown)
-        ax = axes(ax, self.title, self.x, self.y, 4.2 + 0.6 * (at_risk is not False))
-        start = self._curves(ax, self.index, level, shown)
+            return self._forest(level, shown).draw(ax)
+        lines = (
+            len(counted)
+            * (1 + any(len(arm.name) > BESIDE for arm in counted))
+            * (at_risk is not False)
+        )
+        scale = font_size("medium") / 10
+        ax = axes(
+            ax,
+            self.title,
+            self.x,
+            self.y,
+            (6.4 * scale, (4.2 + 0.2 * lines + 0.2 * bool(lines)) * scale),
+        )
+        # A second figure on the same axes goes on from the styles of the first.
+        first_code = _first_free_code(ax) if self.null is None else 0
+        series = [evolve(one, code=one.code + first_code) for one in self.series]
+        start = evolve(self, series=series)._curves(ax, self.index, level, shown)
         if at_risk is not False:
             end = float(self.index.max())
             times = (
@@ -84,7 +110,11 @@ class Figure:
                 if at_risk is True
                 else np.array(at_risk, float, ndmin=1)
             )
-            rows = [(a.name, a.code, a.timeline.counts(times)) for a in counted if a.timeline]
+            rows = [
+                (a.name, a.code + first_code, a.timeline.counts(times))
+                for a in counted
+                if a.timeline
+            ]
             numbers_at_risk(ax, times, rows)
         return ax
 
@@ -111,6 +141,7 @@ class Figure:
         lines = [_line(one, index, dense) for one in self.series]
         start = float(np.nanmin([index.min(), *(x[0] for x, _ in lines)]))
         floor, ceiling = self._span(shown, [*(y[0] for _, y in lines), *ax.get_ylim() * used])
+        floor = 0.0 if self.from_zero and not self.log else floor
         margin = 0.04 * (index.max() - start or 1.0)
         across = [start - margin, index.max() + margin, *ax.get_xlim() * used]
         earlier = [line for line in ax.lines if line.get_gid()] if alone else []
@@ -125,15 +156,17 @@ class Figure:
             drawn = _draw(
                 ax, line, index, one.values, limits, code, self.style * dense, shift, label
             )
-            drawn.set(gid=plain(one.name), label=None if alone else plain(one.name))
-        for number, added in enumerate([*earlier, drawn] if earlier else [], start=1):
-            added.set_label(f"{added.get_gid()} ({number})")
+            drawn.set(gid=plain(one.name), label=None if alone else plain(one.name, _LEGEND))
+            _OUTCOMES[drawn] = self.outcome
+        if earlier or (used and not alone):
+            _tell_apart([line for line in ax.lines if line.get_gid()])
         if self.null is not None:
             ax.axhline(self.null, color=GREY, linewidth=0.8)
         elif self.style == "lorenz":
             ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, label="equality")
         ax.set_xlim(min(across), max(across))
-        ax.locator_params(axis="x", nbins=min(8, letters(ax)[0] // 7), steps=[1, 2, 5, 10])
+        if not has_own_ticks(ax):
+            ax.locator_params(axis="x", nbins=min(8, letters(ax)[0] // 7), steps=[1, 2, 5, 10])
         kinds = [_KINDS[kind] for kind, _ in limits]
         if alone and kinds and not used:  # A band fills the axes, so the legend gets a strip above.
             columns = 2 if letters(ax)[0] > 48 else 1
@@ -151,30 +184,38 @@ class Figure:
         set_span(ax, "y", (floor, ceiling), self.log)
         return start
 
-    def _forest(self, ax: "Axes | None", level: float, shown: Shown) -> "Axes":
-        names = [t.get_text() for t in ax.get_yticklabels()] if ax and ax.has_data() else []
-        floor, ceiling = self._span(shown, ax.get_xlim() if ax and names else [])
-        kinds = {kind for one in self.series for kind, _ in self._limits(one, shown)}
+    def _forest(self, level: float, shown: Shown) -> Forest:
+        trees, kinds = [], set()
+        for one in self.series:
+            pairs = dict(self._limits(one, shown)[::-1])
+            text = with_interval(
+                one.values[0], [float(v[0]) for v in next(iter(pairs.values()), ())]
+            )
+            trees.append(Tree(one.name, [text], float(one.values[0]), [*pairs.values()], one.code))
+            kinds |= {*pairs}
         limits = {0: "", 1: f", with {level * 100:g}% limits"}.get(
             len(kinds), f", with {level * 100:g}% intervals (thick) and their joint band"
         )
-        ax = axes(ax, self.title, self.y + limits, "", height=1.7 + 0.35 * len(self.series))
-        for row, one in enumerate(self.series, start=len(names)):
-            (colour, _, marker), pairs = style(one.code), self._limits(one, shown)[::-1]
-            for kind, pair in pairs:
-                low, high = (limit.clip(floor, ceiling) for limit in pair)
-                ax.hlines([row], low, high, colour, lw=_WIDTHS[kind])
-            ax.plot(one.values, [row], marker, color=colour, markersize=7)
-            text = with_interval(one.values[0], [float(v[0]) for v in pairs[0][1]] if pairs else [])
-            place = (1, row), (4, 0), ("axes fraction", "data"), "offset points"
-            ax.annotate(text, *place, va="center", fontsize="small", annotation_clip=False)
-        if self.null is not None:
-            ax.axvline(self.null, color=GREY, linewidth=0.8)
-        names += [plain(one.name, 24).lstrip() for one in self.series]
-        ax.set_yticks(range(len(names)), names)
-        ax.set_ylim(len(names) - 0.4, -0.6)
-        set_span(ax, "x", (floor, ceiling), self.log)
-        return ax
+        return Forest(
+            title=self.title, x=self.y + limits, null=self.null, log=self.log, trees=trees
+        )
+
+
+def _first_free_code(ax: "Axes") -> int:
+    """How many curves km2s has drawn on these axes."""
+    return sum(line in _OUTCOMES for line in ax.lines)
+
+
+def _tell_apart(lines: Sequence["Line2D"]) -> None:
+    """Label curves of several calls by their names, and if need be by their events or in turn."""
+    names = [str(line.get_gid()) for line in lines]
+    with_events = [
+        f"{name}, {plain(_OUTCOMES.get(line, ''))}" for name, line in zip(names, lines, strict=True)
+    ]
+    numbered = [f"{name} ({number})" for number, name in enumerate(names, start=1)]
+    distinct = next(own for own in (names, with_events, numbered) if len(set(own)) == len(own))
+    for line, label in zip(lines, distinct, strict=True):
+        line.set_label(textwrap.fill(label, _LEGEND))
 
 
 def _line(one: Series, index: FloatArray, dense: bool) -> tuple[FloatArray, FloatArray]:

@@ -119,14 +119,18 @@ def _format(table: Columns, name: str) -> list[str]:
     return [cell(value) for value in values]
 
 
+def decimals_of(estimate: float, limits: Sequence[float]) -> int:
+    """The decimals that give two digits of the distance to the nearer limit, or else three."""
+    margins = [abs(limit - estimate) for limit in limits if math.isfinite(limit)]
+    size = min(filter(None, margins), default=abs(estimate) / 10 or 1.0)
+    return min(8, max(0, 1 - math.floor(math.log10(size)))) if math.isfinite(size) else 0
+
+
 def with_interval(estimate: float, limits: Sequence[float], digits: int | None = None) -> str:
     """As a journal prints it, by default to two digits of the interval's half-width."""
     if math.isnan(estimate):
         return "not identified"
-    if digits is None:
-        margins = [abs(limit - estimate) for limit in limits if math.isfinite(limit)]
-        size = min(filter(None, margins), default=abs(estimate) / 10 or 1.0)
-        digits = min(8, max(0, 1 - math.floor(math.log10(size)))) if math.isfinite(size) else 0
+    digits = decimals_of(estimate, limits) if digits is None else digits
     first, *ends = (
         f"{round(value, digits) + 0.0:.{digits}f}".replace("inf", "∞").replace("-", "−")
         for value in (estimate, *limits)

@@ -1,5 +1,6 @@
 """Results: an estimate with its uncertainty, as numbers, a table or a figure."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
@@ -48,6 +49,7 @@ V = TypeVar("V", float, FloatArray)
 # Whether an output is a number or a curve is known only once it has been evaluated. The
 # overloads of Study.effect and Dataset.estimate tell the caller which.
 AnyResult: TypeAlias = "Result[Any]"
+_ENOUGH_POINTS = 50  # So many are joined up even if the curve strays between them.
 
 
 @frozen(eq=False, repr=False, kw_only=True)
@@ -66,7 +68,8 @@ class Result(Tabular, Generic[V]):
     caveats : tuple of Caveat
         All that a reader has to be told, the worst first.
     facts : mapping
-        "rows", "events" and "dropped", and where they apply "trimmed" and "complier share".
+        "rows", "events" and "dropped", and where they apply "trimmed", "complier share",
+        "imputations" and "missing information".
     """
 
     name: str
@@ -91,6 +94,8 @@ class Result(Tabular, Generic[V]):
     _code: int = 1
     _timeline: Timeline | None = field(default=None, alias="course")  # The name that is stored.
     _firsts: IntArray | None = None
+    _counts: tuple[tuple[str, int, int], ...] = ()  # Each arm's name, events and rows.
+    _kind: str = ""  # What the functional declares.
     _scale: Scale = Factory(lambda self: Scale.open(len(self._values)), takes_self=True)
     _confidence: Confidence | None = None  # Results stored in formats 1 and 2 have none.
 
@@ -202,6 +207,7 @@ class Result(Tabular, Generic[V]):
         arms: bool = False,
         at_risk: AtRisk = False,
         limits: Shown | None = None,
+        from_zero: bool = False,
     ) -> "Axes":
         """Draw the estimate, and return the axes. A sparse grid is points with bars.
 
@@ -216,11 +222,13 @@ class Result(Tabular, Generic[V]):
             Write the unweighted numbers at risk beneath, at round times or at these.
         limits : {"both", "interval", "band", "none"}, optional
             By default both, or for several curves the band.
+        from_zero : bool
+            Start the vertical axis of a curve at 0, as many journals want of survival.
         """
         parts = self._both() if arms else (self,)
         figure = parts[0]._figure([part._series(level) for part in parts], self._arms or (self,))
         title = f"{parts[0]._quantity} in each arm" if arms else self._title
-        return evolve(figure, title=title).draw(ax, level, limits, at_risk)
+        return evolve(figure, title=title, from_zero=from_zero).draw(ax, level, limits, at_risk)
 
     def __sub__(self, other: "Result[V]") -> "Result[V]":
         """The difference between two members of one `Results`, with its uncertainty."""
@@ -233,6 +241,8 @@ class Result(Tabular, Generic[V]):
             raise DataError("To be subtracted, results must be numbers, or curves on one index.")
         name = f"{self.name} minus {f'({other.name})' if ' minus ' in other.name else other.name}"
         same = self._quantity == other._quantity
+        # A difference of two ratios must not pass for a ratio.
+        quantity = "difference in " * (self._null == 1) + self._quantity
         confidence = None
         if self._confidence and other._confidence:
             confidence = self._confidence.minus(other._confidence, self._without_control(other))
@@ -242,8 +252,8 @@ class Result(Tabular, Generic[V]):
         return evolve(
             self,
             name=name,
-            title=f"{self._quantity}: {name}" if same else name,
-            quantity=f"{self._quantity}, {name}" if same else name,
+            title=f"{quantity}: {name}" if same else name,
+            quantity=f"{quantity}, {name}" if same else name,
             values=self._values - other._values,
             uncertainty=uncertainty,
             confidence=confidence,
@@ -255,6 +265,7 @@ class Result(Tabular, Generic[V]):
             course=None,
             scale=self._scale.minus(other._scale),
             arms=None,
+            counts=(),
         )
 
     def __repr__(self) -> str:
@@ -262,6 +273,26 @@ class Result(Tabular, Generic[V]):
 
     def _repr_html_(self) -> str:
         return self._printout().html()
+
+    @property
+    def _on_log_scale(self) -> bool:
+        """Whether it is a ratio of positive values, which is drawn on a log axis."""
+        return self._null == 1 and bool(
+            ((self._scale.low == 0) & (self._scale.high == np.inf)).all()
+        )
+
+    @property
+    def _outcome(self) -> str:
+        """The event, in words that tell it from another in the same data."""
+        found = re.search(
+            r"time: (.*?); event: (.*?) \((.*?) = ended", dict(self._about).get("Columns", "")
+        )
+        if found is None:
+            return ""
+        time, column, value = found.groups()
+        if column == "as passed":
+            return f"{time}, event {value}"
+        return f"{column} = {value}" if re.fullmatch(r"[\d., -]+|(?i:yes|true)", value) else value
 
     @property
     def _is_own_pivot(self) -> bool:
@@ -370,10 +401,13 @@ class Result(Tabular, Generic[V]):
         parts = [p for p in self._arms or (self,) if p._timeline and p._timeline.values is not None]
         if self.index is not None and parts and parts[0]._values.shape == known.shape:
             order = np.flatnonzero(known)[self.index[known].argsort()]
-            dense = len(order) > 2 and all(
-                p._timeline is not None
-                and p._timeline.is_held_by(self.index[order], p._values[order])
-                for p in parts
+            dense = len(order) >= _ENOUGH_POINTS or (
+                len(order) > 2
+                and all(
+                    p._timeline is not None
+                    and p._timeline.is_held_by(self.index[order], p._values[order])
+                    for p in parts
+                )
             )
         limits = self._limits(_checked(level), banded)
         return Series(self.name, self._code, self._values, *limits, self._timeline, dense)
@@ -384,7 +418,6 @@ class Result(Tabular, Generic[V]):
             "horizon": f"horizon, {self._time}",
             "quantile": "quantile level",
         }
-        positive = (self._scale.low == 0) & (self._scale.high == np.inf)
         return Figure(
             title=self._title,
             x=names.get(self._axis, self._axis),
@@ -392,8 +425,9 @@ class Result(Tabular, Generic[V]):
             index=self.index,
             style=self._style,
             null=self._null,
-            log=self._null == 1 and bool(positive.all()),
+            log=self._on_log_scale,
             series=series,
+            outcome=self._outcome,
             arms=[Series(a.name, a._code, a._values, None, None, a._timeline, None) for a in arms],
         )
 

@@ -1,21 +1,24 @@
 """Several results from one set of replicates or influence values."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations, compress
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import Caveat, DataError, FloatArray, Km2sError
+from km2s.core import Caveat, DataError, FloatArray, Km2sError, silenced
 from km2s.core.engine import merged
 from km2s.frames import Frame
 from km2s.inference import Confidence, Hypothesis, Limits, Scale, TestResult
+from km2s.results._entries import Entry, Labels, entries_of
 from km2s.results._figures import AtRisk, Shown
 from km2s.results._header import common_lines
 from km2s.results._plugin import Line, Tabular
 from km2s.results._printout import Printout
 from km2s.results._result import AnyResult, Result
+from km2s.results._subgroups import forest_of
 from km2s.results._tidy import to_frame
 
 if TYPE_CHECKING:
@@ -42,6 +45,8 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     _title: str = ""
     _key: str = "term"
     _standings: "Results | None" = None  # Of every arm by itself, if the members are their effects.
+    _by: tuple[str, ...] = ()  # The variables whose subgroups the members are.
+    _overall: "AnyResult | None" = None  # The effect in all of them together.
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # As a Result, and unlike a Mapping.
 
@@ -74,9 +79,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     @property
     def caveats(self) -> tuple[Caveat, ...]:
         """The members' caveats, each cause once and the worst first, with those that it touches."""
-        names = [member.name for member in self.values()]
-        names = names if len(set(names)) == len(self) else [*map(str, self)]
-        return tuple(combined(zip(names, (m.caveats for m in self.values()), strict=True)))
+        return tuple(_combined(zip(self._names, (m.caveats for m in self.values()), strict=True)))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -104,7 +107,8 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         "equal" takes the largest studentised distance of a member from their weighted mean. For
         `Study.effect_by_arm` it takes the largest difference between two arms, and "zero" does so
         with the control among them, so that it does not depend on which is the control. A member
-        that has no limits is left out, with a warning.
+        that has no limits is left out, with a warning. Subgroups are compared only with those of
+        their own variable.
         """
         if self._standings is not None and null is None and hypothesis in ("zero", "equal"):
             arms = {
@@ -129,27 +133,45 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         arms: bool = False,
         at_risk: AtRisk = False,
         limits: Shown | None = None,
+        from_zero: bool = False,
+        labels: Mapping[str, str] | None = None,
+        percent: bool = False,
     ) -> "Axes":
         """A forest plot of numbers, or the curves together, with the joint band.
 
         The options are those of `Result.plot`. With ``arms=True`` each arm has a band of its own.
+        A forest of subgroups has intervals, each arm's events and rows, and p-values for
+        interaction, and takes `labels` and `percent` as `km2s.table` does. A star and a hollow
+        marker show a row whose limits are in doubt.
         """
+        if self._by and self._first.index is None and not arms and at_risk is False:
+            band = self._band(level) if limits in ("both", "band") else None
+            return forest_of(
+                self._entries(level), band, level, limits, Labels(labels), percent
+            ).draw(ax)
+        if labels or percent:
+            raise DataError("labels and percent are for the forest plot of effect_by.")
         if not self._aligned():
-            raise DataError("These results are not on one index. Plot each by itself.")
+            return self._plot_each(ax, level, arms, at_risk, limits, from_zero)
         parts = self._distinct_arms() if arms or self._first._arms else list(self.values())
         if arms:
             figure = parts[0]._figure([part._series(level) for part in parts], parts)
             title = f"{parts[0]._quantity} in each arm"
-            return evolve(figure, title=title).draw(ax, level, limits, at_risk)
+            return evolve(figure, title=title, from_zero=from_zero).draw(ax, level, limits, at_risk)
         series, joint = [m._series(level, banded=False) for m in self.values()], self._band(level)
         apart = self._first.index is not None and len({one.code for one in series}) < len(self)
-        for i, one in enumerate(series):
+        for i, (one, name) in enumerate(zip(series, self._names, strict=True)):
             band = joint and (self._rows(joint[0])[i], self._rows(joint[1])[i])
-            series[i] = evolve(one, band=band, code=i + 2 if apart else one.code)
+            series[i] = evolve(one, name=name, band=band, code=i + 2 if apart else one.code)
+        if apart:  # Numbers at risk take the colour of the curve that they stand behind.
+            each = len(parts) // len(self)
+            parts = [evolve(part, code=series[i // each].code) for i, part in enumerate(parts)]
         figure = self._first._figure(series, parts)
         same = len({member._quantity for member in self.values()}) == 1
-        y = figure.y if same else "estimate"
-        return evolve(figure, title=self._title, y=y).draw(ax, level, limits, at_risk)
+        figure = evolve(figure, title=self._title, y=figure.y if same else "estimate")
+        if len({member._null for member in self.values()}) > 1:  # Such as a ratio and a difference.
+            figure = evolve(figure, null=None, log=False)
+        return evolve(figure, from_zero=from_zero).draw(ax, level, limits, at_risk)
 
     def __repr__(self) -> str:
         return self._printout().text()
@@ -162,8 +184,10 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         return next(iter(self.values()))
 
     @property
-    def _quantity(self) -> str:
-        return self._first._quantity if self._key != "term" else self._title or "these results"
+    def _names(self) -> list[str]:
+        """What tells the members apart: their own names if those do, and otherwise their keys."""
+        names = [member.name for member in self.values()]
+        return names if self._by or self._key == "arm" else [*map(str, self)]
 
     @property
     def _joint(self) -> bool:
@@ -172,6 +196,26 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         together = len(runs) == 1 and (None not in runs or len(self) == 1)
         return together or all(member._uncertainty is None for member in self.values())
 
+    def _plot_each(
+        self,
+        ax: "Axes | None",
+        level: float,
+        arms: bool,
+        at_risk: AtRisk,
+        limits: Shown | None,
+        from_zero: bool,
+    ) -> "Axes":
+        """Curves on different grids, one after another, each with a band of its own."""
+        if len({(member._axis, member.index is None) for member in self.values()}) > 1:
+            raise DataError("These results are not on one kind of index. Plot each by itself.")
+        for name, member in zip(self._names, self.values(), strict=True):
+            parts = member._both() if arms else (member,)
+            shown = [evolve(p._series(level), name=name + f": {p.name}" * arms) for p in parts]
+            figure = evolve(parts[0]._figure(shown, []), title=self._title, from_zero=from_zero)
+            ax = figure.draw(ax, level, limits, at_risk)
+        assert ax is not None  # There is at least one member.
+        return ax
+
     def _warn_of_silent(self) -> None:
         for key, member in self.items():
             member._warn_of_silent(f", in {key}")
@@ -179,7 +223,15 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _test_equal(self) -> TestResult:
         if not self._aligned():
             raise DataError("To be compared, results must be numbers, or curves on one index.")
-        whole, peers = self._whole(), np.tile(np.arange(len(self._first._values)), len(self))
+        # A point is compared with the same point of the other levels of its own variable.
+        several, count = bool(self._by), len(self._first._values)
+        groups = [
+            self._by.index(key[0]) if several and isinstance(key, tuple) else 0 for key in self
+        ]
+        whole, peers = (
+            self._whole(),
+            np.add.outer(np.multiply(groups, count), np.arange(count)).ravel(),
+        )
         used = whole._confidence.testable if whole._confidence else ~np.isnan(whole._values)
         return self._of_equality(
             whole._test("constant", None, peers), used.reshape(len(self), -1).any(axis=1).ravel()
@@ -207,17 +259,63 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         treated, controls = zip(*(member._both() for member in self.values()), strict=True)
         if len({arm.name for arm in treated}) == len(self):
             return [*treated, controls[0]]
-        named = ((member, arm) for member in self.values() for arm in member._both())
-        return [evolve(a, name=f"{m.name}: {a.name}", code=i + 2) for i, (m, a) in enumerate(named)]
+        named = (
+            (name, arm)
+            for name, m in zip(self._names, self.values(), strict=True)
+            for arm in m._both()
+        )
+        return [evolve(a, name=f"{m}: {a.name}", code=i + 2) for i, (m, a) in enumerate(named)]
 
     def _lines(self, level: float) -> list[Line]:
         return [
-            line
-            if line.term.startswith(member.name)
-            else evolve(line, term=f"{line.term}, {member.name}")
-            for member in self.values()
+            line if name == member._quantity else evolve(line, term=f"{line.term}, {name}")
+            for name, member in zip(self._names, self.values(), strict=True)
             for line in member._lines(level)
         ]
+
+    def _entries(self, level: float) -> list[Entry]:
+        """The rows of a table or a forest: any overall one, and then each member's."""
+        if not self._by:
+            named = zip(self._names, self.values(), strict=True)
+            return [
+                entry
+                if self._key == "arm" or name == member._quantity
+                else evolve(entry, name=name)
+                for name, member in named
+                for entry in entries_of(member, level)
+            ]
+        overall = entries_of(self._overall, level) if self._overall else []
+        found = [evolve(entry, name="Overall") for entry in overall]
+        for variable in self._by:
+            levels = self._levels(variable)
+            test = levels._interaction()
+            found += [
+                evolve(
+                    entry,
+                    name=m.name.removeprefix(f"{variable} = "),
+                    variable=variable,
+                    interaction=test,
+                )
+                for m in levels.values()
+                for entry in entries_of(m, level)
+            ]
+        order = dict.fromkeys(entry.term for entry in found)  # The points of a curve go one by one.
+        return [entry for term in order for entry in found if entry.term == term]
+
+    def _levels(self, variable: str) -> "Results":
+        """The subgroups of one variable, by level."""
+        if not isinstance(next(iter(self)), tuple):
+            return self
+        pairs = ((key, member) for key, member in self.items() if isinstance(key, tuple))
+        members = {key[1]: member for key, member in pairs if key[0] == variable}
+        return Results(members, self._title, variable, by=(variable,))
+
+    def _interaction(self) -> tuple[float, bool]:
+        """The p-value that the members are equal, or NaN, and whether it is only a bound."""
+        with suppress(Km2sError), silenced():
+            test = self._test_equal()
+            return test.pvalue, test.at_most
+        return np.nan, False
 
     def _aligned(self) -> bool:
         index = np.asarray(self._first.index)
@@ -272,6 +370,13 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
             parts = (t.get(name, np.full(n, np.nan)) for t, n in zip(tables, sizes, strict=True))
             columns[name] = (band[name] if name in band else np.concatenate(list(parts))).tolist()
         labels: list[object] = [key for key, n in zip(self, sizes, strict=True) for _ in range(n)]
+        if self._by and isinstance(labels[0], tuple):
+            pairs = [label for label in labels if isinstance(label, tuple)]
+            return {
+                "variable": [p[0] for p in pairs],
+                "level": [str(p[1]) for p in pairs],
+                **columns,
+            }
         return {self._key + "_" * (self._key in columns): labels, **columns}
 
     def _printout(self) -> Printout:
@@ -279,7 +384,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         return Printout.of(self._title, about, self._columns(0.95), self.notes, "joint")
 
 
-def combined(named: Iterable[tuple[str, Sequence[Caveat]]]) -> list[Caveat]:
+def _combined(named: Iterable[tuple[str, Sequence[Caveat]]]) -> list[Caveat]:
     """The caveats of several results. One that is not the same in all says whose it is."""
     named = list(named)
     plain = [{evolve(caveat, where=()) for caveat in caveats} for _, caveats in named]
@@ -311,6 +416,7 @@ def unidentified(like: AnyResult, name: str, title: str, reason: Caveat) -> AnyR
         caveats=(reason,),
         course=None,
         facts={},
+        counts=(),
         about=tuple(
             line
             for line in like._about

@@ -1,9 +1,10 @@
 """An arm through time: its whole curve and its numbers at risk, kept for figures."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from km2s.core import Curve, DataError, Distribution, FloatArray, IntArray, silenced
 from km2s.core.engine import NEAR, Slot
@@ -52,6 +53,13 @@ class Timeline:
         observed = rows.size and all(map(_keeps_its_rows, history))
         counts = len(rows) - rows.searchsorted(times - NEAR * np.abs(times))
         return Timeline(times, values, counts if observed else None, bool(exact))
+
+    def averaged(self, others: Sequence["Timeline"]) -> "Timeline | None":
+        """The mean curve of this one and those of other imputations, if all have the same rows."""
+        if not all(np.array_equal(other.times, self.times) for other in others):
+            return None
+        curves = [part.values for part in (self, *others) if part.values is not None]
+        return evolve(self, values=np.mean(curves, axis=0) if curves else None)
 
     def counts(self, times: FloatArray) -> IntArray:
         """The rows whose spells last at least until each of these times."""

@@ -1,5 +1,6 @@
 """An effect as a request: setup × functional × contrast, with what to call each part."""
 
+import re
 from typing import Any, TypeAlias
 
 from km2s.core import Distribution, Parts, PostMap, Sample, name_of
@@ -32,6 +33,8 @@ def effect_of(
     weighted = None
     if (how := setup.weighting) is not None:
         weighted = Weighted(how, how.weights, code if how.role == "treatment" else 1)
+    steps = flatten([functional]).steps
+    kind = Parts.of(steps[-1].piece).kind if steps else ""
     check = Output(label, as_it_is=True)
     treated, control = (
         Request(
@@ -41,19 +44,24 @@ def effect_of(
             label,
             label,
             f"{name} arm",
+            kind,
             own,
         )
         for name, arm, own in zip(names, (setup.treated, setup.control), (code, 0), strict=True)
     )
     about = []
     if subtracts := Parts.of(contrast).kind == "difference":
-        steps = flatten([functional]).steps
-        acronym = setup.acronyms.get(kind := Parts.of(steps[-1].piece).kind) if steps else None
+        acronym = setup.acronyms.get(kind)
         if acronym and kind in _GLOSSES:
             about = [(acronym, f"the {_GLOSSES[kind]} treatment effect, for those named below")]
         quantity, order = f"difference in {label}", " minus ".join(names)
     else:
         acronym, quantity, order = None, f"{name_of(contrast)} of {label}", " to ".join(names)
+        if restricted := re.fullmatch(r"Restrict\(([^()]*)\)", label):  # A contrast of whole laws.
+            name = name_of(contrast)
+            if sample.competing is not None:
+                name = name.replace("hazard", "subdistribution hazard")
+            quantity = f"{name} to {restricted[1]}"
     title = f"{acronym}: {quantity}" if acronym else quantity[0].upper() + quantity[1:]
     return Request(
         treated.estimand.pair(control.estimand) >> contrast >> Output(f"The {quantity}"),
@@ -62,6 +70,7 @@ def effect_of(
         quantity,
         functional=label,
         contrast=order if subtracts else f"{name_of(contrast)}, {order}",
+        kind=kind,
         code=code,
         null=Parts.of(contrast).null,
         arms=(treated, control),

@@ -1,6 +1,7 @@
 """Effects side by side: in each subgroup, or of each arm."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from km2s.core import (
 )
 from km2s.core.engine import Trace, counted, report
 from km2s.inference import Inference
+from km2s.nuisance import column_names
 from km2s.results import Results, unidentified
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
@@ -31,60 +33,97 @@ _MAX_SUBGROUPS = 100
 def by_subgroup(
     data: Dataset,
     setup: Setup,
-    name: str,
+    variables: str | Iterable[str],
     functional: Functional,
     contrast: Contrast,
     inference: Inference | None,
     rng: Seed,
 ) -> Results:
     """The work of `Study.effect_by`."""
-    sample, requests, reasons = data.sample, {}, {}
+    sample, several = data.sample, not isinstance(variables, str | Integral)
+    names = tuple(dict.fromkeys(column_names(variables)))
+    whole = effect_of(setup, sample, functional, contrast)
+    wanted = {
+        (name, level) if several else level: _within(
+            setup, sample, name, level, functional, contrast
+        )
+        for name in names
+        for level in _levels(data, name)
+    }
+    requests = {key: request for key, request in wanted.items() if isinstance(request, Request)}
+    reasons = {key: reason for key, reason in wanted.items() if isinstance(reason, Caveat)}
+    if not requests:
+        raise IdentificationError(str(next(iter(reasons.values()), "Name a variable at least.")))
+    origin = evolve(data._origin, caveats=(*data._origin.caveats, *_left_out(data, names)))
+    found = run(
+        [*requests.values(), *[whole] * several], sample, origin, inference, rng, joint=True
+    )
+    members = dict(zip(requests, found, strict=False))
+    report(reasons.values())
+    for key, reason in reasons.items():
+        (where,), given = reason.where, evolve(reason, category=None)
+        members[key] = unidentified(found[0], where, f"{whole.title}, where {where}", given)
+    return Results(
+        {key: members[key] for key in wanted},
+        f"{whole.title}, by {', '.join(names)}",
+        "variable" if several else names[0],
+        by=names,
+        overall=found[-1] if several else None,
+    )
+
+
+def _levels(data: Dataset, name: str) -> tuple[Hashable, ...]:
     if name not in data.levels:
         raise DataError(
             f"This study has no subgroups by {name!r}. Pass subgroups=[{name!r}] when you make it."
         )
     if len(levels := data.levels[name]) > _MAX_SUBGROUPS:
         raise DataError(f"{name!r} has {len(levels):,} levels, over {_MAX_SUBGROUPS}. Group them.")
-    for code, level in enumerate(levels):
-        part = evolve(
-            setup,
-            treated=setup.treated.within(name, level),
-            control=setup.control.within(name, level),
-            facts={key: fact.within(name, level) for key, fact in setup.facts.items()},
+    return levels
+
+
+def _within(
+    setup: Setup,
+    sample: Sample,
+    name: str,
+    level: Hashable,
+    functional: Functional,
+    contrast: Contrast,
+) -> Request | Caveat:
+    """The request for the effect in one subgroup, or the reason why it has none."""
+    part = evolve(
+        setup,
+        treated=setup.treated.within(name, level),
+        control=setup.control.within(name, level),
+        facts={key: fact.within(name, level) for key, fact in setup.facts.items()},
+    )
+    request = effect_of(part, sample, functional, contrast)
+    where, weighted = sample.label(name, sample.code(name, level)), request.weighted
+    try:
+        with silenced():
+            Trace([request.estimand], sample)
+    except IdentificationError as error:
+        finding, ask, remedy = str(error).removeprefix(f"Where {where}: ").partition("Ask for")
+        return Caveat(
+            f"There is no estimate. {finding}".rstrip(),
+            ask + remedy,
+            kind="not identified",
+            category=IdentificationWarning,
+            where=(where,),
         )
-        request, where = effect_of(part, sample, functional, contrast), sample.label(name, code)
-        title, weighted = request.title, request.weighted
-        weighted = weighted and evolve(weighted, weights=weighted.weights.within(name, level))
-        try:
-            with silenced():
-                Trace([request.estimand], sample)
-            requests[level] = evolve(
-                request, name=where, where=where, title=f"{title}, where {where}", weighted=weighted
+    weighted = weighted and evolve(weighted, weights=weighted.weights.within(name, level))
+    title = f"{request.title}, where {where}"
+    return evolve(request, name=where, where=where, title=title, weighted=weighted)
+
+
+def _left_out(data: Dataset, names: Iterable[str]) -> Iterator[Caveat]:
+    """A note of the rows that are in no subgroup of a variable, for want of its value."""
+    for name in names:
+        if lacking := np.count_nonzero(data.sample[name] == len(data.levels[name])):
+            rows = f"{counted(lacking, 'row')} of {len(data.sample):,}"
+            yield Caveat(
+                f"No subgroup has the {rows} in which {name!r} is missing.", kind="rows left out"
             )
-        except IdentificationError as error:
-            reasons[level] = Caveat(
-                "There is no estimate. " + str(error).removeprefix(f"Where {where}: "),
-                kind="not identified",
-                category=IdentificationWarning,
-                where=(where,),
-            )
-    if not requests:
-        raise IdentificationError(str(next(iter(reasons.values()))))
-    origin = data._origin
-    if lacking := np.count_nonzero(sample[name] == len(levels)):
-        finding = (
-            f"No subgroup has the {counted(lacking, 'row')} of {len(sample):,} in which "
-            f"{name!r} is missing."
-        )
-        origin = evolve(origin, caveats=(*origin.caveats, Caveat(finding, kind="rows left out")))
-    found = run([*requests.values()], sample, origin, inference, rng, joint=True)
-    members = dict(zip(requests, found, strict=True))
-    like = next(iter(members.values()))
-    report(reasons.values())
-    for level, reason in reasons.items():
-        (where,), given = reason.where, evolve(reason, category=None)
-        members[level] = unidentified(like, where, f"{title}, where {where}", given)
-    return Results({level: members[level] for level in levels}, f"{title}, by {name}", name)
 
 
 def by_arm(

@@ -39,6 +39,7 @@ class Request:
     quantity: str
     functional: str = ""
     contrast: str = ""
+    kind: str = ""
     code: int = 1
     where: str = ""
     null: float | None = None
@@ -123,10 +124,19 @@ class _Run:
             evolve(arm, facts=facts | _counts(trace.slot_of(i)))
             for arm, i in zip(arms, group, strict=False)
         ]
+        sizes = [
+            (arm.name, _counts(trace.slot_of(i)))
+            for arm, i in zip(request.arms, group, strict=False)
+        ]
+        counts = tuple(
+            (name, own["events"], own["rows"]) for name, own in sizes if all(n for _, n in sizes)
+        )
         if arms and effect._axis == "index" and effect._values.shape == arms[0]._values.shape:
             # A contrast that returns a plain array is taken to be point by point.
             effect = evolve(effect, index=arms[0].index, axis=arms[0]._axis, style=arms[0]._style)
-        return evolve(effect, arms=(arms[0], arms[1]) if arms else None, run=self.token)
+        return evolve(
+            effect, arms=(arms[0], arms[1]) if arms else None, run=self.token, counts=counts
+        )
 
     def _method(self, output: int) -> str:
         if output not in self.review.found:
@@ -167,6 +177,7 @@ class _Run:
             functional=request.functional,
             contrast=request.contrast,
             code=request.code,
+            kind=request.kind,
             course=None if request.arms else Timeline.of(slot, by_row),
         )
 

@@ -1,6 +1,6 @@
 """A study: a data set joined to an identification strategy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, overload
 
 from attrs import frozen
@@ -11,7 +11,7 @@ from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
 from km2s.frames import Frame
 from km2s.functionals import Difference
 from km2s.inference import Analytic, Bootstrap, Inference, TestResult
-from km2s.results import AnyResult, Printout, Result, Results, Table, header
+from km2s.results import AnyResult, Labels, Printout, Result, Results, Table, header
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._effects import Contrast, Functional, effect_of
@@ -140,7 +140,7 @@ class Study:
 
     def effect_by(
         self,
-        subgroup: str,
+        subgroup: str | Sequence[str],
         functional: Functional,
         *,
         contrast: Contrast = Difference(),
@@ -151,10 +151,14 @@ class Study:
 
         Everything is fitted again within each subgroup, which has horizons of its own. One that
         identifies nothing is NaN, with a warning. ``results.test("equal")`` tests for interaction.
+
+        With a list of columns the keys are pairs, as in ``results["sex", "female"]``, and the plot
+        and the table have the overall effect too.
         """
         with warning_once():
-            name = str(subgroup)
-            return by_subgroup(self.data, self.setup, name, functional, contrast, inference, rng)
+            return by_subgroup(
+                self.data, self.setup, subgroup, functional, contrast, inference, rng
+            )
 
     def effect_by_arm(
         self,
@@ -223,13 +227,31 @@ class Study:
         with warning_once():
             return diagnose(self.data.sample, self.data._origin, self.setup)
 
-    def table_one(self) -> Table:
-        """Each covariate by arm, before and after weighting, with its standardised difference.
+    def table_one(
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        medians: Sequence[str] = (),
+        title: str = "Baseline characteristics",
+    ) -> Table:
+        """Each variable overall and by arm, before and after weighting, with its difference.
 
-        With an instrument, the arms are those of the instrument.
+        A category has a row for every level, and missing values have a row of their own. With an
+        instrument, the arms are those of the instrument.
+
+        Parameters
+        ----------
+        variables : sequence of str, optional
+            Any columns of the frame. By default those that the covariates are made of.
+        labels : mapping, optional
+            Your words for a variable, a level or an arm. A level can also be given as "sex = 1".
+        medians : sequence of str
+            The variables that get a median and quartiles, in place of a mean and deviation.
         """
         with warning_once():
-            return table_one(self.data.sample, self.data._origin, self.setup.weighting)
+            sample, origin, how = self.data.sample, self.data._origin, self.setup.weighting
+            return table_one(sample, origin, how, variables, Labels(labels), medians, title)
 
     def weights(self) -> Frame:
         """Each row's ``score`` and balancing ``weight``, in the order and the kind of the frame.

@@ -61,7 +61,8 @@ def test_a_table_has_each_finding_once_and_no_remedy():
     results = study.effects([CDF(1826), RestrictedMean(1826), Mean()], inference=Analytic())
     text = " ".join(str(km2s.table({"Adjusted": results})).split())
     assert text.count("38% of treated") == 1
-    assert "For difference in mean: In the group" in text
+    mark = re.search(r"\[(\w)\] In the group", text)[1]
+    assert re.findall(rf"([A-Z]\w+) \[[a-z,]*{mark}[a-z,]*\] \d", text) == ["Mean"]
     assert not re.search(r"\w=|\(\)|\(h\)", text)
 
 

@@ -83,7 +83,7 @@ def test_an_arm_in_a_table_has_its_own_rows_and_events(estimator):
     result = study_of(DATA, estimator=estimator).effect(CDF(1), inference=Analytic())
     frame, treated = km2s.table({"A": [result.treated, result]}).to_frame(), DATA["treatment"] == 1
     assert list(frame["Rows"]) == [f"{treated.sum():,}", f"{N:,}"]
-    assert frame["Events"][0] == f"{DATA['event'][treated].sum():,}"
+    assert frame["Events"][0] == f"{DATA['event'][treated].sum():,.0f}"
 
 
 def test_the_unweighted_columns_of_table_one_take_no_sampling_weights():

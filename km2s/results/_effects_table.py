@@ -1,0 +1,260 @@
+"""The table of results that a manuscript has as its Table 2."""
+
+import string
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+from attrs import evolve, frozen
+
+from km2s.core import Caveat, DataError
+from km2s.core.engine import merged
+from km2s.results._entries import (
+    Entry,
+    Labels,
+    design_of,
+    entries_of,
+    pvalue,
+    shared_decimals,
+    told_apart,
+)
+from km2s.results._result import AnyResult, Result
+from km2s.results._results import Results
+from km2s.results._sheet import Row, Sheet
+from km2s.results._tables import Table
+
+# A row's term, variable and name, and its number among rows that repeat those.
+_Key: TypeAlias = tuple[str, str, str, int]
+_Column: TypeAlias = dict[_Key, Entry]
+_EFFECT, _PVALUE, _INTERACTION = "effect", "p-value", "p for interaction"
+_ROLES = "the first arm named", "the second"
+_USUAL_DESIGN = "unconfounded, for everyone"  # It goes without saying.
+_MARKS = string.ascii_lowercase
+
+
+def table(
+    results: Mapping[str, "AnyResult | Results | Sequence[AnyResult | Results]"],
+    *,
+    title: str = "",
+    level: float = 0.95,
+    digits: int | None = None,
+    notes: bool = True,
+    labels: Mapping[str, str] | None = None,
+    percent: bool = False,
+) -> Table:
+    """A row for each estimate: the arms' events, sizes and values, their contrast, and its p-value.
+
+    Subgroups come under their variable, with its p-value for interaction.
+
+    Parameters
+    ----------
+    results : mapping
+        For each heading a `Result`, a `Results`, or a list of them. Estimates of the same thing, in
+        the same arms and of the same event, share a row.
+    digits : int, optional
+        Decimals. By default a row has two digits of its intervals' half-width.
+    notes : bool
+        False leaves out the foot's caveats, which give their findings and no remedies.
+    labels : mapping, optional
+        Your words for a row, an arm, a variable or a level, by what the table would print. A level
+        can also be given as "sex = 1".
+    percent : bool
+        Give risks in percent, and their differences in percentage points.
+
+    Examples
+    --------
+    >>> import km2s
+    >>> data = km2s.simulate.paper(1, 500, rng=0).data
+    >>> study = km2s.unconfounded(data, time="time", event="event", treatment="treatment")
+    >>> result = study.effect(km2s.functionals.CDF(1), inference=km2s.Analytic())
+    >>> table({"Unadjusted": result}).to_frame()["term"].tolist()
+    ['Risk at 1']
+    """
+    given = results.items() if isinstance(results, Mapping) else ()
+    parts = {str(key): list(v) if isinstance(v, Sequence) else [v] for key, v in given}
+    every = [part for column in parts.values() for part in column]
+    if not (every and all(parts.values()) and all(isinstance(v, Result | Results) for v in every)):
+        raise DataError('table takes a dict of results, as in table({"Adjusted": result}).')
+    entries = told_apart(
+        [[e for part in own for e in _entries(part, level)] for own in parts.values()]
+    )
+    flat = [entry for column in entries for entry in column]
+    decimals = shared_decimals(flat, percent)
+    layout = _Layout(
+        dict(zip(parts, map(_keyed, entries), strict=True)),
+        decimals if digits is None else dict.fromkeys(decimals, digits),
+        level,
+        percent,
+        Labels(labels),
+    )
+    sheet, frame = layout.sheet(title, notes), layout.frame()
+    layout.labels.require_all_used()
+    return Table(sheet, frame, flat[0].result._frame)
+
+
+def _entries(part: "AnyResult | Results", level: float) -> list[Entry]:
+    return part._entries(level) if isinstance(part, Results) else entries_of(part, level)
+
+
+def _keyed(entries: Sequence[Entry]) -> _Column:
+    """A row that comes twice is kept twice, unless it is a forest's overall row and the same."""
+    found: _Column = {}
+    for entry in entries:
+        key = entry.term, entry.variable, entry.name
+        if not (entry.name == "Overall" and (entry.term, "", "", 0) in found):
+            found[*key, sum(other[:3] == key for other in found)] = entry
+    return found
+
+
+@frozen(eq=False, slots=False)
+class _Layout:
+    columns: Mapping[str, _Column]
+    decimals: Mapping[str, int]
+    level: float
+    percent: bool
+    labels: Labels
+
+    @cached_property
+    def keys(self) -> list[_Key]:
+        return [*dict.fromkeys(key for column in self.columns.values() for key in column)]
+
+    def sheet(self, title: str, notes: bool) -> Sheet:
+        """The table as it is printed."""
+        cells, (marks, foot) = self._cells(), self._findings() if notes else ({}, [])
+        interaction = [own == _INTERACTION for _, own in cells]
+        rows, last = [], ("", "")
+        for i, key in enumerate(self.keys):
+            (term, variable, name, _), texts = key, [column[i] for column in cells.values()]
+            nested = bool(variable) or name == "Overall"
+            if (
+                nested
+                and (term != last[0] or not last[1])
+                and (term, "", "", 0) != self.keys[i - 1]
+            ):
+                rows.append(Row(self.labels(term), [""] * len(texts), heading=True))
+            if variable and (term, variable) != last:
+                shown = [text * own for text, own in zip(texts, interaction, strict=True)]
+                rows.append(Row(self.labels(variable), shown, depth=1, heading=True))
+            texts = [text * (not own) for text, own in zip(texts, interaction, strict=True)]
+            label = self._level(key) if nested else self._name(key)
+            rows.append(Row(label, texts, depth=nested + bool(variable), marks=marks.get(key, "")))
+            last = term, variable or name * nested
+        return Sheet(title, [*cells], rows, [("", self._method()), *foot])
+
+    def frame(self) -> list[tuple[str, list[str]]]:
+        """The table as data: the rows' names and each heading's estimates, and then the rest."""
+        keys, alone = self.keys, len(self.columns) == 1
+        found = [("term", [*map(self._name, keys)])]
+        found += [(head, self._texts(own)[_EFFECT]) for head, own in self.columns.items()]
+        for head, column in self.columns.items():
+            texts = self._texts(column)
+            more = [("p-value", texts[_PVALUE])]
+            for fact in ("rows", "events"):
+                facts = (column[key].line.facts if key in column else {} for key in keys)
+                more.append(
+                    (fact.capitalize(), [f"{f[fact]:,}" if fact in f else "" for f in facts])
+                )
+            arms = self._arms(column)
+            more += [(f"{arm} events/rows", texts[f"counts {i}"]) for i, arm in enumerate(arms)]
+            more += [(arm, texts[f"value {i}"]) for i, arm in enumerate(arms)]
+            more += [(_INTERACTION, texts[_INTERACTION])] * any(texts[_INTERACTION])
+            found += [(name if alone else f"{name}, {head}", values) for name, values in more]
+        return found
+
+    def _cells(self) -> dict[tuple[str, str], list[str]]:
+        """Each column that has anything in it, under its span and its own head."""
+        texts = {head: self._texts(column) for head, column in self.columns.items()}
+        arms = {head: self._arms(column) for head, column in self.columns.items()}
+        counts = [(arms[head], own["counts 0"], own["counts 1"]) for head, own in texts.items()]
+        shared, found = all(own == counts[0] for own in counts), []
+        if shared:
+            found += [
+                (("Events/rows", arm), counts[0][1 + i]) for i, arm in enumerate(counts[0][0])
+            ]
+        for head, own in texts.items():
+            for i, arm in enumerate(() if shared else arms[head]):
+                found.append(((head, f"{arm} events/rows"), own[f"counts {i}"]))
+            found += [((head, arm), own[f"value {i}"]) for i, arm in enumerate(arms[head])]
+            limits = f" ({self.level * 100:g}% CI)" * any("(" in text for text in own[_EFFECT])
+            found.append(((head, ("Effect" if arms[head] else "Estimate") + limits), own[_EFFECT]))
+            found += [((head, name), own[name]) for name in (_PVALUE, _INTERACTION)]
+        cells: dict[tuple[str, str], list[str]] = {}
+        for (span, name), column in (pair for pair in found if any(pair[1])):
+            cells[span, name + " " * ((span, name) in cells)] = column
+        return cells
+
+    def _texts(self, column: _Column) -> dict[str, list[str]]:
+        """All that one heading can show, row by row."""
+        names = ("counts 0", "counts 1", "value 0", "value 1", _EFFECT, _PVALUE, _INTERACTION)
+        rows = []
+        for entry in map(column.get, self.keys):
+            if entry is None:
+                rows.append([""] * len(names))
+                continue
+            options = self.percent, self.decimals[entry.term]
+            tests = pvalue(entry.line.pvalue, entry.line.at_most), pvalue(*entry.interaction)
+            arms = *(entry.counts or ("", "")), *(entry.arm_values(*options) or ("", ""))
+            rows.append([*arms, entry.estimate(*options), *tests])
+        return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+
+    def _arms(self, column: _Column) -> list[str]:
+        """The arms' names or, where rows have different ones and name them, their roles."""
+        pairs = [entry.arms for entry in column.values() if entry.arms]
+        names = [*map(set, zip(*pairs, strict=True))]
+        roles = zip(names, ("Treated", "Control"), strict=False)
+        return [self.labels(own.pop() if len(own) == 1 else role) for own, role in roles]
+
+    def _level(self, key: _Key) -> str:
+        return self.labels(key[2], f"{key[1]} = {key[2]}" * bool(key[1]))
+
+    def _name(self, key: _Key) -> str:
+        """A row's whole name."""
+        term, variable, name, _ = key
+        own = f"{self.labels(variable)} = " * bool(variable) + (name and self._level(key))
+        return ", ".join(filter(None, (self.labels(term), own)))
+
+    def _method(self) -> str:
+        entries = [entry for column in self.columns.values() for entry in column.values()]
+        pairs = dict.fromkeys(entry.arms for entry in entries if entry.arms)
+        first, second = map(self.labels, next(iter(pairs))) if len(pairs) == 1 else _ROLES
+        methods = dict.fromkeys(dict(entry.result._about)["Inference"] for entry in entries)
+        designs = [*dict.fromkeys(filter(None, map(design_of, entries)))]
+        sentences = {
+            f"Effects are {first} minus {second}, or for a ratio {first} over {second}.": pairs,
+            "Where risks are in percent, their difference is in points.": any(
+                entry.factors(self.percent)[1] > 1 and entry.arms for entry in entries
+            ),
+            f"Design: {'; '.join(designs)}.": designs and designs != [_USUAL_DESIGN],
+            "The control arm is the counterfactual, with the counts of the three other cells.": any(
+                entry.counts and design_of(entry).startswith("changes") for entry in entries
+            ),
+            "The p for interaction of a curve is for all its points at once.": any(
+                entry.variable and entry.result.index is not None for entry in entries
+            ),
+            "Events are unweighted, over all follow-up.": any(entry.counts for entry in entries),
+            f"CI, confidence interval. Inference: {'; '.join(methods)}.": set(methods) != {"none"},
+            "For inverted quantiles the limits are those of a uniform band.": any(
+                "Band" in dict(entry.result._about) for entry in entries
+            ),
+        }
+        return " ".join(sentence for sentence, wanted in sentences.items() if wanted)
+
+    def _findings(self) -> tuple[dict[_Key, str], list[tuple[str, str]]]:
+        """Each row's marks, and a line for each cause. One that touches every row needs no mark."""
+        causes: dict[object, dict[tuple[_Key, str], Caveat]] = {}
+        for head, column in self.columns.items():
+            for key, entry in column.items():
+                for caveat in (c for c in entry.result.caveats if c.kind != "method"):
+                    causes.setdefault(caveat.cause, {}).setdefault((key, head), caveat)
+        order = merged(evolve(c, where=()) for own in causes.values() for c in own.values())
+        marks: dict[_Key, str] = {}
+        foot: list[tuple[str, str]] = []
+        for own in (causes[caveat.cause] for caveat in order):
+            keys, heads = (dict.fromkeys(part) for part in zip(*own, strict=True))
+            (key, _), caveat = min(own.items(), key=lambda item: item[1].severity == "note")
+            mark = "" if len(keys) == len(self.keys) else _MARKS[sum(bool(m) for m, _ in foot) % 26]
+            marks |= {key: ",".join(filter(None, (marks.get(key), mark))) for key in keys}
+            lead = f"{', '.join(heads)}: " * (len(heads) < len(self.columns))
+            varied = len({c.finding for c in own.values()}) > 1
+            foot.append((mark, lead + f"As in “{self._name(key)}”: " * varied + caveat.finding))
+        return marks, foot

@@ -1,0 +1,67 @@
+"""The forest plot of subgroups, as a journal prints it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from km2s.core import DataError
+from km2s.inference import Limits
+from km2s.results._entries import Entry, Labels, pvalue, shared_decimals
+from km2s.results._figures import Shown
+from km2s.results._forest import Forest, Tree
+
+
+def forest_of(
+    entries: Sequence[Entry],
+    band: Limits | None,
+    level: float,
+    shown: Shown | None,
+    labels: Labels,
+    percent: bool,
+) -> Forest:
+    """The figure of one term's entries. The joint `band`, if any, is that of the subgroups."""
+    if shown not in (None, "interval", "band", "both", "none"):
+        raise DataError(f'limits is "interval", "band", "both" or "none"; got {shown!r}.')
+    first = next(entry for entry in entries if entry.result.facts)  # One that has an estimate.
+    decimals, factor = shared_decimals(entries, percent)[first.term], first.factors(percent)[1]
+    arms, term = [*map(labels, first.arms)], labels(first.term)
+    blank, tested = [""] * len(first.counts), any(pvalue(*entry.interaction) for entry in entries)
+    bands = iter(np.transpose(band)[..., None] if band else ())
+    trees, variable = [], ""
+    for entry in entries:
+        if entry.variable != variable:
+            texts = [*blank, "", *[pvalue(*entry.interaction)] * tested]
+            trees.append(Tree(labels(variable := entry.variable), texts))
+        line, wider = entry.line, next(bands, None) if variable else None
+        pairs = [np.array([[line.low], [line.high]])] * (
+            shown not in ("none", "band") or not variable
+        )
+        pairs += [] if wider is None else [wider]
+        trees.append(
+            Tree(
+                labels(entry.name, f"{variable} = {entry.name}" * bool(variable)),
+                [*(entry.counts or blank), entry.estimate(percent, decimals), *[""] * tested],
+                factor * line.estimate,
+                [(factor * low, factor * high) for low, high in pairs if shown != "none"],
+                nested=bool(variable),
+                doubted=bool(entry.doubts),
+            )
+        )
+    labels.require_all_used()
+    kinds = ", ".join(dict.fromkeys(c.kind for entry in entries for c in entry.doubts))
+    result, limits = first.result, f"\n({level * 100:g}% CI)" * (not np.isnan(first.line.low))
+    word = "Difference" if result._null == 0 else "Ratio" if result._null == 1 else "Effect"
+    return Forest(
+        title="",
+        x=f"{term}, {arms[0]} {'minus' if result._null == 0 else 'vs'} {arms[1]}"
+        + ", percentage points" * (factor > 1),
+        null=result._null,
+        log=result._on_log_scale,
+        trees=trees,
+        heads=[
+            *(f"{arm}\nevents/rows" for arm in arms[: len(blank)]),
+            word + limits,
+            *["p for\ninteraction"] * tested,
+        ],
+        foot=f"* Its limits are in doubt: {kinds}." * bool(kinds),
+    )
