@@ -17,6 +17,15 @@ def blocks(page):
     return [(code, shown) for code, shown in found if shown or code not in EXAMPLES]
 
 
+def agree(printed, shown):
+    """The same words. A last decimal may be off by one, as other libraries' versions make it."""
+    ours, theirs = (re.split(r"(\d+\.\d+)", " ".join(text.split())) for text in (printed, shown))
+    return ours[::2] == theirs[::2] and all(
+        abs(float(a) - float(b)) < 1.5 * 0.1 ** len(b.partition(".")[2])
+        for a, b in zip(ours[1::2], theirs[1::2], strict=True)
+    )
+
+
 @pytest.mark.filterwarnings("ignore::km2s.Km2sWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
@@ -27,7 +36,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for code, shown in blocks(page):
         exec(compile(code, str(page), "exec"), names)
         printed = capsys.readouterr().out
-        assert not shown or printed.split() == shown.split(), printed
+        assert not shown or agree(printed, shown), printed
 
 
 def test_links_lead_to_files():

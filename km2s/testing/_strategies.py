@@ -9,6 +9,11 @@ from hypothesis import strategies as st
 from km2s.core import Distribution, Sample
 
 _END = 10.0
+# Each value is one draw from a list, since drawing takes longer than checking a law does.
+# Half of the times are whole, so that there are ties.
+_TIMES = st.sampled_from([*map(float, range(1, 11))] * 100 + [k / 100 for k in range(1, 1001)])
+_WEIGHTS = st.sampled_from([k**0.5 / 3 for k in range(3, 31)])
+_VALUES = st.sampled_from(sorted((k / 4 for k in range(-8, 9)), key=abs))
 
 
 @st.composite
@@ -42,20 +47,19 @@ def samples(
     """
     levels = {"treatment": 2} if roles is None else dict(roles)
     names = [f"x{j}" for j in range(covariates)] if isinstance(covariates, int) else covariates
-    time = st.one_of(st.integers(1, 10).map(float), st.integers(1, 1000).map(lambda k: k / 100))
     event = st.booleans() if censored else st.just(True)
-    weight = st.integers(3, 30).map(lambda k: k**0.5 / 3) if weighted else st.just(1.0)
+    weight = _WEIGHTS if weighted else st.just(1.0)
     shared = [np.zeros(len(names)), *np.eye(max(len(names), 1), len(names))]
     rows = [
-        (draw(time) if i else _END, True if i else draw(event), draw(weight), *cell, *x)
+        (draw(_TIMES) if i else _END, True if i else draw(event), draw(weight), *cell, *x)
         for cell in itertools.product(*map(range, levels.values()))
         for i, x in enumerate(shared)
     ]
     codes = [st.integers(0, count - 1) for count in levels.values()]
-    values = [st.integers(-8, 8).map(lambda k: k / 4)] * len(names)
+    values = [_VALUES] * len(names)
     rows += draw(
         st.lists(
-            st.tuples(time, event, weight, *codes, *values),
+            st.tuples(_TIMES, event, weight, *codes, *values),
             min_size=min(3, max_rows),
             max_size=max_rows,
         )
