@@ -17,6 +17,7 @@ from km2s.results._result import AnyResult, Result, V
 from km2s.results._results import Results
 
 _SAME_LINES = ("Setup", "Columns", "Censoring")
+_LOST = 0.01  # The share of replicates that may be lost without much moving a 95% limit.
 
 
 @overload
@@ -166,6 +167,15 @@ def _require_alike(results: Sequence[AnyResult], same_rows: bool) -> None:
             "pool needs each result's covariance and limits. Pass inference=km2s.Analytic() or "
             "km2s.Bootstrap(), and compute again any that 0.1 or 0.2 stored. An inverted band has "
             "no covariance."
+        )
+    pivots = (result._confidence.pivot for result in results if result._confidence)
+    if (
+        lost := max(p.undefined_share[~np.isnan(p.estimate)].max(initial=0) for p in pivots)
+    ) > _LOST:
+        raise DataError(
+            f"In one imputation {lost:.1%} of the replicates failed or are undefined, and Rubin's "
+            'rules cannot count them against the limits. Use Bootstrap(weights="exponential"), '
+            "which keeps every row, or Analytic()."
         )
     aspects: dict[str, list[object]] = {"estimand": [result._title for result in results]}
     aspects |= {key.lower(): [dict(r._about).get(key) for r in results] for key in _SAME_LINES}

@@ -133,3 +133,13 @@ def test_what_is_not_one_analysis_is_refused(frames, studies):
         pool([studies[0].effect_by(name, Mean(), **ANALYTIC) for name in ("g", ["g", "h"])])
     with pytest.raises(km2s.DataError, match="two or more"):
         pool([first])
+
+
+@quiet
+def test_failed_replicates_are_not_pooled_away():
+    row = np.arange(30)
+    study = study_of({"time": row, "event": row >= 0, "treatment": row % 15 == 0})
+    with pytest.raises(km2s.DataError, match="replicates failed"):
+        pool([study.effect(Mean(), inference=km2s.Bootstrap(99), rng=0)] * 2)
+    whole = study.effect(Mean(), inference=km2s.Bootstrap(99, weights="exponential"), rng=0)
+    assert pool([whole] * 2).estimate == whole.estimate
