@@ -5,6 +5,7 @@ those of `Difference`. Each probe hands the piece an input that its author may n
 so any failure only means that nothing was found out.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ _STEP = 0.01  # Of a part's size. A map that bends then strays from a line by ab
 _AGREEMENT = 1e-7  # and one that does not by rounding alone.
 # In steps of each part of a pair. Both parts move, so that a ratio of 0 does too, and at odd rates,
 # so that no other stays as it was.
-_TWO_DIRECTIONS = ((1.0, np.pi), (np.e, 0.7))
+_TWO_DIRECTIONS = ((1.0, np.pi), (math.e, 0.7))
 
 
 def slopes_of(
@@ -127,7 +128,7 @@ def is_average(piece: Piece, f: Distribution) -> bool:
     """
     with silenced():
         trace = Trace([piece], f)  # Its grid, if it chooses one, must stay as it is.
-    here, share = _numbers(trace.outputs[0]), 1 / np.e
+    here, share = _numbers(trace.outputs[0]), 1 / math.e
     for atom in {0, len(f.mass) // 2} if f.mass.size else ():
         change = 0.9 * ((np.arange(len(f.mass)) == atom) - f.mass)
         near, far = (
