@@ -61,7 +61,8 @@ def quotient_in(piece: Piece, given: object, output: FloatArray) -> tuple[int, F
                 for steps in moves
             )
             slope = first / one
-        if first.any() and _agree(second, slope * other, np.abs(second), output):
+            expected = slope * other
+        if first.any() and _agree(second, expected, np.abs(second), output):
             return top, slope
     return None
 
