@@ -18,7 +18,7 @@ def blocks(page):
 
 
 def agree(printed, shown):
-    """The same words. A last decimal may be off by one, as other libraries' versions make it."""
+    """The same words, but that a last decimal may be off by one."""
     ours, theirs = (re.split(r"(\d+\.\d+)", " ".join(text.split())) for text in (printed, shown))
     return ours[::2] == theirs[::2] and all(
         abs(float(a) - float(b)) < 1.5 * 0.1 ** len(b.partition(".")[2])
@@ -36,7 +36,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for code, shown in blocks(page):
         exec(compile(code, str(page), "exec"), names)
         printed = capsys.readouterr().out
-        assert not shown or agree(printed, shown), printed
+        # That page imputes, and scikit-learn's imputer differs a little between versions.
+        near = page.stem == "medical" and agree(printed, shown)
+        assert not shown or near or printed.split() == shown.split(), printed
 
 
 def test_links_lead_to_files():

@@ -10,7 +10,7 @@ from km2s.core import BoolArray, DataError, FloatArray, Sample
 from km2s.diagnostics._balance import arm_codes, differences, is_indicator
 from km2s.frames import Described, Frame, Origin, arm_names
 from km2s.nuisance import column_names
-from km2s.results import Labels, Row, Sheet, Table, to_frame
+from km2s.results import Labels, Row, Sheet, Table, to_frame, with_interval
 from km2s.setups import Weighting
 
 _MAX_LEVELS = 50
@@ -108,7 +108,7 @@ class _Groups:
         if all(after[arm].any() for arm in arms):
             found = differences(x, arms, ones, after)
             signed = found if len(arms) == 2 else np.abs(found)  # Of more, the pair is not named.
-            gaps = ["" if np.isnan(gap) else _number(gap, 2) for gap in signed]
+            gaps = ["" if np.isnan(gap) else with_interval(gap, [], 2) for gap in signed]
         # Three digits of the deviation, but whole numbers need no more than one decimal.
         digits = int(np.clip(2 - math.floor(math.log10(x.std() or 1.0)), 0, 8)) if len(x) else 0
         digits = min(digits, 1 - kind.startswith("median")) if (x == x.round()).all() else digits
@@ -127,16 +127,13 @@ def _summary(x: FloatArray, weight: FloatArray | None, kind: str, digits: int) -
         return f"{x.sum():,.0f} ({mean:.1%})" if weight is None else f"{mean:.1%}"
     if kind.startswith("mean"):
         variance = np.average((x - mean) ** 2, weights=w) * len(x) / max(len(x) - 1, 1)
-        return f"{_number(mean, digits)} ({_number(np.sqrt(variance), digits)})"
+        return f"{with_interval(mean, [], digits)} ({with_interval(np.sqrt(variance), [], digits)})"
     # With equal weights these places give the usual quartiles, those of numpy and R.
     order = x.argsort()
     places = w[order].cumsum() - w[order] / 2
     at = places[0] + np.array([0.5, 0.25, 0.75]) * np.ptp(places)
-    return "{} ({}, {})".format(*(_number(v, digits) for v in np.interp(at, places, x[order])))
-
-
-def _number(value: float, digits: int) -> str:
-    return f"{round(value, digits) + 0.0:.{digits}f}".replace("-", "−")
+    median, *quartiles = np.interp(at, places, x[order])
+    return with_interval(median, quartiles, digits)
 
 
 def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:

@@ -10,9 +10,7 @@ from km2s.core import Cell, FloatArray, IntArray, KaplanMeier, Sample, split
 from km2s.estimators._arm import Codes
 
 EXACT_UP_TO = 128  # With up to so many times of ending, each is a bin by itself.
-_BINS = (
-    64  # Otherwise they are grouped into about so many, as time and memory grow with rows × bins.
-)
+_BINS = 64  # Otherwise about so many, as time and memory grow with rows × bins.
 
 
 @frozen(eq=False)

@@ -1,6 +1,6 @@
-"""What a model of the outcome adds to the two-bin estimator, in one cell.
+"""What a model of the outcome adds to the two-step estimator, in one cell.
 
-Summed by parts, the doubly robust estimator is the two-bin estimator plus the endings that the
+Summed by parts, the doubly robust estimator is the two-step estimator plus the endings that the
 model predicts for all the weight that is not seen to end. A row starts with its gap. At each bin
 it gains what censoring takes from its weight, less what the inverse probabilities give back:
 

@@ -52,9 +52,7 @@ class Replicates(Uncertainty):
         """
         deviations, count = self.deviations, np.clip(self.count, _NORMAL_DRAWS, 5 * _NORMAL_DRAWS)
         undefined = np.resize(np.isnan(deviations), (count, len(self.se)))
-        basis = np.nan_to_num(deviations[:_NORMAL_DRAWS])
-        length = np.linalg.norm(basis, axis=0)
-        basis *= self.se / np.where(length > 0, length, np.inf)
+        basis = self._as_long_as_se(np.nan_to_num(deviations[:_NORMAL_DRAWS]))
         multipliers = np.random.default_rng(0).standard_normal((count, len(basis)))
         return np.where(undefined, np.nan, multipliers @ basis)
 
@@ -63,9 +61,7 @@ class Replicates(Uncertainty):
         """An undefined draw takes no part, and the diagonal is that of `se`."""
         defined = ~np.isnan(deviations := self.deviations)
         mean = np.nansum(deviations, axis=0) / defined.sum(axis=0).clip(1)
-        centred = np.where(defined, deviations - mean, 0.0)
-        length = np.linalg.norm(centred, axis=0)
-        centred *= self.se / np.where(length > 0, length, np.inf)
+        centred = self._as_long_as_se(np.where(defined, deviations - mean, 0.0))
         return centred.T @ centred
 
     @property
@@ -135,3 +131,9 @@ class Replicates(Uncertainty):
             draws = self.estimate * (1 + np.log(self.draws / self.estimate))
         positive = ~(self.draws <= 0).any(axis=0) & (self.estimate > 0)
         return evolve(self, draws=np.where(positive, draws, self.draws))
+
+    def _as_long_as_se(self, columns: FloatArray) -> FloatArray:
+        """Each point's column, scaled so that its length is that point's standard error."""
+        length = np.linalg.norm(columns, axis=0)
+        scaled: FloatArray = columns * (self.se / np.where(length > 0, length, np.inf))
+        return scaled

@@ -21,9 +21,7 @@ _FLAT, _FLAT_IN_SEARCH = 1e-9, 1e-12
 # like that, steps are lengthened, or a separated category would cost dozens of them.
 _SMALL_GAIN, _ABOUT_ONE_OVER_E, _STRIDE = 1e-3, (0.3, 0.45), 6
 QUICK_STEPS = 30  # The most that a replicate takes without a Hessian.
-CONTRACTION = (
-    0.6  # Each must be shorter than this share of the last, or Newton's method takes over.
-)
+CONTRACTION = 0.6  # Each must be under this share of the last, or Newton's method takes over.
 _PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
 NO_CONVERGENCE = (
     "The propensity model did not converge. Its covariates may nearly determine what it predicts: "

@@ -8,7 +8,7 @@ from km2s.results._effects_table import table
 from km2s.results._entries import Labels
 from km2s.results._header import header
 from km2s.results._pool import pool
-from km2s.results._printout import Columns, Printout
+from km2s.results._printout import Columns, Printout, with_interval
 from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results, unidentified
 from km2s.results._sheet import Row, Sheet
@@ -41,4 +41,5 @@ __all__ = [
     "to_frame",
     "unidentified",
     "unpack",
+    "with_interval",
 ]

@@ -13,10 +13,10 @@ from km2s.results._entries import (
     Entry,
     Labels,
     design_of,
+    distinctly_named,
     entries_of,
     pvalue,
     shared_decimals,
-    told_apart,
 )
 from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results
@@ -75,7 +75,7 @@ def table(
     every = [part for column in parts.values() for part in column]
     if not (every and all(parts.values()) and all(isinstance(v, Result | Results) for v in every)):
         raise DataError('table takes a dict of results, as in table({"Adjusted": result}).')
-    entries = told_apart(
+    entries = distinctly_named(
         [[e for part in own for e in _entries(part, level)] for own in parts.values()]
     )
     flat = [entry for column in entries for entry in column]

@@ -143,7 +143,7 @@ def pvalue(p: float, at_most: bool) -> str:
     return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
 
 
-def told_apart(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
+def distinctly_named(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
     """The entries, named also by their arms, event or design if those vary within a column."""
     for naming in (_comparison, _treatment, lambda entry: entry.result._outcome, design_of):
         if any(len({naming(entry) for entry in column} - {""}) > 1 for column in columns):

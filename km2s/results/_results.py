@@ -224,14 +224,9 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         if not self._aligned():
             raise DataError("To be compared, results must be numbers, or curves on one index.")
         # A point is compared with the same point of the other levels of its own variable.
-        several, count = bool(self._by), len(self._first._values)
-        groups = [
-            self._by.index(key[0]) if several and isinstance(key, tuple) else 0 for key in self
-        ]
-        whole, peers = (
-            self._whole(),
-            np.add.outer(np.multiply(groups, count), np.arange(count)).ravel(),
-        )
+        count, whole = len(self._first._values), self._whole()
+        groups = [self._by.index(k[0]) if self._by and isinstance(k, tuple) else 0 for k in self]
+        peers = np.add.outer(np.multiply(groups, count), np.arange(count)).ravel()
         used = whole._confidence.testable if whole._confidence else ~np.isnan(whole._values)
         return self._of_equality(
             whole._test("constant", None, peers), used.reshape(len(self), -1).any(axis=1).ravel()

@@ -1,6 +1,7 @@
 """The forest plot of subgroups, as a journal prints it."""
 
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def forest_of(
     percent: bool,
 ) -> Forest:
     """The figure of one term's entries. The joint `band`, if any, is that of the subgroups."""
-    if shown not in (None, "interval", "band", "both", "none"):
+    if shown not in (None, *get_args(Shown)):
         raise DataError(f'limits is "interval", "band", "both" or "none"; got {shown!r}.')
     first = next(entry for entry in entries if entry.result.facts)  # One that has an estimate.
     decimals, factor = shared_decimals(entries, percent)[first.term], first.factors(percent)[1]

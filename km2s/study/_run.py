@@ -120,17 +120,10 @@ class _Run:
             self._output(part, output, caveats[output], about, facts)
             for output, part in parts.items()
         )
-        arms = [
-            evolve(arm, facts=facts | _counts(trace.slot_of(i)))
-            for arm, i in zip(arms, group, strict=False)
-        ]
-        sizes = [
-            (arm.name, _counts(trace.slot_of(i)))
-            for arm, i in zip(request.arms, group, strict=False)
-        ]
-        counts = tuple(
-            (name, own["events"], own["rows"]) for name, own in sizes if all(n for _, n in sizes)
-        )
+        sizes = [_counts(trace.slot_of(i)) for i in group[: len(request.arms)]]
+        arms = [evolve(arm, facts=facts | own) for arm, own in zip(arms, sizes, strict=False)]
+        named = zip(request.arms, sizes, strict=True) if all(sizes) else ()
+        counts = tuple((arm.name, own["events"], own["rows"]) for arm, own in named)
         if arms and effect._axis == "index" and effect._values.shape == arms[0]._values.shape:
             # A contrast that returns a plain array is taken to be point by point.
             effect = evolve(effect, index=arms[0].index, axis=arms[0]._axis, style=arms[0]._style)

@@ -42,10 +42,8 @@ _LEAST_MASS = 1e-3  # An atom with no mass is probed as if it had this share of 
 # A probe moves a mass by under 1% of its size. One that is near 0 starts from this share of that
 # size, so that it stays positive.
 _LIFT = 0.02
-_FAR_TILT, _MOVED = (
-    0.9,
-    1e-8,
-)  # Nearly all that keeps masses positive, and a change beyond rounding.
+_FAR_TILT = 0.9  # Nearly all that keeps masses positive.
+_MOVED = 1e-8  # A change beyond rounding.
 
 
 def automatic(
