@@ -21,6 +21,6 @@ validation:
 nav:
   - index.md
   - Tutorials: [medical.md, unconfounded.md, instrumental.md, changes-in-changes.md]
-  - Using km2s: [data.md, caveats.md, identification.md, censoring.md, groups.md, inference.md, limits.md, kmte.md, upgrading.md]
+  - Using km2s: [data.md, caveats.md, identification.md, censoring.md, groups.md, sensitivity.md, inference.md, limits.md, kmte.md, upgrading.md]
   - Building on it: [extending.md, algebra.md, reference.md]
   - Evidence: [validation.md, replication.md, performance.md]

@@ -36,7 +36,7 @@ from km2s.core import (
 from km2s.diagnostics import Diagnostics
 from km2s.inference import Analytic, Bootstrap
 from km2s.nuisance import solve
-from km2s.results import Result, Results, Table, pool, table
+from km2s.results import Bounds, Result, Results, Sensitivity, Table, pool, table
 from km2s.setups import Setup
 from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
 
@@ -44,6 +44,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Analytic",
     "Bootstrap",
+    "Bounds",
     "Caveat",
     "Cumulative",
     "Curve",
@@ -66,6 +67,7 @@ __all__ = [
     "Result",
     "Results",
     "Sample",
+    "Sensitivity",
     "Setup",
     "Study",
     "Table",

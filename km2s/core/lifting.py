@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar, get_args
 
 import numpy as np
 from attrs import evolve, frozen
@@ -12,7 +12,7 @@ from km2s.core.arrays import FloatArray
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import per_row
 from km2s.core.errors import PluginError
-from km2s.core.parts import NAMES, Parts, Range, name_of
+from km2s.core.parts import NAMES, Monotone, Parts, Range, name_of
 from km2s.core.postmap import Composable
 from km2s.core.protocols import Pullback
 from km2s.core.sample import Sample
@@ -31,6 +31,7 @@ class Function(Composable[A, B]):
     pullback: Callable[[A], Pullback] | None = None
     value_range: Range | Callable[..., Range] | None = None
     null: float | None = None
+    monotone: Monotone | None = None
 
     def __call__(self, value: A, /) -> B:
         return self.function(value)
@@ -118,6 +119,7 @@ def functional(
     derivative: Callable[[A], ArrayLike] | None = None,
     value_range: tuple[float, float] | None = None,
     null: float | None = None,
+    monotone: Monotone | None = None,
 ) -> Function[A, B]:
     """Make a typed, composable post-map of a plain function.
 
@@ -131,6 +133,8 @@ def functional(
         The values that are possible, which intervals and bands then keep to: see `Parts`.
     null : float, optional
         For a contrast, its value when there is no effect.
+    monotone : {"increasing", "decreasing"}, optional
+        Which way it moves whenever spells get longer. With that it has `Study.bounds`.
 
     Examples
     --------
@@ -142,6 +146,8 @@ def functional(
     >>> (second_moment**0.5)(Distribution([1, 7], [0.5, 0.5]))
     5.0
     """
+    if monotone not in (None, *get_args(Monotone)):
+        raise PluginError(f'monotone is "increasing" or "decreasing"; got {monotone!r}.')
     parts = Parts.of(function)
     lifted = Function(
         function,
@@ -149,6 +155,7 @@ def functional(
         parts.pullback,
         value_range or parts.value_range,
         parts.null if null is None else null,
+        monotone or parts.monotone,
     )
     return lifted if derivative is None else lifted.with_derivative(derivative)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from attrs import fields_dict, frozen
 
@@ -14,6 +14,7 @@ from km2s.core.sample import Sample
 
 Classes: TypeAlias = type | tuple[type, ...]
 Range: TypeAlias = tuple[float | FloatArray, float | FloatArray]
+Monotone: TypeAlias = Literal["increasing", "decreasing"]
 
 
 @frozen(kw_only=True)
@@ -35,6 +36,10 @@ class Parts:
         estimator: "doubly robust", if it also models the outcome, so that imbalance is only noted.
     null : float
         A contrast's value when there is no effect. Without it, tables have no p-value.
+    monotone : {"increasing", "decreasing"}
+        Which way a functional moves whenever spells get longer, as `Study.bounds` must know. A mean
+        is increasing, a CDF decreasing, and a Gini neither. A contrast is "increasing" if it rises
+        with the treated arm's value and falls with the control's.
     extras : sequence of str
         Columns that the front doors are to read from the frame for it.
     pullback : callable
@@ -79,6 +84,7 @@ class Parts:
     gives: Classes = object
     kind: str = ""
     null: float | None = None
+    monotone: Monotone | None = None
     extras: Sequence[str] = ()
     pullback: Callable[..., Pullback] | None = None
     # `Any` below is the piece's own input, of whatever type that is.

@@ -16,7 +16,7 @@ from km2s.core.engine.calls import require_meeting
 from km2s.core.engine.program import Chain, Compound, Fork, Wiring
 from km2s.core.engine.trace import Trace
 from km2s.core.errors import PluginError
-from km2s.core.parts import Parts, name_of
+from km2s.core.parts import Monotone, Parts, name_of
 from km2s.core.protocols import PostMap, Pullback
 
 A = TypeVar("A")
@@ -143,6 +143,7 @@ class Composite(Composable[A_contra, B_co], Compound):
     label: str
     takes: type | tuple[type, ...] = object
     gives: type | tuple[type, ...] = object
+    monotone: Monotone | None = None
 
     def __call__(self, value: A_contra, /) -> B_co:
         result: B_co = Trace([self], value).outputs[0]
@@ -164,7 +165,7 @@ class Composite(Composable[A_contra, B_co], Compound):
 
 def identity() -> Composable[A, A]:
     """The post-map that changes nothing: the unit of ``>>``."""
-    return Composite(Chain(()), "")
+    return Composite(Chain(()), "", monotone="increasing")
 
 
 def operate(left: object, symbol: str, right: object) -> Chain:
@@ -188,6 +189,7 @@ def _compose(before: Callable[..., object], after: Callable[..., object]) -> Com
         " >> ".join(names),
         Parts.of(before).takes,
         Parts.of(after).gives,
+        _direction(_slope(before) * _slope(after)),
     )
 
 
@@ -197,4 +199,31 @@ def _combine(left: object, symbol: str, right: object) -> Composite[A, C]:
         operate(left, symbol, right),
         f" {symbol} ".join(f"({name})" if " " in name else name for name in names),
         Parts.of(left if callable(left) else right).takes,
+        monotone=_direction(_combined_slope(left, symbol, right)),
     )
+
+
+def _slope(side: object) -> float:
+    """1 for a piece that rises with the duration, −1 for one that falls, and 0 for a number.
+
+    It is NaN if the piece declares neither, and so then is whatever is computed from it.
+    """
+    if not callable(side):
+        return 0.0
+    return {"increasing": 1.0, "decreasing": -1.0}.get(Parts.of(side).monotone or "", np.nan)
+
+
+def _combined_slope(left: object, symbol: str, right: object) -> float:
+    """Sums of pieces that move alike are monotone, and so are multiples.
+
+    Of a product, a quotient or a power of pieces nothing is known, since that depends on signs.
+    """
+    if symbol in "+-":
+        return _slope(left) + _slope(right) * (1 if symbol == "+" else -1)
+    if symbol == "*" and isinstance(left, Real):
+        return float(left) * _slope(right)
+    return _slope(left) * float(right) if symbol != "**" and isinstance(right, Real) else np.nan
+
+
+def _direction(slope: float) -> Monotone | None:
+    return "increasing" if slope > 0 else "decreasing" if slope < 0 else None

@@ -5,6 +5,16 @@
 
 from km2s.diagnostics._baseline import row_weights, table_one
 from km2s.diagnostics._diagnostics import Diagnostics, diagnose
+from km2s.diagnostics._omitted import omitted
 from km2s.diagnostics._review import Review, Weighted, measured
 
-__all__ = ["Diagnostics", "Review", "Weighted", "diagnose", "measured", "row_weights", "table_one"]
+__all__ = [
+    "Diagnostics",
+    "Review",
+    "Weighted",
+    "diagnose",
+    "measured",
+    "omitted",
+    "row_weights",
+    "table_one",
+]

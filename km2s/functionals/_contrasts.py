@@ -22,6 +22,7 @@ class Difference:
 
     label = kind = "difference"
     null = 0.0
+    monotone = "increasing"
 
     def __call__(self, arms: tuple[V, V], /) -> V:
         difference: V = _MINUS(arms)
@@ -49,6 +50,7 @@ class Ratio:
 
     label = "ratio"
     null = 1.0
+    monotone = "increasing"  # Of positive values.
 
     def __call__(self, arms: tuple[V, V], /) -> V:
         ratio: V = _OVER(arms)

@@ -117,7 +117,8 @@ class Counterfactual(Composable[Cells, Distribution]):
                 f'to {gap.max():.3f} between ties="lower" and ties="upper", and its mean by '
                 f'{area:.3g}. This is ties="{self.ties}".',
                 IdentificationWarning,
-                remedy="Report both bounds.",
+                remedy="study.bounds(functional) gives both bounds, and one interval for the "
+                "effect.",
                 kind="bounds only",
             )
 

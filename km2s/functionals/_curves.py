@@ -46,7 +46,7 @@ class CDF(_Probability[V_co]):
     0.5
     """
 
-    kind = "distribution"
+    kind, monotone = "distribution", "decreasing"
     _noun, _axis, _style = "CDF", "time", "step"
 
     @overload
@@ -72,6 +72,7 @@ class Survival(_Probability[V_co]):
     array([0.75, 0.5 ])
     """
 
+    monotone = "increasing"
     _noun, _axis, _style = "survival", "time", "step"
 
     @overload

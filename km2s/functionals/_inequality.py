@@ -103,7 +103,8 @@ class Lorenz(Pointwise[V_co]):
     ) -> None: ...
     def __init__(self, shares: float | Points | None = None, *, generalized: bool = False) -> None:
         if generalized:
-            self.__dict__.update(_noun="generalized Lorenz curve", _style="line", value_range=None)
+            self.__dict__.update(_noun="generalized Lorenz curve", _style="line")
+            self.__dict__.update(value_range=None, monotone="increasing")
         self._start(shares, _generalized=generalized)
 
     def _check(self, points: FloatArray) -> None:

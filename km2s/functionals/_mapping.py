@@ -14,6 +14,7 @@ from km2s.core import (
     Distribution,
     FloatArray,
     IdentificationWarning,
+    IntArray,
     PluginError,
     Pullback,
     Tail,
@@ -99,7 +100,7 @@ class MapCDF(Composable[Laws, Distribution]):
         cdfs = cdfs[:, 1 : known + 1]
         self._require_regular(cdfs)
         slopes = np.pad(self._slopes(cdfs), ((0, 0), (0, len(atoms) - known)))
-        places = [atoms.searchsorted(f.support) for f in laws]
+        places = [_places(f, atoms) for f in laws]
 
         def back(gradient: FloatArray) -> object:
             # G at one atom adds to that atom's mass, and takes from the next one's.
@@ -187,12 +188,17 @@ class MapCDF(Composable[Laws, Distribution]):
         )
 
 
+def _places(f: Distribution, atoms: FloatArray) -> IntArray | slice:
+    """Where f's atoms are among these, which include them."""
+    return slice(None) if f.shape == atoms.shape else atoms.searchsorted(f.support)
+
+
 def _aligned(laws: Sequence[Distribution]) -> tuple[FloatArray, FloatArray]:
     """All the atoms, and a row for each law: 0, and then its CDF at each of them."""
     atoms = laws[0].support if len(laws) == 1 else np.unique(np.hstack([f.support for f in laws]))
     cdfs = np.zeros((len(laws), len(atoms) + 1))
     for row, f in zip(cdfs, laws, strict=True):
-        row[1 + atoms.searchsorted(f.support)] = f.mass
+        row[1:][_places(f, atoms)] = f.mass
         row.cumsum(out=row)
         row[np.abs(row - 1) < f.tolerance] = 1.0  # Rounding past 1 would spoil a root of 1 − u.
     return atoms, cdfs

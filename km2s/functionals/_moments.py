@@ -35,6 +35,7 @@ class Mean(Composable[Distribution, float]):
     """
 
     label = kind = "mean"
+    monotone = "increasing"
     takes, gives = Distribution, float
 
     def __call__(self, f: Distribution, /) -> float:
@@ -91,7 +92,7 @@ class RestrictedMean(Pointwise[V_co]):
     4.0
     """
 
-    kind = "mean"
+    kind, monotone = "mean", "increasing"
     _noun, _axis, _style = "restricted mean", "horizon", "line"
 
     @overload
@@ -135,5 +136,9 @@ def AverageHazard(horizons: Any) -> Composable[Distribution, object]:  # Either 
     >>> AverageHazard(10)(Distribution([1, 2, 3], [0.25, 0.25, 0.25], horizon=10))
     0.1875
     """
-    rate = functional(1 / RestrictedMean(horizons) * CDF(horizons), value_range=(0.0, math.inf))
+    rate = functional(
+        1 / RestrictedMean(horizons) * CDF(horizons),
+        value_range=(0.0, math.inf),
+        monotone="decreasing",
+    )
     return evolve(rate, label="average hazard" + ("" if np.ndim(horizons) else f" to {horizons:g}"))

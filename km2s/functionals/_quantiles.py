@@ -40,7 +40,7 @@ class Quantile(Pointwise[V_co]):
     6.0
     """
 
-    kind = "quantile"
+    kind, monotone = "quantile", "increasing"
     _noun, _axis, _style = "quantile", "quantile", "quantile"
     _bandwidth: float | None
 

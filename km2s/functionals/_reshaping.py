@@ -34,6 +34,7 @@ class Restrict(Composable[Distribution, Distribution]):
 
     horizon: float = field()
     takes = gives = Distribution
+    monotone = "increasing"
 
     @horizon.validator
     def _check(self, _: object, horizon: object) -> None:
@@ -73,6 +74,7 @@ class LiftHorizon(Composable[Distribution, Distribution]):
     """
 
     takes = gives = Distribution
+    monotone = "increasing"
 
     def __call__(self, f: Distribution, /) -> Distribution:
         if f.horizon < math.inf:
@@ -101,6 +103,7 @@ class Rearrange(Composable[Distribution, Distribution]):
     """
 
     takes = gives = Distribution
+    monotone = "increasing"
 
     def __call__(self, f: Distribution, /) -> Distribution:
         if (plan := _sorted_steps(f)) is None:

@@ -5,6 +5,7 @@ The public names are those in `__all__`. The others serve km2s's own packages.
 
 from km2s.inference._analytic import Analytic, influence, standard_error
 from km2s.inference._analytic import error_at as error_at
+from km2s.inference._between import Between as Between
 from km2s.inference._bootstrap import Bootstrap
 from km2s.inference._confidence import Confidence as Confidence
 from km2s.inference._crossings import CdfAt as CdfAt
@@ -18,6 +19,7 @@ from km2s.inference._inversion import Inverted as Inverted
 from km2s.inference._inversion import inversion_grid as inversion_grid
 from km2s.inference._limits import RULES as RULES
 from km2s.inference._pooling import Pooling as Pooling
+from km2s.inference._probing import moves_against as moves_against
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._replicates import Replicates as Replicates

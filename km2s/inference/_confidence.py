@@ -119,8 +119,8 @@ class Confidence:
         """Normal draws of each point's error over its standard error, and 0 where that is 0."""
         return self.pivot.normal_deviations / np.where(self.pivot.se > 0, self.pivot.se, np.inf)
 
-    def interval(self, level: float) -> Limits:
-        """Limits that hold at each point by itself."""
+    def interval(self, level: float | FloatArray) -> Limits:
+        """Limits that hold at each point by itself. Each point may have a level of its own."""
         return self._limits(self._pointwise(level))
 
     def band(self, level: float) -> Limits:
@@ -168,7 +168,7 @@ class Confidence:
     def _deviates(self) -> dict[float, FloatArray]:
         return {}
 
-    def _pointwise(self, level: float) -> FloatArray:
+    def _pointwise(self, level: float | FloatArray) -> FloatArray:
         """The deviate of an interval. An undefined draw is taken to lie beyond either limit."""
         return -special.ndtri(np.maximum((1 - level) / 2 - self.pivot.undefined_share, 0.0))
 

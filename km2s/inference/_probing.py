@@ -141,6 +141,24 @@ def is_average(piece: Piece, f: Distribution) -> bool:
     return True
 
 
+def moves_against(piece: Piece, f: Distribution, sign: float) -> bool:
+    """Whether `sign` × a piece falls when some of f's spells get longer.
+
+    The atoms are taken in ten stretches, and each in turn has half its mass moved to its end.
+    """
+    with silenced():
+        trace = Trace([piece], f)
+    here = _numbers(trace.outputs[0])
+    for stretch in filter(len, np.array_split(np.flatnonzero(f.support <= f.horizon), 10)):
+        mass = f.mass.copy()
+        mass[stretch] -= (moved := np.abs(f.mass[stretch]) / 2)
+        mass[min(stretch[-1] + 1, len(mass) - 1)] += moved.sum()
+        change = _tried(trace.program, f.with_mass(mass), here) - here
+        if (sign * change < -_AGREEMENT * (np.abs(here) + _STEP)).any():
+            return True
+    return False
+
+
 def chance_of_escape(piece: Piece, sizes: Sizes, width: FloatArray) -> FloatArray:
     """The chance of escaping censoring for as long as it matters to an average of this `width`.
 

@@ -4,6 +4,7 @@
 """
 
 from km2s.results._axes import GREY, axes, legend, letters, plain, style
+from km2s.results._bounds import Bounds
 from km2s.results._effects_table import table
 from km2s.results._entries import Labels
 from km2s.results._header import header
@@ -11,6 +12,7 @@ from km2s.results._pool import pool
 from km2s.results._printout import Columns, Printout, with_interval
 from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results, unidentified
+from km2s.results._sensitivity import Sensitivity
 from km2s.results._sheet import Row, Sheet
 from km2s.results._storage import pack, unpack
 from km2s.results._tables import Table
@@ -20,12 +22,14 @@ from km2s.results._timeline import Timeline
 __all__ = [
     "GREY",
     "AnyResult",
+    "Bounds",
     "Columns",
     "Labels",
     "Printout",
     "Result",
     "Results",
     "Row",
+    "Sensitivity",
     "Sheet",
     "Table",
     "Timeline",

@@ -17,6 +17,7 @@ _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("--", "-", "-.", ":")
 _MARKERS = "so^Dv"
 GREY = "#777777"  # It shows on white and on black.
+STEPS: dict[str, Literal["post", "mid"]] = {"step": "post", "quantile": "mid"}  # By style.
 _LINE = 1.45  # From one row of numbers at risk to the next, in units of the font's size.
 BESIDE = 14  # Letters. A longer name goes above its numbers at risk, where it takes no width.
 

@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 
 from km2s.core import Caveat, DataError
 from km2s.core.engine import merged
+from km2s.results._bounds import Bounds
 from km2s.results._entries import (
     Entry,
     Labels,
@@ -25,6 +26,7 @@ from km2s.results._tables import Table
 
 # A row's term, variable and name, and its number among rows that repeat those.
 _Key: TypeAlias = tuple[str, str, str, int]
+_Tabled: TypeAlias = "AnyResult | Results | Bounds"
 _Column: TypeAlias = dict[_Key, Entry]
 _EFFECT, _PVALUE, _INTERACTION = "effect", "p-value", "p for interaction"
 _ROLES = "the first arm named", "the second"
@@ -33,7 +35,7 @@ _MARKS = string.ascii_lowercase
 
 
 def table(
-    results: Mapping[str, "AnyResult | Results | Sequence[AnyResult | Results]"],
+    results: Mapping[str, "_Tabled | Sequence[_Tabled]"],
     *,
     title: str = "",
     level: float = 0.95,
@@ -49,8 +51,8 @@ def table(
     Parameters
     ----------
     results : mapping
-        For each heading a `Result`, a `Results`, or a list of them. Estimates of the same thing, in
-        the same arms and of the same event, share a row.
+        For each heading a `Result`, `Results` or `Bounds`, or a list of them. Estimates of the same
+        thing, in the same arms and of the same event, share a row.
     digits : int, optional
         Decimals. By default a row has two digits of its intervals' half-width.
     notes : bool
@@ -73,7 +75,11 @@ def table(
     given = results.items() if isinstance(results, Mapping) else ()
     parts = {str(key): list(v) if isinstance(v, Sequence) else [v] for key, v in given}
     every = [part for column in parts.values() for part in column]
-    if not (every and all(parts.values()) and all(isinstance(v, Result | Results) for v in every)):
+    if not (
+        every
+        and all(parts.values())
+        and all(isinstance(v, Result | Results | Bounds) for v in every)
+    ):
         raise DataError('table takes a dict of results, as in table({"Adjusted": result}).')
     entries = distinctly_named(
         [[e for part in own for e in _entries(part, level)] for own in parts.values()]
@@ -92,8 +98,8 @@ def table(
     return Table(sheet, frame, flat[0].result._frame)
 
 
-def _entries(part: "AnyResult | Results", level: float) -> list[Entry]:
-    return part._entries(level) if isinstance(part, Results) else entries_of(part, level)
+def _entries(part: _Tabled, level: float) -> list[Entry]:
+    return entries_of(part, level) if isinstance(part, Result) else part._entries(level)
 
 
 def _keyed(entries: Sequence[Entry]) -> _Column:
@@ -219,12 +225,16 @@ class _Layout:
         first, second = map(self.labels, next(iter(pairs))) if len(pairs) == 1 else _ROLES
         methods = dict.fromkeys(dict(entry.result._about)["Inference"] for entry in entries)
         designs = [*dict.fromkeys(filter(None, map(design_of, entries)))]
+        allowing = dict.fromkeys(entry.allowing for entry in entries if entry.upper)
         sentences = {
             f"Effects are {first} minus {second}, or for a ratio {first} over {second}.": pairs,
             "Where risks are in percent, their difference is in points.": any(
                 entry.factors(self.percent)[1] > 1 and entry.arms for entry in entries
             ),
             f"Design: {'; '.join(designs)}.": designs and designs != [_USUAL_DESIGN],
+            f"A range gives bounds that allow for {', or for '.join(allowing)}. Its interval is "
+            "for "
+            "the effect, wherever in the range that lies.": allowing,
             "The control arm is the counterfactual, with the counts of the three other cells.": any(
                 entry.counts and design_of(entry).startswith("changes") for entry in entries
             ),
@@ -244,7 +254,8 @@ class _Layout:
         causes: dict[object, dict[tuple[_Key, str], Caveat]] = {}
         for head, column in self.columns.items():
             for key, entry in column.items():
-                for caveat in (c for c in entry.result.caveats if c.kind != "method"):
+                every = (c for part in (entry, entry.upper) if part for c in part.result.caveats)
+                for caveat in (c for c in every if c.kind != "method"):
                     causes.setdefault(caveat.cause, {}).setdefault((key, head), caveat)
         order = merged(evolve(c, where=()) for own in causes.values() for c in own.values())
         marks: dict[_Key, str] = {}

@@ -39,6 +39,9 @@ class Entry:
         For a subgroup, the variable that makes it, and the p-value that its levels' effects differ.
     values : tuple of float
         Each arm's, if the arms have one.
+    upper, allowing
+        For bounds, the upper one's entry and what they allow for. This entry is then the lower one,
+        with the limits and the p-value of the two together.
     """
 
     result: AnyResult
@@ -48,6 +51,8 @@ class Entry:
     name: str = ""
     variable: str = ""
     interaction: tuple[float, bool] = (math.nan, False)
+    upper: "Entry | None" = None
+    allowing: str = ""
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -68,10 +73,9 @@ class Entry:
     def factors(self, percent: bool) -> tuple[float, float]:
         """What multiplies the arms' values and the estimate in print: 100 for risks in percent."""
         result = self.result
-        scale = (result._arms or (result,))[0]._scale
-        risk = (scale.low == 0).all() and (scale.high == 1).all() and result._kind != "inequality"
+        scale, risk = (first := (result._arms or (result,))[0])._scale, first._is_share
         # A difference of two results has no arms. If it is one of risks, its range is finite.
-        risk |= result._kind == "distribution" and np.isfinite([scale.low, scale.high]).all()
+        risk |= result._kind == "distribution" and bool(np.isfinite([scale.low, scale.high]).all())
         if not (percent and risk and (result._arms or not result._counts)):
             return 1.0, 1.0
         return 100.0, 1.0 if result._null else 100.0
@@ -86,12 +90,24 @@ class Entry:
         """The estimate with its interval."""
         line, factor = self.line, self.factors(percent)[1]
         limits = [] if math.isnan(line.low) else [factor * line.low, factor * line.high]
+        if self.upper is not None:
+            ends = (factor * entry.line.estimate for entry in (self, self.upper))
+            low, high = (with_interval(v, [], decimals) if v == v else "?" for v in ends)
+            return (
+                f"{low} to {high} {with_interval(0.0, limits, decimals).partition(' ')[2]}".strip()
+            )
         text = with_interval(factor * line.estimate, limits, decimals)
         if factor == 1 or self.values:  # The arms' values show the unit.
             return text
         return re.sub(r"^\S*\d", r"\g<0>" + ("%" if self.result._null is None else " points"), text)
 
     def arm_values(self, percent: bool, decimals: int) -> tuple[str, ...]:
+        if self.upper is not None:  # The control's upper bound goes with the effect's lower one.
+            low, high = (
+                e.arm_values(percent, decimals) for e in (evolve(self, upper=None), self.upper)
+            )
+            pairs = zip((low[0], high[1]), (high[0], low[1]), strict=True)
+            return tuple(" to ".join(v or "?" for v in dict.fromkeys(pair)) for pair in pairs)
         factor = self.factors(percent)[0]
         shown = (with_interval(factor * v, [], decimals) + "%" * (factor > 1) for v in self.values)
         return tuple(
@@ -145,7 +161,7 @@ def pvalue(p: float, at_most: bool) -> str:
 
 def distinctly_named(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
     """The entries, named also by their arms, event or design if those vary within a column."""
-    for naming in (_comparison, _treatment, lambda entry: entry.result._outcome, design_of):
+    for naming in (_comparison, _treatment, _outcome, design_of, _allowance):
         if any(len({naming(entry) for entry in column} - {""}) > 1 for column in columns):
             columns = [
                 [evolve(e, term=", ".join(filter(None, (e.term, naming(e))))) for e in column]
@@ -156,6 +172,14 @@ def distinctly_named(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
 
 def _comparison(entry: Entry) -> str:
     return " vs ".join(entry.arms)
+
+
+def _outcome(entry: Entry) -> str:
+    return entry.result._outcome
+
+
+def _allowance(entry: Entry) -> str:
+    return f"allowing for {entry.allowing}" if entry.allowing else "point estimate"
 
 
 def _treatment(entry: Entry) -> str:

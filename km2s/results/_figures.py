@@ -13,6 +13,7 @@ from km2s.inference import Limits
 from km2s.results._axes import (
     BESIDE,
     GREY,
+    STEPS,
     axes,
     font_size,
     has_own_ticks,
@@ -39,7 +40,6 @@ AtRisk: TypeAlias = bool | Sequence[float] | FloatArray
 _KINDS = {"band": "uniform band", "interval": "pointwise interval"}
 _WIDTHS = {"band": 1.0, "interval": 2.5}
 _SHADES = {"band": 0.16, "interval": 0.22}
-_STEPS: dict[str, Literal["post", "mid"]] = {"step": "post", "quantile": "mid"}
 _DENSE = {"step": 20, "line": 10, "quantile": 10, "lorenz": 10}  # Points, where no more is known.
 _LEGEND = 32  # Letters, after which a name wraps.
 # The event of each curve that has been drawn, for when a later call adds one of another event.
@@ -247,7 +247,7 @@ def _draw(
     """A curve `joined` in some style, with shades, or points with bars, set `shift` aside."""
     from matplotlib.transforms import ScaledTranslation
 
-    (colour, dash, marker), step, order = style(code), _STEPS.get(joined), index.argsort()
+    (colour, dash, marker), step, order = style(code), STEPS.get(joined), index.argsort()
     aside = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
     place = aside if shift else ax.transData
     (drawn,) = ax.plot(

@@ -12,7 +12,16 @@ Columns: TypeAlias = Mapping[str, Sequence[object]]
 
 _WIDTH = 100
 _ROWS_PRINTED = 25
-_ONE_SCALE = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+_ONE_SCALE = (
+    "estimate",
+    "lower",
+    "upper",
+    "std_error",
+    "conf_low",
+    "conf_high",
+    "band_low",
+    "band_high",
+)
 
 
 @frozen
@@ -33,7 +42,7 @@ class Printout:
         band: str,
     ) -> "Printout":
         """A printout of estimates, thinned if they are many. `band` names their kind of band."""
-        count = len(table["estimate"])
+        count = len(next(iter(table.values())))
         shown = min(count, _ROWS_PRINTED)
         rows = [round(i * (count - 1) / max(shown - 1, 1)) for i in range(shown)]
         legend = ["conf: 95% pointwise interval"] * ("conf_low" in table)

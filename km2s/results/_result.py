@@ -189,6 +189,31 @@ class Result(Tabular, Generic[V]):
         self._warn_of_silent("")
         return self._test(hypothesis, null, np.zeros(len(self._values), dtype=np.intp))
 
+    def evalue(self, level: float = 0.95) -> tuple[V, V]:
+        """The E-values of a risk ratio: that of the estimate, and that of its limit nearer to 1.
+
+        A hidden confounder could explain the ratio away only if it is tied to the treatment or to
+        the event by a risk ratio at least this large (VanderWeele and Ding 2017). For a ratio r
+        above 1 that is r + √(r·(r − 1)), and one below 1 is inverted first. The second value is 1
+        if the interval holds 1, and NaN without inference.
+        """
+        arms = self._arms or ()
+        risks = all(arm._is_share for arm in arms) and self._null == 1
+        if not (arms and risks) or not np.allclose(
+            self._values * arms[1]._values, arms[0]._values + 0 * self._values, equal_nan=True
+        ):
+            raise DataError(
+                "An E-value is for a ratio of risks, as from effect(CDF(t), contrast=Ratio()). For "
+                "other effects, use study.sensitivity."
+            )
+        nearer = self._values * np.nan
+        if self._uncertainty is not None:
+            nearer = np.clip(1.0, *self._interval(level))
+        with np.errstate(divide="ignore"):  # A ratio of 0 has an infinite E-value.
+            r = np.exp(np.abs(np.log(np.clip([self._values, nearer], 0.0, None))))
+        of_estimate, of_limit = r + np.sqrt(r * (r - 1))
+        return self._shaped(of_estimate), self._shaped(of_limit)
+
     def to_frame(self, level: float = 0.95) -> Frame:
         """A tidy table, one row a point, in the kind of frame that came in.
 
@@ -282,6 +307,21 @@ class Result(Tabular, Generic[V]):
         )
 
     @property
+    def _is_share(self) -> bool:
+        """Whether it is a probability, such as a risk, and not merely an index from 0 to 1."""
+        unit = (self._scale.low == 0).all() and (self._scale.high == 1).all()
+        return bool(unit) and self._kind != "inequality"
+
+    @property
+    def _x_label(self) -> str:
+        names = {
+            "time": self._time,
+            "horizon": f"horizon, {self._time}",
+            "quantile": "quantile level",
+        }
+        return names.get(self._axis, self._axis)
+
+    @property
     def _outcome(self) -> str:
         """The event, in words that tell it from another in the same data."""
         found = re.search(
@@ -361,16 +401,18 @@ class Result(Tabular, Generic[V]):
             warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
 
     def _interval(self, level: float) -> Limits:
-        return (self._confidence or self._wald("a pointwise interval")).interval(_checked(level))
+        return (self._confidence or self._wald("a pointwise interval")).interval(
+            checked_level(level)
+        )
 
     def _band(self, level: float, studentize: bool = True) -> Limits:
         if isinstance(self._uncertainty, Inverted):
-            return self._uncertainty.band(_checked(level), studentize)
+            return self._uncertainty.band(checked_level(level), studentize)
         if self._confidence is None:
-            return self._wald("a band").band(_checked(level), studentize)
+            return self._wald("a band").band(checked_level(level), studentize)
         if studentize:
-            return self._confidence.band(_checked(level))
-        lower, upper = self._wald("a band").band(_checked(level), studentize)
+            return self._confidence.band(checked_level(level))
+        lower, upper = self._wald("a band").band(checked_level(level), studentize)
         # The paper's band has no width if nothing varies, and that is no certainty.
         if (empty := (lower == upper) | self._confidence.silent).any():
             lower, upper = np.where(empty, self._confidence.band(level), (lower, upper))
@@ -409,18 +451,13 @@ class Result(Tabular, Generic[V]):
                     for p in parts
                 )
             )
-        limits = self._limits(_checked(level), banded)
+        limits = self._limits(checked_level(level), banded)
         return Series(self.name, self._code, self._values, *limits, self._timeline, dense)
 
     def _figure(self, series: Sequence[Series], arms: "Sequence[AnyResult]") -> Figure:
-        names = {
-            "time": self._time,
-            "horizon": f"horizon, {self._time}",
-            "quantile": "quantile level",
-        }
         return Figure(
             title=self._title,
-            x=names.get(self._axis, self._axis),
+            x=self._x_label,
             y=self._quantity,
             index=self.index,
             style=self._style,
@@ -458,7 +495,7 @@ class Result(Tabular, Generic[V]):
         ]
 
     def _columns(self, level: float, banded: bool = True) -> dict[str, FloatArray]:
-        interval, band = self._limits(_checked(level), banded)
+        interval, band = self._limits(checked_level(level), banded)
         columns = {} if self.index is None else {self._axis: self.index}
         columns["estimate"] = self._values
         if interval is not None:
@@ -478,7 +515,7 @@ class Result(Tabular, Generic[V]):
         return Printout.of(self._title, self._about, columns, self.notes, "uniform")
 
 
-def _checked(level: float) -> float:
+def checked_level(level: float) -> float:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise DataError(f"level lies strictly between 0 and 1, as 0.95 for 95%; got {level!r}.")
     return level

@@ -4,7 +4,7 @@
 |---|---|
 | 1 | A `Result`. |
 | 2 | A `Result` or `Results`, with ranges and timelines. An array used twice is written once. |
-| 3 | The same, with the rule for its limits, and caveats as values in place of notes. |
+| 3 | The same, with rules for limits, and caveats in place of notes; `Bounds`; `Sensitivity`. |
 
 A result without a rule has the limits of `Wald`, and its notes become caveats of the kind "other".
 A field that a format lacks takes its default. For any other change raise FORMAT, migrate the older
@@ -19,14 +19,18 @@ from scipy import sparse
 
 from km2s.core import Caveat, Km2sError
 from km2s.inference import RULES, Confidence, Gaussian, Inverted, Replicates, Scale
+from km2s.results._bounds import Bounds
 from km2s.results._result import Result
 from km2s.results._results import Results
+from km2s.results._sensitivity import Sensitivity
 from km2s.results._timeline import Timeline
 
 FORMAT = 3
 _KINDS: dict[str, type] = {
     "result": Result,
     "results": Results,
+    "bounds": Bounds,
+    "sensitivity": Sensitivity,
     "replicates": Replicates,
     "gaussian": Gaussian,
     "inverted": Inverted,

@@ -1,10 +1,20 @@
 """Changes-in-changes: the paper's section 5.3."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from km2s.core import Censoring, Distribution, Estimand, KaplanMeier, gather, kaplan_meier, silenced
+from km2s.core import (
+    Censoring,
+    DataError,
+    Distribution,
+    Estimand,
+    KaplanMeier,
+    gather,
+    kaplan_meier,
+    silenced,
+)
 from km2s.functionals import Counterfactual
 from km2s.setups._setup import Columns, Setup
 
@@ -23,6 +33,15 @@ def changes_in_changes(
     def cell(group: int, period: int) -> Estimand[Distribution]:
         return kaplan_meier({"group": group, "period": period}, censoring=censoring)
 
+    def bounds(odds: float | None) -> tuple[Setup, Setup]:
+        if odds is not None:
+            raise DataError(
+                "Changes-in-changes has bounds for tied durations, which take no odds. Those for "
+                "hidden confounding are for km2s.unconfounded."
+            )
+        both = partial(changes_in_changes, bandwidth=bandwidth, censoring=censoring)
+        return both(ties="lower"), both(ties="upper")
+
     untreated = gather(cell(1, 0), cell(0, 0), cell(0, 1))
     return Setup(
         treated=cell(1, 1),
@@ -30,6 +49,7 @@ def changes_in_changes(
         name=f'changes-in-changes, for the treated; ties="{ties}"',
         acronyms={"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
         tables={"support": untreated >> _support, "ties": untreated >> _ties},
+        bounds=bounds,
     )
 
 

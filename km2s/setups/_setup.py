@@ -87,6 +87,10 @@ class Setup:
     among : callable, optional
         For `test_heterogeneity`. From a first step that marks some rows with 1 to the treated and
         then the control distribution among those rows, each with its share of the population.
+    bounds : callable, optional
+        For `Study.bounds`. From its `odds`, which may be None, to two setups. In the first the
+        treated's spells are as short as they can be and the controls' as long, and in the second it
+        is the reverse.
 
     Examples
     --------
@@ -103,6 +107,7 @@ class Setup:
     tables: Mapping[str, Estimand[Columns]] = field(factory=dict)
     arms: Sequence[Estimand[Distribution]] = ()
     among: Callable[[Estimand[FloatArray]], Sequence[Subpopulation]] | None = None
+    bounds: "Callable[[float | None], tuple[Setup, Setup]] | None" = None
 
     def __attrs_post_init__(self) -> None:
         for arm in (self.treated, self.control):

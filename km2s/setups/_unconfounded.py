@@ -19,6 +19,7 @@ from km2s.core import (
 from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Logit, SeriesLogit, scores
 from km2s.setups._balancing import ARM_OF, Balancing, Gap, Target
+from km2s.setups._hidden import HiddenConfounding
 from km2s.setups._present import of_arms_present
 from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
 
@@ -77,7 +78,7 @@ def unconfounded(
         for t in range(arms)
     ]
     distributions, (population, letter) = [*map(estimator, designs)], _TARGETS[target]
-    return Setup(
+    setup = Setup(
         treated=distributions[1],
         control=distributions[0],
         arms=distributions,
@@ -101,3 +102,4 @@ def unconfounded(
             backed=Parts.of(estimator).kind == "doubly robust",
         ),
     )
+    return evolve(setup, bounds=HiddenConfounding(setup, estimator, designs, target))

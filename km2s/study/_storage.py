@@ -4,7 +4,7 @@ import copyreg
 from collections.abc import Callable
 from typing import Any
 
-from km2s.results import Result, Results, pack, unpack
+from km2s.results import Bounds, Result, Results, Sensitivity, pack, unpack
 
 
 def restore(version: int, packed: object) -> object:
@@ -12,11 +12,11 @@ def restore(version: int, packed: object) -> object:
     return unpack(version, packed)
 
 
-def _reduce(result: object) -> tuple[Callable[..., Any], tuple[int, object]]:  # Of either class.
+def _reduce(result: object) -> tuple[Callable[..., Any], tuple[int, object]]:  # Of any of them.
     return restore, pack(result)
 
 
 def register() -> None:
     """Have pickle write results in their stored form."""
-    copyreg.pickle(Result, _reduce)
-    copyreg.pickle(Results, _reduce)
+    for stored in (Result, Results, Bounds, Sensitivity):
+        copyreg.pickle(stored, _reduce)

@@ -11,14 +11,26 @@ from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
 from km2s.frames import Frame
 from km2s.functionals import Difference
 from km2s.inference import Analytic, Bootstrap, Inference, TestResult
-from km2s.results import AnyResult, Labels, Printout, Result, Results, Table, header
+from km2s.results import (
+    AnyResult,
+    Bounds,
+    Labels,
+    Printout,
+    Result,
+    Results,
+    Sensitivity,
+    Table,
+    header,
+)
 from km2s.setups import Setup
+from km2s.study._bounded import bounded
 from km2s.study._dataset import Dataset
 from km2s.study._effects import Contrast, Functional, effect_of
 from km2s.study._groups import by_arm, by_subgroup
 from km2s.study._heterogeneity import heterogeneity
 from km2s.study._inverted import inverted_quantiles
 from km2s.study._run import Seed, run
+from km2s.study._sensitivity import sensitivity
 from km2s.study._warnings import warning_once
 
 
@@ -221,6 +233,66 @@ class Study:
             raise DataError("An inverted band needs km2s.Bootstrap() or km2s.Analytic().")
         with warning_once():
             return inverted_quantiles(self.data, self.setup, levels, inference, rng)
+
+    def bounds(
+        self,
+        functional: Functional,
+        *,
+        odds: float | None = None,
+        contrast: Contrast = Difference(),
+        inference: Inference | None = Bootstrap(),
+        rng: Seed = None,
+    ) -> Bounds:
+        """The least and the greatest effect that the data allow under a weaker assumption.
+
+        For `unconfounded` they allow for a hidden confounder of the strength `odds`. For
+        `changes_in_changes` they allow for tied durations, and take no odds.
+
+        Parameters
+        ----------
+        functional : post-map
+            One that is monotone in the duration, as `CDF`, `Survival`, `Quantile`, the means and
+            `AverageHazard` are. Declare your own with ``km2s.functional(f, monotone=...)``.
+        odds : float, 1 or more
+            The most by which what was not measured multiplies or divides any row's odds of
+            treatment, given its covariates (Tan 2006). At 1 both bounds are the estimate.
+        contrast : Difference or Ratio
+        inference, rng
+            As for `effect`.
+        """
+        with warning_once():
+            return bounded(self.data, self.setup, functional, contrast, [odds], inference, rng)[0]
+
+    def sensitivity(
+        self,
+        functional: Functional,
+        *,
+        odds: Sequence[float] = (),
+        level: float = 0.95,
+        contrast: Contrast = Difference(),
+        inference: Inference | None = Bootstrap(),
+        rng: Seed = None,
+    ) -> Sensitivity:
+        """How strong a hidden confounder it takes to make an effect doubtful, for `unconfounded`.
+
+        It gives `bounds` at odds from 1 until they hold no effect, all from one set of replicates
+        or influence values, and sets the strength of each observed covariate beside them.
+
+        Parameters
+        ----------
+        functional : post-map
+            As for `bounds`, but giving one number, such as ``RestrictedMean(365)``.
+        odds : sequence of float
+            Any further odds at which to show the bounds.
+        level : float
+            Of the intervals, and so of `Sensitivity.breakdown`.
+        contrast, inference, rng
+            As for `bounds`.
+        """
+        with warning_once():
+            return sensitivity(
+                self.data, self.setup, functional, contrast, odds, level, inference, rng
+            )
 
     def diagnose(self) -> Diagnostics:
         """What these data can tell you: follow-up, overlap, balance, and the setup's own checks."""
