@@ -10,6 +10,7 @@ import warnings
 import bounds
 import caveats
 import cohorts
+import designs
 import groups
 import guides
 import lopsided
@@ -289,7 +290,9 @@ if __name__ == "__main__":
     # Each section's share of --runs.
     shares = dict.fromkeys((*lopsided.SECTIONS, tests), 1.0) | dict.fromkeys((*own, *others), 0.4)
     shares |= dict.fromkeys(plugins.SECTIONS, 0.1)
-    shares |= dict.fromkeys((groups.heterogeneity, *manuscript.SECTIONS, *bounds.SECTIONS), 1.0)
+    shares |= dict.fromkeys(
+        (groups.heterogeneity, *manuscript.SECTIONS, *bounds.SECTIONS, *designs.SECTIONS), 1.0
+    )
     shares |= dict.fromkeys(caveats.SECTIONS, 0.4)
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)

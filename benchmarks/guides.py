@@ -24,9 +24,9 @@ def guide_run(seed, name, inference):
     return covers(result.interval(), guide(name)["TRUTH"])[0]
 
 
-def guides(options):
+def guides(options, names=("discontinuity", "fuzzy", "entropy", "staggered", "marginal")):
     header("Guide", "Analytic", "Bootstrap")
-    for name in ("discontinuity", "fuzzy", "entropy"):
+    for name in names:
         inferences = ((km2s.Analytic(), 1.0), (km2s.Bootstrap(199), 0.4))
         found = [np.mean(repeat(guide_run, options, name, i, share=s)) for i, s in inferences]
         row(name, *percent(found))

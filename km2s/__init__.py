@@ -1,7 +1,8 @@
 """Treatment effects on right-censored durations, by two-step Kaplan-Meier estimators.
 
-Start from `unconfounded`, `instrumental` or `changes_in_changes`, and take functionals from
-`km2s.functionals`. `km2s.core` has the whole algebra, of which the names most used are here too.
+Start from `unconfounded`, `dynamic`, `instrumental`, `difference_in_differences` or
+`changes_in_changes`, and take functionals from `km2s.functionals`. `km2s.core` has the whole
+algebra, of which the names most used are here too.
 """
 
 from km2s import estimators, functionals, nuisance, setups, simulate
@@ -38,7 +39,16 @@ from km2s.inference import Analytic, Bootstrap
 from km2s.nuisance import solve
 from km2s.results import Bounds, Result, Results, Sensitivity, Table, pool, table
 from km2s.setups import Setup
-from km2s.study import Dataset, Study, changes_in_changes, instrumental, prepare, unconfounded
+from km2s.study import (
+    Dataset,
+    Study,
+    changes_in_changes,
+    difference_in_differences,
+    dynamic,
+    instrumental,
+    prepare,
+    unconfounded,
+)
 
 __version__ = "0.2.0"
 __all__ = [
@@ -72,6 +82,8 @@ __all__ = [
     "Study",
     "Table",
     "changes_in_changes",
+    "difference_in_differences",
+    "dynamic",
     "estimators",
     "first_step",
     "functional",

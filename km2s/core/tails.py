@@ -31,6 +31,8 @@ class Tail:
 
     `times` are those of all the cell's rows in order, and `ended` those of its events. If some
     spells end in a `competing` event, their mass lies at infinity. It is not unplaced.
+
+    A `doubt` is a time, and a caveat for whatever is read from the distribution at or after it.
     """
 
     cell: str
@@ -41,6 +43,7 @@ class Tail:
     competing: bool = field(default=False, kw_only=True)
     times: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
     ended: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
+    doubt: tuple[float, Caveat] | None = field(default=None, kw_only=True)
 
     @property
     def thins_out(self) -> float:
@@ -88,8 +91,10 @@ def caution_about_whole(tails: Sequence[Tail], total: float) -> None:
 
 
 def caution_at(tails: Sequence[Tail], time: float) -> None:
-    """Speak up if a value at `time` rests on one spell that stands in for many."""
+    """Speak up if a value at `time` is in doubt, or rests on one spell that stands in for many."""
     for tail in tails:
+        if tail.doubt is not None and time >= tail.doubt[0]:
+            report([tail.doubt[1]])
         if tail.inherited > _INHERITED_NOTED and time >= tail.longest:
             finding = (
                 f"In the group {tail.cell}, the longest spell stands in for censored ones that "

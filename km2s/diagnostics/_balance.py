@@ -21,17 +21,16 @@ Names: TypeAlias = Mapping[str, tuple[str | None, tuple[str, ...]]]
 
 def weighting(sample: Sample, how: Weighting, names: Names) -> dict[str, Columns]:
     """Overlap, the histogram of scores behind it, and balance."""
-    role, inverse = sample[how.role], how.weights(sample)
+    inverse, score, sample = how.weights(sample), how.score and how.score(sample), how.view(sample)
+    role = sample[how.role]
     codes = arm_codes(role)
-    labels, rows = (
-        [sample.label(how.role, code) for code in codes],
-        [role == code for code in codes],
-    )
-    weights = [(sample.weight * inverse)[arm] for arm in rows]
+    labels, rows = [sample.label(how.role, code) for code in codes], members(role, inverse, codes)
+    before, after = sample.weight * rows, sample.weight * by_arm(role, inverse, codes)
+    weights = [w[own] for w, own in zip(after, rows, strict=True)]
     ranges: Columns = {}
     tables: dict[str, Columns] = {}
-    if how.score is not None:
-        score, edges = how.score(sample), np.linspace(0, 1, _SCORE_BINS + 1)
+    if isinstance(score, np.ndarray):
+        edges = np.linspace(0, 1, _SCORE_BINS + 1)
         if score.ndim == 2:  # With several arms, each row's chance of its own.
             score = score[np.arange(len(score)), role.astype(np.intp)]
         ranges = {f.__name__: [f(score[arm]) for arm in rows] for f in (np.min, np.median, np.max)}
@@ -50,9 +49,8 @@ def weighting(sample: Sample, how: Weighting, names: Names) -> dict[str, Columns
         "top_5_share": [np.sort(w)[-5:].sum() / w.sum() for w in weights],
     }
     tables = {"overlap": overlap, **tables}
-    pairs = rows, sample.weight, inverse
     found = [
-        (name, *differences(x, *pairs), *variance_ratios(x, *pairs))
+        (name, *differences(x, before, after), *variance_ratios(x, before, after))
         for name, x in columns_of(sample, names)
     ]
     if found:
@@ -88,22 +86,34 @@ def columns_of(sample: Sample, names: Names) -> Iterator[tuple[str, FloatArray]]
         yield from zip(columns, block.T, strict=True)
 
 
-def differences(
-    x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray, inverse: FloatArray
-) -> tuple[float, float]:
-    """The largest gap in means before and after weighting, over the pooled deviation before."""
+def members(role: FloatArray, weights: FloatArray, codes: Sequence[int]) -> BoolArray:
+    """Which rows are in each of these arms. Where each has weights of its own, they may overlap."""
+    inside: BoolArray = (
+        weights.T[list(codes)] > 0 if weights.ndim == 2 else role == np.array(codes)[:, None]
+    )
+    return inside
+
+
+def by_arm(role: FloatArray, weights: FloatArray, codes: Sequence[int]) -> FloatArray:
+    """A setup's weights with a row for each of these arms, and 0 for whoever is not in it."""
+    return weights.T[list(codes)] if weights.ndim == 2 else weights * members(role, weights, codes)
+
+
+def differences(x: FloatArray, *stages: FloatArray) -> tuple[float, float]:
+    """The largest gap in means before and after weighting, over the pooled deviation before.
+
+    Each of the two `stages` has a row of weights for each arm.
+    """
     if np.ptp(x) == 0:
         return 0.0, 0.0
-    (before, variances), (after, _) = (moments(x, arms, w) for w in (weight, weight * inverse))
+    (before, variances), (after, _) = (moments(x, weights) for weights in stages)
     scale = float(np.sqrt(variances.mean())) or np.nan
     gaps = ([a - b for a, b in itertools.combinations(means, 2)] for means in (before, after))
     first, second = (float(max(pairs, key=abs)) / scale for pairs in gaps)
     return first, second
 
 
-def variance_ratios(
-    x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray, inverse: FloatArray
-) -> tuple[float, float]:
+def variance_ratios(x: FloatArray, *stages: FloatArray) -> tuple[float, float]:
     """Of two arms' variances, the ratio that is furthest from 1, before and after weighting.
 
     An indicator has none, since its mean says all.
@@ -111,7 +121,7 @@ def variance_ratios(
     if is_indicator(x) or np.ptp(x) == 0:
         return np.nan, np.nan
     with np.errstate(all="ignore"):
-        logs = (np.log(moments(x, arms, w)[1]) for w in (weight, weight * inverse))
+        logs = (np.log(moments(x, weights)[1]) for weights in stages)
         before, after = (
             max((a - b for a, b in itertools.combinations(v, 2)), key=abs) for v in logs
         )
@@ -123,8 +133,10 @@ def is_indicator(x: FloatArray) -> bool:
     return bool(((x == 0) | (x == 1)).all())
 
 
-def moments(x: FloatArray, arms: Sequence[BoolArray], weight: FloatArray) -> FloatArray:
+def moments(x: FloatArray, weights: FloatArray) -> FloatArray:
     """The weighted mean in each arm, and below that the variance."""
-    means = [np.average(x[arm], weights=weight[arm]) for arm in arms]
-    squares = (((x[arm] - mean) ** 2, arm) for mean, arm in zip(means, arms, strict=True))
-    return np.array([means, [np.average(square, weights=weight[arm]) for square, arm in squares]])
+    means = [np.average(x, weights=own) for own in weights]
+    variances = [
+        np.average((x - m) ** 2, weights=own) for m, own in zip(means, weights, strict=True)
+    ]
+    return np.array([means, variances])

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import BoolArray, DataError, FloatArray, Sample
-from km2s.diagnostics._balance import arm_codes, differences, is_indicator
+from km2s.diagnostics._balance import arm_codes, by_arm, differences, is_indicator, members
 from km2s.frames import Described, Frame, Origin, arm_names
 from km2s.nuisance import column_names
 from km2s.results import Labels, Row, Sheet, Table, to_frame, with_interval
@@ -35,9 +35,11 @@ def table_one(
     variables = column_names(origin.variables.covariates if variables is None else variables)
     if stray := [name for name in medians if name not in variables]:
         raise DataError(f"medians names {stray}, but the table's variables are {list(variables)}.")
-    role, after = sample[how.role], sample.weight * how.weights(sample)
+    weights, sample = how.weights(sample), how.view(sample)
+    role = sample[how.role]
+    after = sample.weight * by_arm(role, weights, arm_codes(role))
     names = [labels(_names(sample, how)[code]) for code in arm_codes(role)]
-    groups = _Groups([role == code for code in arm_codes(role)], after)
+    groups = _Groups([*members(role, weights, arm_codes(role))], after)
     rows = [("Rows", Row("Rows", groups.sizes()))]
     for name in variables:
         described = origin.variables.described(name, origin.places)
@@ -48,7 +50,9 @@ def table_one(
     note += " Only the weighted columns use the sampling weights." * ("weights" in origin.design)
     foot = [note, *(caveat.finding for caveat in origin.caveats if caveat.kind == "rows left out")]
     # Weights that are equal within each arm change nothing, so their columns are not printed.
-    plain = all(np.allclose(after[arm], after[arm][:1], 1e-9, 0) for arm in groups.arms)
+    plain = all(
+        np.allclose(w, w.max() * arm, 1e-9, 0) for w, arm in zip(after, groups.arms, strict=True)
+    )
     count = 1 + len(heads) // (2 if plain else 1)
     shown = [("" if plain else stage, name) for stage, name in [("", "Overall"), *heads][:count]]
     body = [evolve(row, cells=row.cells[:count]) for _, row in rows]
@@ -63,15 +67,15 @@ def table_one(
 
 @frozen(eq=False)
 class _Groups:
-    """The rows of each arm, and every row's weight `after` weighting."""
+    """The rows of each arm, and for each arm every row's weight in it `after` weighting."""
 
     arms: list[BoolArray]
     after: FloatArray
 
     def sizes(self) -> list[str]:
-        weights = [self.after[arm] for arm in self.arms]
-        effective = (f"{w.sum() ** 2 / w.dot(w):,.0f}" for w in weights)
-        return [f"{len(self.after):,}", *(f"{len(w):,}" for w in weights), "", *effective, ""]
+        effective = (f"{w.sum() ** 2 / w.dot(w):,.0f}" for w in self.after)
+        rows = (f"{arm.sum():,}" for arm in self.arms)
+        return [f"{len(self.arms[0]):,}", *rows, "", *effective, ""]
 
     def rows(
         self, name: str, described: Described, labels: Labels, median: bool
@@ -103,17 +107,17 @@ class _Groups:
     def _cells(self, x: FloatArray, kind: str) -> list[str]:
         """Overall, then each arm and their difference, before and after weighting."""
         known = ~np.isnan(x)
-        x, arms, after = x[known], [arm[known] for arm in self.arms], self.after[known]
+        x, arms, after = x[known], [arm[known] for arm in self.arms], self.after[:, known]
         ones, gaps = np.ones(len(x)), ["", ""]
-        if all(after[arm].any() for arm in arms):
-            found = differences(x, arms, ones, after)
+        if np.any(arms, axis=1).all() and after.any(axis=1).all():
+            found = differences(x, np.array(arms, dtype=np.float64), after)
             signed = found if len(arms) == 2 else np.abs(found)  # Of more, the pair is not named.
             gaps = ["" if np.isnan(gap) else with_interval(gap, [], 2) for gap in signed]
         # Three digits of the deviation, but whole numbers need no more than one decimal.
         digits = int(np.clip(2 - math.floor(math.log10(x.std() or 1.0)), 0, 8)) if len(x) else 0
         digits = min(digits, 1 - kind.startswith("median")) if (x == x.round()).all() else digits
         before = [_summary(x[rows], None, kind, digits) for rows in (ones > 0, *arms)]
-        weighted = [_summary(x[arm], after[arm], kind, digits) for arm in arms]
+        weighted = [_summary(x[w > 0], w[w > 0], kind, digits) for w in after]
         return [*before, gaps[0], *weighted, gaps[1]]
 
 
@@ -138,13 +142,16 @@ def _summary(x: FloatArray, weight: FloatArray | None, kind: str, digits: int) -
 
 def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:
     """The work of `Study.weights`."""
-    how, found = _required(how), {}
-    if how.score is not None and (score := how.score(sample)).ndim == 2:
-        found = {f"score_{name}": p for name, p in zip(_names(sample, how), score.T, strict=True)}
-    elif how.score is not None:
-        found = {"score": score}
+    how = _required(how)
+    found: dict[str, FloatArray] = {}
+    for word, estimand in (("score", how.score), ("weight", how.weights)):
+        if estimand is not None and (values := estimand(sample)).ndim == 2:
+            names = (f"{word}_{name}" for name in _names(how.view(sample), how))
+            found |= dict(zip(names, values.T, strict=True))
+        elif estimand is not None:
+            found[word] = values
     columns = {}
-    for name, values in (found | {"weight": how.weights(sample)}).items():
+    for name, values in found.items():
         columns[name] = np.full(len(origin.kept), np.nan)
         columns[name][origin.kept] = values if origin.firsts is None else values[origin.firsts]
     frame = to_frame(columns, origin.frame)

@@ -24,9 +24,13 @@ _DISCRETE_LEVELS = 10  # The most strata that are suggested.
 _LEAST_ROWS, _SLACK = 10, 0.02
 
 
-def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[str, Columns]:
-    """Whether censoring depends on the covariates, jointly and one by one, and what to try."""
-    names = list({**sample.covariates, **sample.extras})
+def censoring(
+    sample: Sample, names: Sequence[str], by: Sequence[str], correction: Censoring, robust: bool
+) -> dict[str, Columns]:
+    """Whether censoring depends on the covariates, jointly and one by one, and what to try.
+
+    `robust` says whether the setup has a doubly robust estimator to offer.
+    """
     if sample.event.all():
         return {}
     if not names:
@@ -50,7 +54,7 @@ def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[
         size = f"= {joint[2]:.2g}" if joint[2] > 1e-16 else "< 1e-16"
         note(
             f"Censoring depends on the covariates (p {size}).",
-            remedy=_remedy(sample, by, suspects, correction),
+            remedy=_remedy(sample, by, suspects, correction, robust),
             kind="dependent censoring",
         )
     rows = [("all covariates", *joint), *((name, *single[name]) for name in ranked)]
@@ -61,14 +65,19 @@ def censoring(sample: Sample, by: Sequence[str], correction: Censoring) -> dict[
     }
 
 
-def _remedy(sample: Sample, by: Sequence[str], suspects: list[str], correction: Censoring) -> str:
+def _remedy(
+    sample: Sample, by: Sequence[str], suspects: list[str], correction: Censoring, robust: bool
+) -> str:
     """What to try. A model is named only if it can be fitted to these data."""
     if fixing := [name for name in suspects if _fixes_the_end(sample, name)]:
+        estimators = (
+            "Use estimator=DoublyRobust(), which models their durations, or WeightedKaplanMeier() "
+            f"if {fixing[0]!r} does not affect the duration. "
+        )
         return (
             f"{fixing[0]!r} fixes the end of follow-up, as the date of entry does, so no model of "
-            "censoring can stand in for those who are never followed that long. Use "
-            f"estimator=DoublyRobust(), which models their durations, or WeightedKaplanMeier() if "
-            f"{fixing[0]!r} does not affect the duration. Safest is a horizon that all can reach."
+            "censoring can stand in for those who are never followed that long. "
+            f"{estimators * robust}Safest is a horizon that all can reach."
         )
     if Parts.of(correction).kind != "product limit":
         left = [name for name in suspects if name not in Parts.of(correction).extras]
@@ -81,6 +90,9 @@ def _remedy(sample: Sample, by: Sequence[str], suspects: list[str], correction: 
     with suppress(IdentificationError), silenced():
         CoxCensoring(suspects)(sample, split(sample, by))
         further.append(f"censoring=CoxCensoring({suspects})")
+    if not robust:
+        ways = ", or ".join(further) or "an earlier horizon"
+        return f"That biases the estimate if they affect the duration. Try {ways}."
     return (
         "That biases the two-step estimator if they affect the duration or the treatment. Try "
         f"{', or '.join(further)}{', best with ' * bool(further)}estimator=DoublyRobust()."

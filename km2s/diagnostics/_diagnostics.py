@@ -33,6 +33,10 @@ _LEGENDS = {
     "several arms. Below 0.1 is the usual aim. Variance ratios compare spreads, and should be near "
     "1.",
     "first_stage": "The standard error takes the instrument's score as known.",
+    "trends": "A CDF cannot fall, or leave the range from 0 to 1. A fall of over three of its "
+    "errors speaks against that assumption, and a small one does not speak for it.",
+    "starts": "The rows that have started and that are still waiting; then those that still follow "
+    "the treated and the control strategy, and what they are worth under their weights.",
     "censoring": "Does the hazard of censoring depend on covariates, within cells? This checks one "
     "sufficient condition. Nothing can test that censoring is independent of the outcome itself.",
 }
@@ -65,7 +69,7 @@ class Diagnostics:
         """The tables that this study has.
 
         Always "cells" and "at_risk", and where they apply "arms", "overlap", "scores", "balance",
-        "censoring", "first_stage", "support" and "ties".
+        "censoring", "first_stage", "support", "ties", "trends" and "starts".
         """
         return tuple(self._tables)
 
@@ -74,7 +78,7 @@ class Diagnostics:
         return to_frame(self._table(name), self._frame)
 
     def plot(self, name: str = "at_risk", ax: "Axes | None" = None) -> "Axes":
-        """Draw one table, and return the axes. All but "arms" and "ties" have a plot."""
+        """Draw one table, and return the axes. All but "arms", "ties" and "trends" have one."""
         self._table(name)
         if name not in PLOTS or (name == "overlap" and "scores" not in self._tables):
             raise DataError(
@@ -119,7 +123,7 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
     tables = {"cells": follow_up(sample, cells), "at_risk": at_risk(sample, cells)}
     with collecting() as caveats:
         with _noting_failure():
-            named = {"treated": setup.treated, "control": setup.control}
+            named = dict(zip(setup.labels, (setup.treated, setup.control), strict=True))
             if setup.arms and "treatment" in sample.levels:
                 names = arm_names(sample)
                 named = {names[i]: setup.arms[i] for i in (*range(1, len(names)), 0)}
@@ -127,14 +131,16 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
         with _noting_failure():
             if setup.weighting is not None:
                 tables |= weighting(sample, how := setup.weighting, origin.columns)
-                for code in arm_codes(sample[how.role])[:-1]:
+                for code in arm_codes(how.view(sample)[how.role])[:-1]:
                     left = imbalance(sample, how, how.weights(sample), origin.columns, code)
                     report([left.caveat] if left else [])
         for name, estimand in setup.tables.items():
             with _noting_failure():
                 tables[name] = estimand(sample)
         if measure is not None:
-            tables |= censoring(sample, by, measure.censoring)
+            # An extra that has a role, as a start has, is no covariate.
+            known = [*sample.covariates, *(x for x in sample.extras if x not in origin.design)]
+            tables |= censoring(sample, known, by, measure.censoring, robust=bool(setup.arms))
     found = merged(caveat for caveat in (*origin.caveats, *caveats) if not caveat.errors_only)
     about = (
         ("Setup", setup.name),

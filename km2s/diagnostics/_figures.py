@@ -27,6 +27,15 @@ class Context:
         own = (code for arm, code in self.codes.items() if f"{cell},".startswith(f"{arm},"))
         return next(own, otherwise)
 
+    def styles(self, cells: Sequence[str]) -> list[tuple[str, str, str]]:
+        """Each distinct cell with its colour, and a dash that tells it from others of its arm."""
+        names = list(dict.fromkeys(cells))
+        codes = [self.code(name, 2 + i) for i, name in enumerate(names)]
+        return [
+            (name, style(code)[0], style(code + 2 * codes[:i].count(code))[1])
+            for i, (name, code) in enumerate(zip(names, codes, strict=True))
+        ]
+
 
 def _ink(ax: "Axes") -> "ColorType":
     """The colour of the text, which shows on the style's background."""
@@ -65,10 +74,7 @@ def _cells(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
 def _at_risk(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     cell, times, count = (np.array(tables["at_risk"][key]) for key in ("cell", "time", "at_risk"))
     ax = axes(ax, "Rows still at risk", context.time, "rows")
-    names = list(dict.fromkeys(cell.tolist()))
-    codes = [context.code(name, 2 + i) for i, name in enumerate(names)]
-    for i, (name, code) in enumerate(zip(names, codes, strict=True)):
-        colour, dash = style(code)[0], style(code + 2 * codes[:i].count(code))[1]
+    for name, colour, dash in (names := context.styles(cell.tolist())):
         rows = (cell == name) & (count > 0)
         ax.step(
             times[rows], count[rows], where="pre", color=colour, linestyle=dash, label=plain(name)
@@ -82,8 +88,7 @@ def _at_risk(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
 def _overlap(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     arm, low, count = (np.array(tables["scores"][key]) for key in ("arm", "low", "rows"))
     ax = axes(ax, "Propensity scores by arm", "propensity score", "rows")
-    for i, name in enumerate(dict.fromkeys(arm.tolist())):
-        colour, dash, _ = style(context.code(name, 2 + i))
+    for name, colour, dash in context.styles(arm.tolist()):
         counts, edges = count[arm == name], np.append(low[arm == name], 1.0)
         ax.stairs(counts, edges, color=colour, linestyle=dash, linewidth=1.5, label=plain(name))
         ax.stairs(counts, edges, color=colour, fill=True, alpha=0.15)
@@ -173,6 +178,21 @@ def _support(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     return ax
 
 
+def _starts(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
+    table, ax = (
+        tables["starts"],
+        axes(ax, "Starts, and rows behind each strategy", context.time, "rows"),
+    )
+    for name, code in (("treated", 1), ("control", 0), ("started", 2)):
+        colour, dash, marker = style(code)
+        label = "started so far" if name == "started" else f"following the {name} strategy"
+        points = np.array([table["time"], table[name]])
+        ax.plot(*points, color=colour, linestyle=dash, marker=marker, ms=4, label=label)
+    ax.set_ylim(bottom=0)
+    legend(ax)
+    return ax
+
+
 PLOTS: dict[str, Callable[["Axes | None", Tables, Context], "Axes"]] = {
     "cells": _cells,
     "at_risk": _at_risk,
@@ -182,4 +202,5 @@ PLOTS: dict[str, Callable[["Axes | None", Tables, Context], "Axes"]] = {
     "censoring": _censoring,
     "first_stage": _first_stage,
     "support": _support,
+    "starts": _starts,
 }

@@ -13,7 +13,7 @@ from scipy import special
 
 from km2s.core import Caveat, Estimand, FloatArray, Km2sError, OverlapWarning, Sample, silenced
 from km2s.core.engine import listed
-from km2s.diagnostics._balance import IMBALANCE, Names, columns_of, is_indicator
+from km2s.diagnostics._balance import IMBALANCE, Names, by_arm, columns_of, is_indicator, members
 from km2s.inference import sampled_units
 from km2s.setups import Weighting
 
@@ -55,7 +55,7 @@ def imbalance(
     """How these weights leave the arm `code` unlike the control, if they do. It is found once."""
     found: dict[tuple[Weighting, int], Imbalance | None] = sample.once(_remembered)
     if (how, code) not in found:
-        gaps = _beyond_chance([*_gaps(sample, how.role, weights, names, code)])
+        gaps = _beyond_chance([*_gaps(how.view(sample), how.role, weights, names, code)])
         found[how, code] = _judged(gaps, sample, how, names, code) if gaps else None
     return found[how, code]
 
@@ -71,7 +71,8 @@ def _judged(gaps: list[_Gap], sample: Sample, how: Weighting, names: Names, code
         finding += " The estimate relies on its model of the outcome to allow for that."
         return Imbalance(Caveat(finding, kind="imbalance"))
     option = _balancing_option({gap.name for gap in gaps}, sample, how, names, code)
-    untried = "Add terms for these to the covariates' formula, or try estimator=DoublyRobust()."
+    robust = ", or try estimator=DoublyRobust()" * bool(how.alternatives)
+    untried = f"Add terms for these to the covariates' formula{robust}."
     remedy = f"These data are balanced with {option}." if option else untried
     ratio = max(gap.ratio for gap in gaps)
     if ratio < np.inf and option and option == next(iter(how.alternatives)):
@@ -93,7 +94,7 @@ def _balancing_option(
         how.alternatives.items() if sample.design().shape[1] <= _COLUMNS_TRIED else ()
     ):
         with suppress(Km2sError), silenced():
-            gaps = [*_gaps(sample, how.role, weights(sample), names, code)]
+            gaps = [*_gaps(how.view(sample), how.role, weights(sample), names, code)]
             if not _beyond_chance(gaps) and all(
                 g.size <= IMBALANCE for g in gaps if g.name in apart
             ):
@@ -111,8 +112,8 @@ def _beyond_chance(gaps: list[_Gap]) -> list[_Gap]:
 def _gaps(
     sample: Sample, role: str, weights: FloatArray, names: Names, code: int
 ) -> Iterator[_Gap]:
-    arms = np.array([sample[role] == code, sample[role] == 0])
-    before, after = arms * sample.weight, arms * (sample.weight * weights)
+    arms = members(sample[role], weights, (code, 0))
+    before, after = arms * sample.weight, sample.weight * by_arm(sample[role], weights, (code, 0))
     if not after.any(axis=1).all():
         return
     before, after = (w / w.sum(axis=1, keepdims=True) for w in (before, after))
@@ -130,6 +131,7 @@ def _gaps(
         return (gap / np.sqrt(pooled), gap / np.sqrt(variance)) if pooled > 0 else (0.0, 0.0)
 
     labels = sample.label(role, code), sample.label(role, 0)
+    which = f", in {labels[0]} and in {labels[1]}" * bool(sample[role].max() > 1)
     for name, x in columns_of(sample, names):
         centred, means = x - x.mean(), after @ x
         if is_indicator(x):
@@ -137,10 +139,13 @@ def _gaps(
             yield _Gap(name, shown, *compared(centred))
             continue
         yield _Gap(
-            f"the mean of {name}", f"{means[0]:.4g} against {means[1]:.4g}", *compared(centred)
+            f"the mean of {name}",
+            f"{means[0]:.4g} against {means[1]:.4g}{which}",
+            *compared(centred),
         )
         spreads = np.sqrt((after @ centred**2 - (after @ centred) ** 2).clip(0.0))
-        shown = f"a standard deviation of {spreads[0]:.3g} against {spreads[1]:.3g}"
+        shown = f"a standard deviation of {spreads[0]:.3g} against {spreads[1]:.3g}{which}"
         # About its own arm's mean, so that a gap in means is not counted twice.
         ratio = (spreads.max() / max(spreads.min(), 1e-9 * spreads.max(), 1e-300)) ** 2
-        yield _Gap(f"the spread of {name}", shown, *compared((x - means @ arms) ** 2), ratio)
+        own = means @ arms / arms.sum(axis=0).clip(1)
+        yield _Gap(f"the spread of {name}", shown, *compared((x - own) ** 2), ratio)

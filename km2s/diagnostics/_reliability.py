@@ -66,9 +66,9 @@ def beyond_range(output: Slot) -> Iterator[Caveat]:
             slight = excess[i] < _SLIGHT * (high[i] - low[i]) < np.inf
             yield Caveat(
                 f"An estimate of the {name_of(slot.piece)} is {shown}, outside its range from "
-                f"{low[i]:g} to {high[i]:g}, as weighting can make it. It is not clipped, though "
-                "its limits are.",
-                "Without an instrument, estimator=WeightedKaplanMeier() stays inside.",
+                f"{low[i]:g} to {high[i]:g}, as weighting or subtracting can make it. It is not "
+                "clipped, though its limits are.",
+                "In km2s.unconfounded, estimator=WeightedKaplanMeier() stays inside.",
                 kind="out of range",
                 category=None if slight else IdentificationWarning,
             )

@@ -11,6 +11,7 @@ from attrs import evolve, frozen
 
 from km2s.core import Caveat, Estimand, FloatArray, Sample
 from km2s.core.engine import Masses, Slot, Trace, heard, merged
+from km2s.diagnostics._balance import arm_codes
 from km2s.diagnostics._imbalance import imbalance
 from km2s.diagnostics._reliability import (
     beyond_range,
@@ -27,11 +28,14 @@ from km2s.setups import Weighting
 
 @frozen(eq=False)
 class Weighted:
-    """How an effect's arms are weighted: the setup's way, as wired for it, and its arm's code."""
+    """How an effect's arms are weighted: the setup's way, as wired for it, and its arm's code.
+
+    That is None if the effect draws on all the arms of the role.
+    """
 
     how: Weighting
     weights: Estimand[FloatArray]
-    code: int
+    code: int | None
 
 
 @frozen(eq=False, slots=False)
@@ -71,8 +75,11 @@ class Review:
             shared += small_samples(*measured(self.trace, whole))
         if weighted and (weights := self._weights[weighted]) and heard():
             how, names = weighted.how, self.origin.columns
-            rivals += filter(None, [Rival.capped(self.trace, weights, how.role)])
-            if left := imbalance(weights.sample, how, weights.value, names, weighted.code):
+            rivals += filter(None, [Rival.capped(self.trace, weights, how)])
+            every = arm_codes(how.view(weights.sample)[how.role])[:-1]
+            codes = every if weighted.code is None else [weighted.code]
+            gaps = (imbalance(weights.sample, how, weights.value, names, code) for code in codes)
+            if left := next(filter(None, gaps), None):
                 shared.append(left.caveat)
                 if left.balancing:
                     rivals.append(Rival.balanced(self.trace, weights, left.balancing, left.caveat))

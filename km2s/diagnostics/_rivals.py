@@ -22,6 +22,7 @@ from km2s.core import (
 )
 from km2s.core.engine import Slot, Trace
 from km2s.inference import error_at
+from km2s.setups import Weighting
 
 _APART = 1.0  # Standard errors of the result itself.
 # A rival settles nothing if its error is so many times the result's, and it lies within two of
@@ -72,25 +73,27 @@ class Rival:
             return Rival(trace, doubts, instead, trace.with_values(values))
 
     @staticmethod
-    def capped(trace: Trace, weights: Slot, role: str) -> "Rival | None":
+    def capped(trace: Trace, weights: Slot, how: Weighting) -> "Rival | None":
         """The rival in which no row weighs over ten times its arm's mean, if that could matter."""
-        sample, weight = weights.sample, weights.value
-        arm, case = sample[role].astype(np.intp), sample.weight
+        sample, weight = how.view(weights.sample), weights.value
+        arm, case, flat = sample[how.role].astype(np.intp), sample.weight, weight.ravel()
+        if weight.ndim == 2:  # Each row is in every arm in which it has weight.
+            arm, case = np.indices(weight.shape)[1].ravel(), (case[:, None] * (weight > 0)).ravel()
         with np.errstate(all="ignore"):  # A subgroup may lack an arm.
-            totals = np.bincount(arm, case * weight)
-            mean = (totals / np.bincount(arm, case))[arm]
-            if not (heavy := weight > _HEAVY * mean).any():
+            mean = (np.bincount(arm, case * flat) / np.bincount(arm, case))[arm]
+            if not (heavy := flat > _HEAVY * mean).any():
                 return None
-            cap = _Capped(_HEAVY * mean)
-            excess = np.bincount(arm, case * (weight - cap(weight)))
-            if not (excess > _NEGLIGIBLE * np.sqrt(np.bincount(arm, (case * weight) ** 2))).any():
+            cap = _Capped(_HEAVY * mean.reshape(weight.shape))
+            excess = np.bincount(arm, case * (weight - cap(weight)).ravel())
+            if not (excess > _NEGLIGIBLE * np.sqrt(np.bincount(arm, (case * flat) ** 2))).any():
                 return None
-        ways = 'target="overlap" or trim=' if role == "treatment" else "trim="
+        ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
         doubt = Caveat(
             f"The arms overlap poorly, so a few rows stand in for many: {heavy.sum():,} of "
-            f"{len(arm):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
-            f"{(weight / mean).max():.0f} times.",
-            f"See study.diagnose(), merge rare categories, or pass {ways}.",
+            f"{len(sample):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
+            f"{(flat / mean).max():.0f} times.",
+            "See study.diagnose(), merge rare categories, or "
+            f"{ways.get(how.role, 'use fewer covariates')}.",
             kind="overlap",
         )
         with silenced():

@@ -7,7 +7,6 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import (
-    SAMPLE,
     Batched,
     Censoring,
     Distribution,
@@ -16,7 +15,6 @@ from km2s.core import (
     KaplanMeier,
     Pullback,
     Sample,
-    gather,
     sample_mean,
 )
 
@@ -66,14 +64,6 @@ class Arm:
             total += self.signs[codes] * sample_mean(_Itself(), gap)
         return total
 
-    def behind(self, f: Estimand[Distribution]) -> Estimand[Distribution]:
-        """The same distribution, declared to rest on this arm's rows and weights.
-
-        Limits allow for how few and how uneven those are. They are otherwise read from each
-        integrand, which misleads if that corrects for censoring or a row is used twice.
-        """
-        return gather(f, SAMPLE, self.weight) >> _Weighted(self)
-
 
 class Estimator(Protocol):
     """From an arm to the recipe for its distribution, which is to have total mass 1.
@@ -82,21 +72,6 @@ class Estimator(Protocol):
     """
 
     def __call__(self, arm: Arm, /) -> Estimand[Distribution]: ...
-
-
-@frozen
-class _Weighted:
-    arm: Arm
-    label = "an arm"
-
-    def __call__(self, given: tuple[Distribution, Sample, FloatArray], /) -> Distribution:
-        return given[0]
-
-    def pullback(self, _: object, /) -> Pullback:
-        return Batched(lambda gradient: (gradient, None, None))
-
-    def row_weights(self, given: tuple[Distribution, Sample, FloatArray], /) -> FloatArray:
-        return self.arm(*given[1:])
 
 
 def _signs(

@@ -9,6 +9,7 @@ from attrs import field, frozen
 
 from km2s.core import (
     SAMPLE,
+    Batched,
     Cell,
     Cumulative,
     DataError,
@@ -126,8 +127,27 @@ class DoublyRobust:
             # gather keeps the types of up to three parts. These are those of `Given`.
             given: Estimand[Any] = gather(SAMPLE, arm.weight, gap, boost, escape, *endings)
             f += arm.signs[codes] * (given >> Imputation(arm.cells, codes, cap))
-        # The integrand is zero on censored rows, so by that alone the arm would seem smaller.
-        return arm.behind(f / arm.population)
+        return gather(f / arm.population, SAMPLE, arm.weight) >> _Weighted(arm)
+
+
+@frozen
+class _Weighted:
+    """(distribution, sample, weights) → the distribution, declared to be of the arm's weights.
+
+    Its integrand is zero on censored rows, so by that alone the arm would seem smaller than it is.
+    """
+
+    arm: Arm
+    label = "an arm"
+
+    def __call__(self, given: tuple[Distribution, Sample, FloatArray], /) -> Distribution:
+        return given[0]
+
+    def pullback(self, _: object, /) -> Pullback:
+        return Batched(lambda gradient: (gradient, None, None))
+
+    def row_weights(self, given: tuple[Distribution, Sample, FloatArray], /) -> FloatArray:
+        return self.arm(*given[1:])
 
 
 @frozen

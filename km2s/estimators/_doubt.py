@@ -1,24 +1,29 @@
 """A second opinion on an arm, for when censoring is seen to depend on the covariates."""
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from km2s.core import Batched, Caveat, Distribution, Estimand, Parts, Pullback, Sample
-from km2s.estimators._arm import Arm
+from km2s.estimators._arm import Arm, Estimator
 from km2s.estimators._doubly_robust import DoublyRobust
 from km2s.nuisance import CoxCensoring
 
 _LEVEL = 0.01  # Of the test that censoring is independent of the covariates.
 
 
-def doubted(f: Estimand[Distribution], arm: Arm) -> Estimand[Distribution]:
-    """The same estimand, with the doubly robust one as its rival if it ignores that dependence."""
+def doubted(f: Estimand[Distribution], arm: Arm, estimator: Estimator) -> Estimand[Distribution]:
+    """The same estimand, with a rival if it ignores that dependence.
+
+    That is the doubly robust one or, for an arm that has no gaps for an outcome model to fill, the
+    same `estimator` with a model of censoring.
+    """
     ignores_covariates = Parts.of(arm.censoring).kind == "product limit"
-    return f >> _Doubt(arm) if ignores_covariates and arm.gaps else f
+    return f >> _Doubt(arm, estimator) if ignores_covariates else f
 
 
 @frozen
 class _Doubt:
     arm: Arm
+    estimator: Estimator
     label = "an arm"
 
     def __call__(self, f: Distribution, /) -> Distribution:
@@ -36,10 +41,16 @@ class _Doubt:
         if not (joint[1] and p < _LEVEL):
             return None
         size = f"= {p:.2g}" if p > 1e-16 else "< 1e-16"
+        name, remedy = "The doubly robust estimator", "estimator=DoublyRobust()"
+        if self.arm.gaps:
+            other = DoublyRobust()(self.arm)
+        else:
+            name, remedy = "A model of censoring", f"censoring=CoxCensoring({[*sample.covariates]})"
+            other = self.estimator(evolve(self.arm, censoring=CoxCensoring(sample.covariates)))
         doubt = Caveat(
             f"Censoring depends on the covariates (p {size}), which this estimator assumes it does "
-            "not. The doubly robust estimator allows for that.",
-            "Use estimator=DoublyRobust(), and see study.diagnose().",
+            f"not. {name} allows for that.",
+            f"Use {remedy}, and see study.diagnose().",
             kind="dependent censoring",
         )
-        return doubt, DoublyRobust()(self.arm)
+        return doubt, other

@@ -31,7 +31,7 @@ class TwoStep:
     def __call__(self, arm: Arm, /) -> Estimand[Distribution]:
         f = two_step(Cumulative(arm), arm.weight, cells=arm.cells, censoring=arm.censoring)
         return doubted(
-            f / (sample_mean(arm, arm.weight) if self.normalize else arm.population), arm
+            f / (sample_mean(arm, arm.weight) if self.normalize else arm.population), arm, self
         )
 
 
@@ -53,4 +53,4 @@ class WeightedKaplanMeier:
 
     def __call__(self, arm: Arm, /) -> Estimand[Distribution]:
         f = two_step(Cumulative(arm), no_nuisance, cells=arm.cells, censoring=arm.censoring)
-        return doubted((f / sample_mean(arm, no_nuisance)).reweighted(arm.weight), arm)
+        return doubted((f / sample_mean(arm, no_nuisance)).reweighted(arm.weight), arm, self)

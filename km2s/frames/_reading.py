@@ -19,6 +19,7 @@ from km2s.frames._formulas import Formula
 from km2s.frames._origin import Origin
 from km2s.frames._rows import chosen, complete
 from km2s.frames._source import Frame, Source, Spec
+from km2s.frames._starts import starts
 from km2s.frames._times import durations
 from km2s.nuisance import column_names
 
@@ -31,13 +32,14 @@ class Layout:
 
     time: Spec
     event: Spec
+    start: Spec | None = None
     ended: object = None
     competing: object = None
     treated: object = None
     control: object = None
     binary: Mapping[str, Spec] = field(factory=dict)
     categorical: Mapping[str, Spec] = field(factory=dict)
-    optional: Sequence[str] = ()  # Those of them that a row may lack, and still be kept.
+    subgroups: Sequence[str] = ()  # More of those, which a row may lack and still be kept.
     covariates: str | Iterable[str] | None = None
     extras: Iterable[str] = ()
     weights: Spec | None = None
@@ -45,6 +47,11 @@ class Layout:
     cluster: Spec | None = None
     strata: Spec | None = None
     missing: Literal["raise", "drop"] = "raise"
+
+    @property
+    def categories(self) -> dict[str, Spec]:
+        """Every role that has any number of levels."""
+        return {**self.categorical, **{name: name for name in self.subgroups}}
 
 
 def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
@@ -65,12 +72,16 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
         guards.check_comparisons(source, whole.roles)
         guards.check_dropped(kept, whole.roles)
         guards.check_sample(sample, columns.roles["time"])
+        if "start" in columns.roles:
+            started, start = starts(columns.roles["start"], sample.time)
+            roles, extras = {**sample.roles, "started": started}, {**sample.extras, "start": start}
+            sample = evolve(sample, roles=roles, extras=extras)
         if layout.ended is None:
             guards.check_event_name(columns.roles["event"])
     report(merged(caveats))
     time = columns.roles["time"]
     names = {role: c.name if c.by_name else "as passed" for role, c in columns.roles.items()}
-    own = [names.pop(role) for role in layout.categorical if names[role] == role]
+    own = [names.pop(role) for role in layout.categories if names[role] == role]
     names |= {
         "groups": ", ".join(own),
         "event": f"{names['event']} ({coding})",
@@ -111,10 +122,12 @@ class _Columns:
 
     @staticmethod
     def of(source: Source, layout: Layout) -> "_Columns":
-        own = [*layout.binary, *layout.categorical]
+        own = [*layout.binary, *layout.categories]
+        own += [] if layout.start is None else ["start", "started"]
         if clash := [role for role in own if role in _RESERVED or own.count(role) > 1]:
             raise DataError(f"The role {clash[0]!r} is reserved or given twice. Call it otherwise.")
-        specs = {"time": layout.time, "event": layout.event, **layout.binary, **layout.categorical}
+        specs = {"time": layout.time, "event": layout.event, **layout.binary, **layout.categories}
+        specs |= {} if layout.start is None else {"start": layout.start}
         specs = {role: source.named(spec) for role, spec in specs.items()}
         named = [s for role, s in specs.items() if isinstance(s, str) and role != "instrument"]
         if twice := [name for name in named if named.count(name) > 1]:
@@ -139,6 +152,8 @@ class _Columns:
                 raise DataError(
                     f"Column {outcome!r} is the outcome, so it cannot also be a covariate."
                 )
+        if isinstance(start := specs.get("start"), str) and start in (*covariates, *extras):
+            raise DataError(f"Column {start!r} is the start, which is not known at time 0.")
         layers = [source.named(spec) for spec in _listed(layout.strata, source)]
         source.load([*specs.values(), *covariates, *extras, *layers])
         purposes = dict.fromkeys(extras, "a score or a model of survival")
@@ -170,8 +185,10 @@ def _listed(strata: Spec | None, source: Source) -> Sequence[Spec]:
 
 def _complete(columns: _Columns, layout: Layout) -> BoolArray:
     """The rows with a value in every column, and in every factor of the formula."""
-    spared = layout.optional if layout.missing == "drop" else ()
+    spared = layout.subgroups if layout.missing == "drop" else ()
     needed = (c for role, c in columns.roles.items() if role not in spared or c.missing.all())
+    if layout.start is not None:  # No start is no missing value.
+        needed = (column for column in needed if column is not columns.roles["start"])
     every = (*needed, *columns.variables.values(), *columns.strata.values())
     gaps, time, event = (
         {c.name: c.missing for c in every},
@@ -212,7 +229,7 @@ def _coded(columns: _Columns, layout: Layout, rows: int) -> tuple[Sample, dict[s
         else _roles.binary(columns.roles[role], role)
         for role in layout.binary
     }
-    roles |= {role: _roles.categorical(columns.roles[role]) for role in layout.categorical}
+    roles |= {role: _roles.categorical(columns.roles[role]) for role in layout.categories}
     if "cluster" in columns.roles:
         roles["cluster"] = _roles.clusters(columns.roles["cluster"])
     if columns.strata:

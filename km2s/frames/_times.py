@@ -8,13 +8,13 @@ from km2s.frames._coding import numbers
 from km2s.frames._columns import Column
 
 
-def durations(column: Column) -> FloatArray:
+def durations(column: Column, role: str = "time") -> FloatArray:
     """As `numbers`, but a decimal stored in single precision is read as that decimal.
 
     Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
     """
     if column.values.dtype == bool:
-        raise DataError(f"Column {column.name!r}, given for time, holds True and False.")
+        raise DataError(f"Column {column.name!r}, given for {role}, holds True and False.")
     values = numbers(column)
     if column.values.dtype == np.float32:
         # Decimals so fine that single precision hardly parts them would fit any column.

@@ -115,7 +115,8 @@ class Bounds:
 
     @property
     def _title(self) -> str:
-        return f"Bounds on the {self.lower._quantity}, {self.lower._title.rpartition(', ')[2]}"
+        quantity = self.lower._quantity  # The lower bound's own title goes on to name the arms.
+        return f"Bounds on the {quantity}{self.lower._title.partition(quantity[1:])[2]}"
 
     @property
     def _about(self) -> tuple[tuple[str, str], ...]:

@@ -236,7 +236,10 @@ class _Layout:
             "for "
             "the effect, wherever in the range that lies.": allowing,
             "The control arm is the counterfactual, with the counts of the three other cells.": any(
-                entry.counts and design_of(entry).startswith("changes") for entry in entries
+                e.counts and design_of(e).startswith(("changes", "difference")) for e in entries
+            ),
+            "Every row is in both arms, until it departs from one.": any(
+                e.counts and design_of(e).startswith("start during") for e in entries
             ),
             "The p for interaction of a curve is for all its points at once.": any(
                 entry.variable and entry.result.index is not None for entry in entries

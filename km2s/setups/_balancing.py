@@ -53,14 +53,15 @@ class Balancing:
     def _warn_if_few_count(self, sample: Sample, weight: FloatArray) -> None:
         arm, weight = sample.once(_codes, self.role), weight * sample.weight
         sums, squares = np.bincount(arm, weight), np.bincount(arm, weight**2)
-        ways = 'target="overlap" or trim=' if self.role == "treatment" else "trim="
+        ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
         for code, rows in enumerate(np.bincount(arm)):
             if rows and (size := sums[code] ** 2 / squares[code]) < min(_FEW, rows / _SHRUNK):
                 advise(
                     f"A few weights dominate the arm {sample.label(self.role, code)}: its "
                     f"{rows:,} rows are worth {size:.1f}. Its standard errors are unreliable.",
                     OverlapWarning,
-                    remedy=f"See study.diagnose(), merge rare categories, or pass {ways}.",
+                    remedy="See study.diagnose(), merge rare categories, or "
+                    f"{ways.get(self.role, 'use fewer covariates')}.",
                     kind="overlap",
                 )
 

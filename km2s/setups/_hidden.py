@@ -16,17 +16,21 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import (
+    SAMPLE,
     Batched,
     DataError,
     Distribution,
     Estimand,
     FloatArray,
     Pullback,
+    Sample,
+    gather,
     no_nuisance,
     sample_mean,
 )
@@ -70,11 +74,12 @@ class HiddenConfounding:
         f, arm = self.setup.arms[code], self.arms[code]
         if odds == 1 or ARM_OF.get(self.target) == code:  # The target's own arm is observed.
             return f
-        shift = self._outsiders[code] >> MapCDF(_Shift(float(odds), sooner))
+        outsiders, move = self._outsiders[code], _Shift(float(odds), sooner)
+        shift = outsiders >> MapCDF(move)
         if self.target == "all":
             shift = shift * (1 - sample_mean(arm, no_nuisance))
-        # F and G draw on the same rows, which limits and numbers at risk must count once.
-        return arm.behind((f + shift).pair(f) >> _WithTails())
+        rows = gather(SAMPLE, arm.weight, outsiders)
+        return gather(f + shift, f, rows) >> _Tilted(arm, move, 1.0 * (self.target == "all"))
 
     @cached_property
     def _outsiders(self) -> list[Estimand[Distribution]]:
@@ -98,14 +103,32 @@ class _Shift:
         return self.sooner * np.maximum(moved, 0.0)
 
 
-@frozen
-class _WithTails:
-    """(bound, estimate) → the bound, with the estimate's record of rows and of what is hidden."""
+_Given: TypeAlias = tuple[Distribution, Distribution, tuple[Sample, FloatArray, Distribution]]
 
+
+@frozen
+class _Tilted:
+    """(bound, estimate, (sample, weights, G)) → the bound, declared as a reweighting of the arm.
+
+    It draws on the arm's rows twice, through F and G, and they must count once. Of a row's weight,
+    `own` stands for itself, and the rest is multiplied by Λ or 1 / Λ. That makes the weights more
+    uneven than the estimate's, which limits have to allow for.
+    """
+
+    arm: Arm
+    move: _Shift
+    own: float
     label = "a bound"
 
-    def __call__(self, given: tuple[Distribution, Distribution], /) -> Distribution:
+    def __call__(self, given: _Given, /) -> Distribution:
         return evolve(given[0], tails=given[1].tails, total=given[1].total)
 
     def pullback(self, _: object, /) -> Pullback:
-        return Batched(lambda gradient: (gradient, None))
+        return Batched(lambda gradient: (gradient, None, None))
+
+    def row_weights(self, given: _Given, /) -> FloatArray:
+        (sample, weight, g), odds = given[2], self.move.odds
+        turn = g.support[g.mass.cumsum() >= 1 / (1 + odds**self.move.sooner)].min(initial=math.inf)
+        early = (sample.time < turn) & (sample.ended == 1)
+        tilt = np.where(early == (self.move.sooner > 0), odds, 1 / odds)
+        return self.arm(sample, self.own + (weight - self.own) * tilt)

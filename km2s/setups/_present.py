@@ -4,6 +4,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import SAMPLE, Batched, Estimand, FloatArray, IntArray, Pullback, Sample
+from km2s.setups._views import View
 
 
 def of_arms_present(scores: Estimand[FloatArray]) -> Estimand[FloatArray]:
@@ -11,25 +12,14 @@ def of_arms_present(scores: Estimand[FloatArray]) -> Estimand[FloatArray]:
 
     That of an absent arm is infinite, so that the arm has no say in who overlaps.
     """
-    return SAMPLE.pair(SAMPLE >> _WithoutAbsent() >> scores) >> _WithAbsent()
-
-
-@frozen
-class _WithoutAbsent:
-    def __call__(self, sample: Sample, /) -> Sample:
-        if (view := sample.once(_recoded)) is None:
-            return sample
-        return view if sample.is_observed else view.replicate(sample.weight / view.weight)
-
-    def pullback(self, _: Sample, /) -> Pullback:
-        return Batched(lambda gradient: gradient)
+    return SAMPLE.pair(SAMPLE >> View(_recoded) >> scores) >> _WithAbsent()
 
 
 @frozen
 class _WithAbsent:
     def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
         sample, p = given
-        if sample.once(_recoded) is None:
+        if sample.once(_recoded) is sample.observed:
             return p
         columns = np.full((len(p), len(sample.labels["treatment"])), np.inf)
         columns[:, sample.once(_present)] = np.column_stack([1 - p, p]) if p.ndim == 1 else p
@@ -37,7 +27,7 @@ class _WithAbsent:
 
     def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
         sample, p = given
-        if sample.once(_recoded) is None:
+        if sample.once(_recoded) is sample.observed:
             return Batched(lambda gradient: (None, gradient))
         present = sample.once(_present)
         if p.ndim == 1:
@@ -50,11 +40,11 @@ def _present(sample: Sample) -> IntArray:
     return np.union1d(sample["treatment"], (0, 1)).astype(np.intp)
 
 
-def _recoded(sample: Sample) -> Sample | None:
-    """The sample as if there were no other arms, or None if none is absent."""
+def _recoded(sample: Sample) -> Sample:
+    """The sample as if there were no other arms."""
     present, labels = _present(sample), sample.labels.get("treatment", ())
     if len(present) >= len(labels):
-        return None
+        return sample
     return evolve(
         sample,
         roles={**sample.roles, "treatment": present.searchsorted(sample["treatment"])},

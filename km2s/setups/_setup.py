@@ -13,6 +13,7 @@ from km2s.core import (
     Nuisance,
     Parts,
     PluginError,
+    Sample,
     name_of,
     sample_mean,
 )
@@ -39,12 +40,15 @@ class Weighting:
     on_treated : bool
         Whether both arms are weighted to the rows with role = 1, rather than to all.
     weights : Estimand
-        Each row's weight within its arm. By default the inverse of the score.
+        Each row's weight within its arm. By default the inverse of the score. If a row can be in
+        several arms, there is a column for each, and the role only names them.
     alternatives : mapping of Estimand
         Other weights, by what a user would pass to get them. If covariates are left unbalanced, the
         first that balances them is offered as the remedy.
     backed : bool
         Whether a model of the outcome makes up for imbalance, which is then only noted.
+    view : callable
+        From the sample to one that has the role, if that is derived from other columns.
     """
 
     role: str
@@ -53,6 +57,7 @@ class Weighting:
     weights: Estimand[FloatArray] = field(kw_only=True)
     alternatives: Mapping[str, Estimand[FloatArray]] = field(factory=dict, kw_only=True)
     backed: bool = field(default=False, kw_only=True)
+    view: Nuisance[Sample] = field(default=SAMPLE, kw_only=True)
 
     @weights.default
     def _from_score(self) -> Estimand[FloatArray]:
@@ -74,6 +79,8 @@ class Setup:
         Each gives a `Distribution`.
     name : str
         Printed with every result.
+    labels : pair of str
+        What results call the treated and the control arm.
     acronyms : mapping
         What effects are called, for the functionals of kind "mean", "distribution" and "quantile".
     facts : mapping of Estimand
@@ -101,6 +108,7 @@ class Setup:
     treated: Estimand[Distribution]
     control: Estimand[Distribution]
     name: str = "user-defined"
+    labels: tuple[str, ...] = ("treated", "control")
     acronyms: Mapping[str, str] = field(factory=dict)
     facts: Mapping[str, Estimand[float]] = field(factory=dict)
     weighting: Weighting | None = None

@@ -1,6 +1,5 @@
-"""The front door: one function for each built-in setup, from a data frame to a study."""
+"""The front doors from a data frame to a study of a treatment that is fixed at time 0."""
 
-import itertools
 from collections.abc import Iterable
 from typing import Literal
 
@@ -15,14 +14,12 @@ from km2s.core import (
     FloatArray,
     KaplanMeier,
     Nuisance,
-    Parts,
     Sample,
-    split,
 )
 from km2s.estimators import Estimator, TwoStep
 from km2s.frames import Frame, Layout, Spec
 from km2s.nuisance import Logit, column_names
-from km2s.study._prepare import dataset_of
+from km2s.study._prepare import dataset_of, extras_of
 from km2s.study._study import Study
 from km2s.study._trimming import trimmed
 
@@ -99,9 +96,8 @@ def unconfounded(
         treated=treated,
         control=control,
         covariates=covariates,
-        extras=_extras(propensity, censoring, estimator),
-        categorical=_subgroups(subgroups),
-        optional=column_names(subgroups),
+        extras=extras_of(propensity, censoring, estimator),
+        subgroups=column_names(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
@@ -184,9 +180,8 @@ def instrumental(
         treated=treated,
         control=control,
         covariates=covariates,
-        extras=_extras(propensity, censoring, estimator),
-        categorical=_subgroups(subgroups),
-        optional=column_names(subgroups),
+        extras=extras_of(propensity, censoring, estimator),
+        subgroups=column_names(subgroups),
         strata=strata,
         weights=weights,
         counts=counts,
@@ -201,89 +196,9 @@ def instrumental(
     return Study(trimmed(dataset, setup, trim), setup)
 
 
-def changes_in_changes(
-    data: Frame,
-    *,
-    time: Spec,
-    event: Spec,
-    group: Spec,
-    period: Spec,
-    ended: object = None,
-    ties: Literal["lower", "upper", "independent"] = "lower",
-    bandwidth: float | None = None,
-    censoring: Censoring = KaplanMeier(),
-    subgroups: str | Iterable[str] = (),
-    strata: Spec | None = None,
-    weights: Spec | None = None,
-    counts: Spec | None = None,
-    cluster: Spec | None = None,
-    missing: Literal["raise", "drop"] = "raise",
-) -> Study:
-    """A study of two groups in two periods, one treated in the second: ATT, DTT and QTT.
-
-    The counterfactual gives the treated group the change that controls of the same rank saw (the
-    paper's section 5.3). It assumes that the untreated duration increases in a trait whose
-    distribution is stable within groups, and that the controls cover the treated group's range.
-
-    Parameters
-    ----------
-    group, period : str or array
-        Each has two values, such as 1979 and 1981. The higher is the treated group, or the later
-        period.
-    ties, bandwidth
-        As for `Counterfactual`.
-    cluster : str or array, optional
-        For a panel, the person.
-    data, time, event
-        As for `unconfounded`, and so are all the rest.
-
-    Examples
-    --------
-    >>> from km2s.functionals import Mean
-    >>> data = {"y": [1, 3, 2, 6, 1, 3, 5, 9], "d": [1] * 8, "g": [0] * 4 + [1] * 4,
-    ...         "year": [1979, 1979, 1981, 1981] * 2}
-    >>> study = changes_in_changes(data, time="y", event="d", group="g", period="year")
-    >>> study.setup.treated(study.data.sample).support
-    array([5., 9.])
-    """
-    setup = setups.changes_in_changes(ties=ties, bandwidth=bandwidth, censoring=censoring)
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        binary={"group": group, "period": period},
-        extras=_extras(censoring),
-        categorical=_subgroups(subgroups),
-        optional=column_names(subgroups),
-        strata=strata,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-    )
-    dataset = dataset_of(data, layout)
-    sample = dataset.sample
-    present = {cell.codes[:2] for cell in split(sample, ["group", "period"])}
-    for g, p in set(itertools.product((0, 1), repeat=2)) - present:
-        raise DataError(
-            f"The group {sample.label('group', g)}, {sample.label('period', p)} has no rows. "
-            "Changes-in-changes needs both groups in both periods."
-        )
-    return Study(dataset, setup)
-
-
 @frozen
 class _Refusal:
     message: str
 
     def __call__(self, _: Sample, /) -> Distribution:
         raise DataError(self.message)
-
-
-def _subgroups(names: str | Iterable[str]) -> dict[str, Spec]:
-    return {name: name for name in column_names(names)}
-
-
-def _extras(*pieces: object) -> list[str]:
-    """The columns that pieces ask for, in their attribute ``extras``."""
-    return [name for piece in pieces for name in Parts.of(piece).extras]

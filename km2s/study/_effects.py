@@ -22,17 +22,17 @@ def effect_of(
     setup: Setup, sample: Sample, functional: Functional, contrast: Contrast, code: int = 1
 ) -> Request:
     """Apply the functional to each arm, and contrast the two. `code` is the treated arm's."""
-    label, names = name_of(functional), ["treated", "control"]
+    label, names = name_of(functional), setup.labels
     if sample.competing is not None:
         label = label.replace("CDF", "cumulative incidence")
         label = label.replace("survival", "1 − cumulative incidence")
         label = label.replace("restricted mean", "restricted mean time without the event")
         label = label.replace("average hazard", "average subdistribution hazard")
     if setup.arms and "treatment" in sample.levels:
-        names = [arm_names(sample)[i] for i in (code, 0)]
+        names = tuple(arm_names(sample)[i] for i in (code, 0))
     weighted = None
     if (how := setup.weighting) is not None:
-        weighted = Weighted(how, how.weights, code if how.role == "treatment" else 1)
+        weighted = Weighted(how, how.weights, code if how.role == "treatment" else None)
     steps = flatten([functional]).steps
     kind = Parts.of(steps[-1].piece).kind if steps else ""
     check = Output(label, as_it_is=True)

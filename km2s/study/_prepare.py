@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from km2s.core import DataError
+from km2s.core import DataError, Parts
 from km2s.frames import Frame, Layout, Spec, read_sample
 from km2s.study._dataset import Dataset
 
@@ -91,4 +91,9 @@ def prepare(
 def dataset_of(data: Frame, layout: Layout) -> Dataset:
     """What every front door makes of its arguments."""
     sample, origin = read_sample(data, layout)
-    return Dataset(sample, {role: sample.levels[role] for role in layout.categorical}, origin)
+    return Dataset(sample, {role: sample.levels[role] for role in layout.categories}, origin)
+
+
+def extras_of(*pieces: object) -> list[str]:
+    """The columns that pieces ask for, in their attribute ``extras``."""
+    return [name for piece in pieces for name in Parts.of(piece).extras]

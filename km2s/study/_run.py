@@ -178,6 +178,8 @@ class _Run:
 def _counts(arm: Slot) -> dict[str, int]:
     """The rows and events of the cells that an arm draws on, if it draws on any."""
     laws = (slot.value for slot in arm.history() if isinstance(slot.value, Distribution))
-    tails = {tail.cell: tail for f in laws for tail in f.tails if tail.times.size}.values()
+    tails = [*{tail.cell: tail for f in laws for tail in f.tails if tail.times.size}.values()]
+    # Under a strategy every row is at risk at first, which leaves none for any other cell.
+    tails = [tail for tail in tails if len(tail.times) == len(arm.sample)][-1:] or tails
     counts = {"rows": sum(len(t.times) for t in tails), "events": sum(len(t.ended) for t in tails)}
     return counts if tails else {}

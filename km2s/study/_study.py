@@ -38,8 +38,8 @@ from km2s.study._warnings import warning_once
 class Study:
     """A data set and a setup, from which any functional's effect can be estimated.
 
-    `unconfounded`, `instrumental` and `changes_in_changes` each return one. Nothing is fitted
-    until an effect is asked for.
+    Each front door, such as `unconfounded`, returns one. Nothing is fitted until an effect is asked
+    for.
 
     Parameters
     ----------

@@ -1,0 +1,106 @@
+"""Two groups in two periods: the four cells' distributions, made alike in their covariates."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+from attrs import evolve, frozen
+
+from km2s.core import (
+    SAMPLE,
+    Censoring,
+    Distribution,
+    Estimand,
+    FloatArray,
+    Nuisance,
+    Sample,
+    gather,
+    kaplan_meier,
+    name_of,
+)
+from km2s.estimators import Arm, WeightedKaplanMeier
+from km2s.nuisance import scores
+from km2s.setups._balancing import Balancing
+from km2s.setups._setup import Columns, Setup, Weighting
+from km2s.setups._views import View
+
+Untreated: TypeAlias = tuple[Distribution, Distribution, Distribution]
+"""F₁₀, F₀₀ and F₀₁: the treated group before, and the controls before and after."""
+
+_ORDER = ((1, 1), (1, 0), (0, 0), (0, 1))  # Group and period, in the order of the cells' codes.
+_ROLE = "group and period"
+
+
+@frozen(eq=False)
+class Cells:
+    """The treated group's later period, the three `untreated` cells, and how they are weighted."""
+
+    treated: Estimand[Distribution]
+    untreated: Estimand[Untreated]
+    weighting: Weighting | None = None
+    model: str = ""
+
+    @staticmethod
+    def of(propensity: Nuisance[FloatArray] | None, censoring: Censoring) -> "Cells":
+        """With a `propensity`, a row of cell c weighs P(cell 11 | X) / P(cell c | X)."""
+        if propensity is None:
+            f11, f10, f00, f01 = (
+                kaplan_meier({"group": g, "period": p}, censoring=censoring) for g, p in _ORDER
+            )
+            return Cells(f11, gather(f10, f00, f01))
+        # A row with no chance of some cell does no harm unless it is like those of cell 11. Then it
+        # leaves the cells unbalanced, which is checked.
+        view = SAMPLE >> View(_with_cells)
+        chances = view >> scores(propensity, spare=range(4))
+        weight = view.pair(chances) >> Balancing(_ROLE, "control")
+        f11, f10, f00, f01 = (
+            WeightedKaplanMeier()(
+                Arm(
+                    cells=("group", "period"), signs={cell: 1.0}, weight=weight, censoring=censoring
+                )
+            )
+            for cell in _ORDER
+        )
+        weighting = Weighting(_ROLE, chances, weights=weight, view=View(_with_cells))
+        return Cells(f11, gather(f10, f00, f01), weighting, f"; propensity: {name_of(propensity)}")
+
+    def setup(
+        self, control: Estimand[Distribution], name: str, tables: Mapping[str, Estimand[Columns]]
+    ) -> Setup:
+        """The setup that sets the treated group's later period against this counterfactual."""
+        return Setup(
+            treated=self.treated,
+            control=control,
+            name=name + self.model,
+            acronyms={"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
+            weighting=self.weighting,
+            tables={"support": self.untreated >> _support, **tables},
+        )
+
+
+def _with_cells(sample: Sample) -> Sample:
+    """The sample with its cell as a role, and as the treatment that a propensity model predicts."""
+    codes = np.array([[2.0, 3.0], [1.0, 0.0]])[
+        sample["group"].astype(np.intp), sample["period"].astype(np.intp)
+    ]
+    labels = tuple(f"{sample.label('group', g)}, {sample.label('period', p)}" for g, p in _ORDER)
+    return evolve(
+        sample,
+        roles={**sample.roles, "treatment": codes, _ROLE: codes},
+        labels={**sample.labels, "treatment": labels, _ROLE: labels},
+    )
+
+
+def _support(cells: Untreated) -> Columns:
+    """The range of each cell that the counterfactual draws on, and its largest tie."""
+    controls = cells[1].support
+    low, high = controls.min(initial=np.inf), controls.max(initial=-np.inf)
+    outside = cells[0].mass[(cells[0].support < low) | (cells[0].support > high)].sum()
+    return {
+        "cell": ["treated group, before", "control group, before", "control group, after"],
+        "first_event": [f.support[0] if f.support.size else np.nan for f in cells],
+        "last_event": [f.support[-1] if f.support.size else np.nan for f in cells],
+        "distinct_times": [len(f.support) for f in cells],
+        "largest_atom": [f.mass.max(initial=0.0) for f in cells],
+        "outside_controls": [outside, 0.0, np.nan],
+    }

@@ -1,0 +1,183 @@
+"""A treatment that starts during the spell: cloning, censoring and weighting."""
+
+import math
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+from attrs import evolve, frozen
+
+from km2s.core import (
+    SAMPLE,
+    Batched,
+    Caveat,
+    Censoring,
+    DataError,
+    Distribution,
+    Estimand,
+    FloatArray,
+    KaplanMeier,
+    OverlapWarning,
+    Pullback,
+    Sample,
+    Tail,
+    gather,
+    warn,
+)
+from km2s.estimators import Arm, WeightedKaplanMeier
+from km2s.nuisance import Cox
+from km2s.setups._setup import Columns, Setup, Weighting
+from km2s.setups._views import View
+from km2s.setups._waiting import Weights, Window, effective_at_risk, start_times
+
+# A strategy is in doubt from when it rests on under so many rows' worth, if more than this share of
+# its weight is on those rows. In any sample the last few rows are few, but they then weigh little.
+_FEW, _RESTING = 10, 0.15
+_TINY = 30  # Rows. A sample of no more has a note of its own.
+_TIMES_SHOWN = 8  # In the window, and again after it.
+
+
+def dynamic(
+    *,
+    within: float,
+    versus: Literal["later", "never"] = "later",
+    censoring: Censoring = KaplanMeier(),
+) -> Setup:
+    """The setup behind `km2s.dynamic`, for the role "started" and the extra "start", its time.
+
+    Every row is in both arms from time 0. A Cox model of the wait gives its weight in each, and
+    each arm is the Kaplan-Meier curve under those weights.
+    """
+    if isinstance(within, bool) or not isinstance(within, Real) or not 0 <= within < math.inf:
+        raise DataError(
+            f"within is the length of the window for a start, in the units of time; got {within!r}."
+        )
+    if versus not in ("later", "never"):
+        raise DataError(f'versus must be "later" or "never"; got {versus!r}.')
+    window = Window(float(within), versus == "never")
+    waiting = SAMPLE.pair(SAMPLE >> View(window.waiting) >> Cox().hazards("event", start_times))
+    weights = waiting >> Weights(window)
+
+    def strategy(code: int) -> Estimand[Distribution]:
+        arm = Arm(cells=(), signs={(): 1.0}, weight=weights >> _Column(code), censoring=censoring)
+        return gather(WeightedKaplanMeier()(arm), SAMPLE, arm.weight) >> _Followed(window, code)
+
+    return Setup(
+        treated=strategy(1),
+        control=strategy(0),
+        labels=window.labels[::-1],
+        name="start during the spell, for everyone at time 0; waiting: Cox model on the covariates "
+        "at time 0",
+        acronyms={"mean": "ATE", "distribution": "DTE", "quantile": "QTE"},
+        facts={"share starting": Estimand.of(window.share)},
+        weighting=Weighting(
+            "strategy",
+            waiting >> Weights(window).chance,
+            weights=weights,
+            view=View(window.with_strategy),
+        ),
+        tables={"starts": SAMPLE.pair(weights) >> _Starts(window)},
+    )
+
+
+@frozen
+class _Column:
+    code: int
+
+    def __call__(self, weights: FloatArray, /) -> FloatArray:
+        return weights[:, self.code]
+
+    def pullback(self, weights: FloatArray, /) -> Pullback:
+        return Batched(lambda gradient: gradient[..., None] * (np.arange(2) == self.code))
+
+
+@frozen
+class _Followed:
+    """(curve, sample, weights) → the curve, with the rows that follow the strategy as its own.
+
+    A row is at risk under a strategy until it departs from it, whatever its weight in the end. The
+    curve of "never" stops when the last row that never started does, if others wait longer.
+    """
+
+    window: Window
+    code: int
+    label = "a strategy"
+
+    def __call__(self, given: tuple[Distribution, Sample, FloatArray], /) -> Distribution:
+        (f, sample, weight), end = given, self._end(given[1])
+        count, name = f.count(end), self.window.labels[self.code]
+        f = evolve(f, support=f.support[:count], mass=f.mass[:count], horizon=min(f.horizon, end))
+        if not sample.is_observed:
+            return f
+        times, none = self.window.waits(sample).following(self.code), np.empty(0)
+        ended = sample.time[(sample.ended == 1) & (weight > 0) & (sample.time <= end)]
+        cells = (evolve(tail, cell=name, times=none, ended=none) for tail in f.tails)
+        whole = Tail(
+            name,
+            f.horizon,
+            1 - float(f.mass.sum()) if end < math.inf else 0.0,
+            times=np.sort(times),
+            ended=np.sort(ended),
+            doubt=_resting_on_few(sample, weight, name),
+        )
+        return evolve(f, tails=(*cells, whole))
+
+    def pullback(self, given: tuple[Distribution, Sample, FloatArray], /) -> Pullback:
+        dropped = len(given[0].mass) - int(given[0].count(self._end(given[1])))
+        return Batched(
+            lambda g: (np.concatenate([g, np.zeros((*g.shape[:-1], dropped))], axis=-1), None, None)
+        )
+
+    def _end(self, sample: Sample) -> float:
+        waits = self.window.waits(sample)
+        outlasted = self.window.never and not self.code and waits.wait.max() > waits.end
+        return waits.end if outlasted else math.inf
+
+
+def _resting_on_few(sample: Sample, weight: FloatArray, name: str) -> tuple[float, Caveat] | None:
+    """The time from which a few rows carry much of a strategy, with what is to be said of that."""
+    time, weight = sample.time[weight > 0], (weight * sample.weight)[weight > 0]
+    times = np.append(np.unique(time), math.inf)
+    first = times[(effective_at_risk(time, weight, times) < _FEW).argmax()]
+    late = time >= first
+    if (share := weight[late].sum() / weight.sum()) <= _RESTING or len(sample) <= _TINY:
+        return None
+    finding = (
+        f'From time {first:g} on, "{name}" rests on a few rows: {late.sum():,} carry {share:.0%} '
+        "of "
+        f"its weight, and are worth fewer than {_FEW} equal ones."
+    )
+    remedy = (
+        "Censor every spell at the last time that you need, which lightens the late rows, or "
+        "choose a window and a versus= that more rows follow."
+    )
+    return float(first), Caveat(finding, remedy, kind="few rows", category=OverlapWarning)
+
+
+@frozen
+class _Starts:
+    """(sample, weights) → the starts so far, and the rows behind each strategy, over time."""
+
+    window: Window
+
+    def __call__(self, given: tuple[Sample, FloatArray], /) -> Columns:
+        (sample, weights), waits = given, self.window.waits(given[0])
+        within = self.window.within
+        later = np.quantile(
+            sample.time, np.arange(1, _TIMES_SHOWN + 1) / (_TIMES_SHOWN + 1), method="lower"
+        )
+        times = np.union1d(np.linspace(0, within, _TIMES_SHOWN // 2 + 1), later[later > within])
+        table = {
+            "time": times,
+            "started": np.sort(waits.wait[waits.started]).searchsorted(times, "right"),
+            "waiting": len(sample) - np.sort(waits.wait).searchsorted(times, "right"),
+        }
+        for code, word in ((1, "treated"), (0, "control")):
+            weight = weights[:, code]
+            table[word] = len(sample) - np.sort(waits.following(code)).searchsorted(times)
+            table[f"{word}_effective"] = effective_at_risk(
+                sample.time, weight * sample.weight, times
+            )
+            if doubt := _resting_on_few(sample, weight, self.window.labels[code]):
+                warn(doubt[1].finding, OverlapWarning, remedy=doubt[1].remedy, kind=doubt[1].kind)
+        return {name: values.tolist() for name, values in table.items()}
