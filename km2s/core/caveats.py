@@ -162,15 +162,16 @@ def report(caveats: Iterable[Caveat]) -> None:
             warnings.warn(str(caveat), caveat.category, stacklevel=_user_depth())
 
 
-@contextlib.contextmanager
-def collecting() -> Iterator[list[Caveat]]:
-    """Hold back the caveats raised inside the block, in the list that is yielded."""
-    caveats: list[Caveat] = []
-    token = _COLLECTED.set(caveats)
-    try:
-        yield caveats
-    finally:
-        _COLLECTED.reset(token)
+class collecting:  # A class costs a third of what a generator does, and every step uses one.
+    """Hold back the caveats raised inside the block, in the list that it gives."""
+
+    def __enter__(self) -> list[Caveat]:
+        caveats: list[Caveat] = []
+        self._token = _COLLECTED.set(caveats)
+        return caveats
+
+    def __exit__(self, *_: object) -> None:
+        _COLLECTED.reset(self._token)
 
 
 @contextlib.contextmanager

@@ -101,12 +101,13 @@ class Distribution:
         """Other masses, of the same shape, on the same support and with the same horizon."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, mass=guarded(mass))
+        twin.__dict__.pop("_running", None)
         return twin
 
     def count(self, times: ArrayLike, *, before: bool = False) -> IntArray:
         """How many atoms lie up to each time, or `before` it. One within rounding is at it."""
         times = np.asarray(times, dtype=np.float64)
-        moved = times * (1 + NEAR * np.sign(times) * (-1 if before else 1))
+        moved = times * (1 + np.copysign(NEAR, -times if before else times))
         count: IntArray = self.support.searchsorted(moved, side="left" if before else "right")
         return count
 
@@ -119,8 +120,7 @@ class Distribution:
         if tape := ANSWERED_BY.get():
             return tape(self, "cdf", y)
         times = np.asarray(y, dtype=np.float64)
-        steps = np.concatenate(([0.0], self.mass.cumsum()))
-        values = steps[self.count(times)]
+        values = self._up_to(times)
         values = np.where(np.abs(values - 1) < self.tolerance, 1.0, values)
         unknown = ~(times <= self.horizon + NEAR * abs(self.horizon))
         if heard():
@@ -275,7 +275,20 @@ class Distribution:
 
     def _steps(self) -> tuple[FloatArray, FloatArray]:
         known = self.support.searchsorted(self.horizon, side="right")
-        return self.support[:known], np.add.accumulate(self.mass[:known])
+        return self.support[:known], self._totals()[1 : known + 1]
+
+    def _up_to(self, times: FloatArray) -> FloatArray:
+        """The mass up to each time, with no regard to the horizon."""
+        return self._totals().take(self.count(times))
+
+    def _totals(self) -> FloatArray:
+        """0, and then the mass up to each atom. It is kept, since limits ask for it again."""
+        totals: FloatArray | None = self.__dict__.get("_running")
+        if totals is None:
+            totals = np.zeros(len(self.mass) + 1)
+            np.add.accumulate(self.mass, out=totals[1:])
+            self.__dict__["_running"] = totals
+        return totals
 
     def _limit(self) -> str:
         if self.horizon == math.inf:

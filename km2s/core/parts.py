@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from types import MethodType
 from typing import Any, Literal, TypeAlias
 
 from attrs import fields_dict, frozen
@@ -17,7 +19,7 @@ Range: TypeAlias = tuple[float | FloatArray, float | FloatArray]
 Monotone: TypeAlias = Literal["increasing", "decreasing"]
 
 
-@frozen(kw_only=True)
+@frozen(kw_only=True, slots=False)
 class Parts:
     """What a piece may declare, as attributes or methods of these names. It needs none of them.
 
@@ -100,11 +102,25 @@ class Parts:
     @staticmethod
     def of(piece: object) -> "Parts":
         """What this piece declares, with the defaults for the rest."""
-        declared: dict[str, Any] = {name: getattr(piece, name, None) for name in NAMES}
-        return Parts(**{name: part for name, part in declared.items() if part is not None})
+        # Every step asks this several times, so only the names that the piece can have are tried.
+        found, parts = _DEFAULTS.copy(), object.__new__(Parts)
+        cls: type = type(piece)
+        for name in _possible(cls) | (getattr(piece, "__dict__", {}).keys() & NAMES):
+            if (part := getattr(piece, name, None)) is not None:
+                found[name] = part
+        object.__setattr__(parts, "__dict__", found)
+        return parts
 
 
-NAMES = tuple(fields_dict(Parts))
+NAMES = frozenset(fields_dict(Parts))
+_DEFAULTS = vars(Parts())
+
+
+@lru_cache(maxsize=1024)
+def _possible(cls: type) -> frozenset[str]:
+    """The parts that a class has, or all if it makes up attributes as they are asked for."""
+    dynamic = hasattr(cls, "__getattr__") or cls in (type, MethodType)
+    return NAMES if dynamic else NAMES.intersection(dir(cls))
 
 
 def name_of(piece: object) -> str:

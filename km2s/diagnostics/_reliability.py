@@ -4,7 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from km2s.core import Caveat, Curve, IdentificationWarning, Km2sWarning, Sample, name_of, split
+from km2s.core import (
+    Caveat,
+    Curve,
+    IdentificationWarning,
+    Km2sWarning,
+    Parts,
+    Sample,
+    name_of,
+    split,
+)
 from km2s.core.engine import Masses, Slot, counted, listed, told_apart
 from km2s.inference import Confidence, Scale, Uncertainty, sampled_units
 
@@ -14,10 +23,15 @@ _DRAWS_FOR_95 = 39  # The fewest whose extremes cut off 2.5% on each side.
 _MANY_UNDEFINED = 0.025  # A whole tail of the 95% interval.
 _SLIGHT = 0.01  # Of its range. An estimate that is no further outside gets only a note.
 _ROUNDING = 1e-9
+_NO_RANGE = Parts().value_range
 
 
-def small_samples(sample: Sample, measure: Masses | None) -> Iterator[Caveat]:
+def small_samples(sample: Sample, measure: Masses | None) -> list[Caveat]:
     """A note on small arms, and a warning of few clusters, in all or in one cell of the setup."""
+    return [*_small_samples(sample, measure)]
+
+
+def _small_samples(sample: Sample, measure: Masses | None) -> Iterator[Caveat]:
     cells = () if measure is None else split(sample, measure.by, strata=False)
     if small := [
         f"{counted(len(cell.rows), 'row')} in the group {cell.name}"
@@ -56,8 +70,7 @@ def unexplained_gaps(output: Slot) -> Iterator[Caveat]:
 def beyond_range(output: Slot) -> Iterator[Caveat]:
     """Caveats for values on the way to an output that are impossible."""
     for slot in output.history():
-        bounds = slot.parts.value_range
-        if callable(bounds) or all(np.isinf(bound).all() for bound in bounds):
+        if callable(bounds := slot.parts.value_range) or bounds is _NO_RANGE:
             continue
         values, (low, high) = slot.numbers, slot.range
         excess = np.nan_to_num(np.maximum(low - values, values - high))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from attrs import evolve, frozen
 
-from km2s.core import Caveat, Estimand, FloatArray, Sample
+from km2s.core import Caveat, Distribution, Estimand, FloatArray, Sample
 from km2s.core.engine import Masses, Slot, Trace, heard, merged
 from km2s.diagnostics._balance import arm_codes
 from km2s.diagnostics._imbalance import imbalance
@@ -70,14 +70,14 @@ class Review:
         `where` names its subgroup, and `more` are caveats of the numbers that head it.
         """
         *arms, whole = outputs
-        shared, rivals = [*more], [self._declared] if heard() else []
+        shared, rivals = [*more], [*filter(None, [self._declared])] if heard() else []
         if whole in self.found:
-            shared += small_samples(*measured(self.trace, whole))
+            sample, measure = measured(self.trace, whole)
+            shared += sample.once(small_samples, measure)
         if weighted and (weights := self._weights[weighted]) and heard():
             how, names = weighted.how, self.origin.columns
             rivals += filter(None, [Rival.capped(self.trace, weights, how)])
-            every = arm_codes(how.view(weights.sample)[how.role])[:-1]
-            codes = every if weighted.code is None else [weighted.code]
+            codes = weights.once(_other_codes, how) if weighted.code is None else [weighted.code]
             gaps = (imbalance(weights.sample, how, weights.value, names, code) for code in codes)
             if left := next(filter(None, gaps), None):
                 shared.append(left.caveat)
@@ -97,7 +97,7 @@ class Review:
                 [
                     *self.origin.caveats,
                     *self.general,
-                    *(evolve(c, where=c.where or place) for c in own),
+                    *(evolve(c, where=place) if place and not c.where else c for c in own),
                 ]
             )
             for output, own in found.items()
@@ -119,7 +119,7 @@ class Review:
         return [*caveats, *beyond_range(slot)]
 
     @cached_property
-    def _declared(self) -> Rival:
+    def _declared(self) -> Rival | None:
         return Rival.declared(self.trace)
 
     @cached_property
@@ -128,10 +128,19 @@ class Review:
         return dict(zip(self.weighted, slots, strict=True))
 
 
+def _other_codes(weights: Slot, how: Weighting) -> tuple[int, ...]:
+    return arm_codes(how.view(weights.sample)[how.role])[:-1]
+
+
 def measured(trace: Trace, output: int) -> tuple[Sample, Masses | None]:
     """The sample that an output is about, and its finest correction for censoring."""
     history = trace.slot_of(output).history()
-    measures = [(slot.piece, slot.sample) for slot in history if isinstance(slot.piece, Masses)]
-    samples = {sample for _, sample in measures}
-    finest = max((piece for piece, _ in measures), key=lambda m: len(m.by), default=None)
+    measures = [slot for slot in history if isinstance(slot.piece, Masses)]
+    pieces = (slot.piece for slot in measures if isinstance(slot.piece, Masses))
+    finest = max(pieces, key=lambda measure: len(measure.by), default=None)
+    # A later piece that makes a distribution with the sample at hand speaks for all of that sample,
+    # as a strategy does for the rows to which it gives no weight.
+    laws = (slot for slot in history if isinstance(slot.value, Distribution))
+    later = [slot for slot in laws if any(isinstance(v.value, Sample) for v in slot.operands)]
+    samples = {slot.sample for slot in later or measures}
     return samples.pop() if len(samples) == 1 else trace.slots[0].sample, finest

@@ -15,6 +15,7 @@ from km2s.core import (
     IdentificationError,
     IdentificationWarning,
     Km2sError,
+    Nuisance,
     OverlapWarning,
     Pullback,
     Sample,
@@ -57,47 +58,28 @@ class Rival:
     name: str = "it"
 
     @staticmethod
-    def declared(trace: Trace) -> "Rival":
+    def declared(trace: Trace) -> "Rival | None":
         """The rival that pieces declare, as estimators do if censoring depends on covariates."""
-        doubts, instead, values = {}, {}, {}
+        declaring = (slot for slot in trace.slots if slot.parts.rival)
+        found = {slot: rival for slot in declaring if (rival := slot.once(_declared))}
+        if not found:
+            return None
+        doubts = {slot: doubt for slot, (doubt, _, _) in found.items()}
+        instead = {slot: _sample_of(trace, slot) >> other for slot, (_, other, _) in found.items()}
+        values = {slot: value for slot, (_, _, value) in found.items() if value is not None}
+        if len(values) < len(doubts):
+            return Rival(trace, doubts, instead, [None] * len(trace.outputs))
         with silenced():
-            for slot in trace.slots:
-                if slot.parts.rival and (found := slot.parts.rival(slot.sample)):
-                    doubt = Caveat(found[0]) if isinstance(found[0], str) else found[0]
-                    doubts[slot] = _warning(doubt, IdentificationWarning)
-                    instead[slot] = _sample_of(trace, slot) >> found[1]
-                    with suppress(IdentificationError):
-                        values[slot] = found[1](slot.sample)
-            if len(values) < len(doubts):
-                return Rival(trace, doubts, instead, [None] * len(trace.outputs))
             return Rival(trace, doubts, instead, trace.with_values(values))
 
     @staticmethod
     def capped(trace: Trace, weights: Slot, how: Weighting) -> "Rival | None":
         """The rival in which no row weighs over ten times its arm's mean, if that could matter."""
-        sample, weight = how.view(weights.sample), weights.value
-        arm, case, flat = sample[how.role].astype(np.intp), sample.weight, weight.ravel()
-        if weight.ndim == 2:  # Each row is in every arm in which it has weight.
-            arm, case = np.indices(weight.shape)[1].ravel(), (case[:, None] * (weight > 0)).ravel()
-        with np.errstate(all="ignore"):  # A subgroup may lack an arm.
-            mean = (np.bincount(arm, case * flat) / np.bincount(arm, case))[arm]
-            if not (heavy := flat > _HEAVY * mean).any():
-                return None
-            cap = _Capped(_HEAVY * mean.reshape(weight.shape))
-            excess = np.bincount(arm, case * (weight - cap(weight)).ravel())
-            if not (excess > _NEGLIGIBLE * np.sqrt(np.bincount(arm, (case * flat) ** 2))).any():
-                return None
-        ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
-        doubt = Caveat(
-            f"The arms overlap poorly, so a few rows stand in for many: {heavy.sum():,} of "
-            f"{len(sample):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
-            f"{(flat / mean).max():.0f} times.",
-            "See study.diagnose(), merge rare categories, or "
-            f"{ways.get(how.role, 'use fewer covariates')}.",
-            kind="overlap",
-        )
+        if (found := weights.once(_too_heavy, how)) is None:
+            return None
+        cap, doubt = found
         with silenced():
-            outputs = trace.with_values({weights: cap(weight)})
+            outputs = trace.with_values({weights: cap(weights.value)})
         own: Estimand[FloatArray] = Estimand(weights.wiring({}))
         instead = own >> cap
         doubts = {weights: _warning(doubt, OverlapWarning)}
@@ -109,7 +91,7 @@ class Rival:
     ) -> "Rival":
         """The rival with other weights, which balance the covariates."""
         with silenced():
-            outputs = trace.with_values({weights: others(weights.sample)})
+            outputs = trace.with_values({weights: weights.once(_instead, others)})
         instead = _sample_of(trace, weights) >> others
         doubts = {weights: _warning(doubt, OverlapWarning)}
         return Rival(trace, doubts, {weights: instead}, outputs, "balancing that")
@@ -163,6 +145,47 @@ class _Capped:
 
     def pullback(self, weight: FloatArray, /) -> Pullback:
         return Batched(lambda gradient: gradient * (weight < self.limits))
+
+
+def _declared(slot: Slot) -> tuple[Caveat, Nuisance[object], object] | None:
+    """The doubt that a slot's piece declares, its rival, and the rival's value if it has one."""
+    with silenced():
+        if not (slot.parts.rival and (found := slot.parts.rival(slot.sample))):
+            return None
+        doubt, value = Caveat(found[0]) if isinstance(found[0], str) else found[0], None
+        with suppress(IdentificationError):
+            value = found[1](slot.sample)
+    return _warning(doubt, IdentificationWarning), found[1], value
+
+
+def _too_heavy(weights: Slot, how: Weighting) -> tuple[_Capped, Caveat] | None:
+    """The cap on the weights and what is to be said of them, unless it takes too little off."""
+    sample, weight = how.view(weights.sample), weights.value
+    arm, case, flat = sample[how.role].astype(np.intp), sample.weight, weight.ravel()
+    if weight.ndim == 2:  # Each row is in every arm in which it has weight.
+        arm, case = np.indices(weight.shape)[1].ravel(), (case[:, None] * (weight > 0)).ravel()
+    with np.errstate(all="ignore"):  # A subgroup may lack an arm.
+        mean = (np.bincount(arm, case * flat) / np.bincount(arm, case))[arm]
+        if not (heavy := flat > _HEAVY * mean).any():
+            return None
+        cap = _Capped(_HEAVY * mean.reshape(weight.shape))
+        excess = np.bincount(arm, case * (weight - cap(weight)).ravel())
+        if not (excess > _NEGLIGIBLE * np.sqrt(np.bincount(arm, (case * flat) ** 2))).any():
+            return None
+    ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
+    doubt = Caveat(
+        f"The arms overlap poorly, so a few rows stand in for many: {heavy.sum():,} of "
+        f"{len(sample):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
+        f"{(flat / mean).max():.0f} times.",
+        "See study.diagnose(), merge rare categories, or "
+        f"{ways.get(how.role, 'use fewer covariates')}.",
+        kind="overlap",
+    )
+    return cap, doubt
+
+
+def _instead(weights: Slot, others: Estimand[FloatArray]) -> FloatArray:
+    return others(weights.sample)
 
 
 def _sample_of(trace: Trace, slot: Slot) -> Estimand[Sample]:

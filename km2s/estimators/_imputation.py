@@ -29,6 +29,7 @@ from km2s.core import (
 )
 from km2s.estimators._arm import Codes
 from km2s.estimators._bins import Bins, bins_of
+from km2s.estimators._grouped import grouped_masses
 from km2s.nuisance import Hazards
 
 # The sample; each row's weight, gap and 1 / G(Y−); the hazards of censoring, of the event, and of
@@ -55,7 +56,8 @@ class Imputation:
     def __call__(self, given: Given, /) -> Distribution:
         sample, weight, gap, boost = given[:4]
         bins = sample.once(bins_of, self.roles).get(self.codes)
-        if (bins is None or not sample.weight[bins.cell.rows].any()) and sample.weight.dot(gap**2):
+        empty = bins is None or not sample.weight.take(bins.cell.rows).any()
+        if empty and sample.weight.dot(gap**2):
             name = ", ".join(map(sample.label, self.roles, self.codes))
             raise IdentificationError(f"The group {name} has no rows to fit the outcome model to.")
         total = None  # All that B ever receives, whether or not the model places it in time.
@@ -67,10 +69,7 @@ class Imputation:
             )
         if bins is None or not bins.atoms.size:
             return Distribution([], [], total=total)
-        mass = np.zeros(len(bins.knots))
-        for rows, stratum in self._blocks(sample):
-            block = _Block.of(given, bins, rows, stratum, self.cap)
-            mass += (block.held * block.hazard) @ sample.weight[rows]
+        mass = self._masses(given, bins)
         return Distribution(bins.atoms, mass[bins.bin_of] * bins.share / sample.total, total=total)
 
     def pullback(self, given: Given, /) -> Pullback:
@@ -96,6 +95,17 @@ class Imputation:
             return (*found[:-1], competing if competing.baselines else None)
 
         return back
+
+    def _masses(self, given: Given, bins: Bins) -> FloatArray:
+        sample, mass = given[0], np.zeros(len(bins.knots))
+        if not sample.is_observed:
+            grouped = grouped_masses(sample, given[1:4], given[4:], bins, self.roles, self.cap)
+            if grouped is not None:
+                return grouped
+        for rows, stratum in self._blocks(sample):
+            block = _Block.of(given, bins, rows, stratum, self.cap)
+            mass += (block.held * block.hazard) @ sample.weight[rows]
+        return mass
 
     def _blocks(self, sample: Sample) -> Iterator[tuple[IntArray, int | None]]:
         """Rows, with the number of their stratum's cell if they are this cell's own."""

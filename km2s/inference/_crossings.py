@@ -36,8 +36,7 @@ class CdfAt:
     value_range = (0.0, 1.0)
 
     def __call__(self, f: Distribution, /) -> FloatArray:
-        steps = np.append(0.0, f.mass.cumsum())
-        return np.where(np.isnan(self.times), np.nan, steps[f.count(self.times)])
+        return np.where(np.isnan(self.times), np.nan, f._up_to(self.times))
 
     def pullback(self, f: Distribution, /) -> Pullback:
         return Batched(lambda gradient: at_or_above(f, np.nan_to_num(self.times), gradient))

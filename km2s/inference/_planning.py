@@ -38,7 +38,6 @@ class Plan:
     def __init__(self, trace: Trace, group: Sequence[int]) -> None:
         self.trace, self.group = trace, list(group)
         self._chosen: dict[Slot, Recipe | None] = {}
-        self._sources: dict[Slot, Sizes] = {}
         slots = {output: trace.slot_of(output) for output in group}
         self.recipes = {i: self._recipe(slot) for i, slot in slots.items() if slot.numbers.size}
 
@@ -151,9 +150,7 @@ class Plan:
 
     def _sizes(self, slot: Slot) -> Sizes:
         sources = sources_of(slot) or [self.trace.slots[0]]
-        for source in set(sources) - self._sources.keys():
-            self._sources[source] = Sizes.at(source)
-        sizes, f = Sizes.pooled([self._sources[source] for source in sources]), slot.given
+        sizes, f = Sizes.pooled([source.once(Sizes.at) for source in sources]), slot.given
         # Several cells that give negative masses have been subtracted, as a complier's are.
         if len(sources) > 1 and isinstance(f, Distribution) and (f.mass < -f.tolerance).any():
             return evolve(sizes, signed=True)

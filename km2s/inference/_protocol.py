@@ -17,7 +17,7 @@ from km2s.core import (
     Sample,
     silenced,
 )
-from km2s.core.engine import Program, Trace, require_row_wise
+from km2s.core.engine import Program, Slot, Trace, require_row_wise
 from km2s.inference._sparse import Matrix
 from km2s.inference._units import sampled_units
 
@@ -167,7 +167,7 @@ def statistic_of(trace: Trace, groups: Sequence[Sequence[int]]) -> Statistic:
     """The outputs of a trace. Those of one group, an effect and its arms, fail together."""
     for slot in trace.slots:
         if slot.parts.row_function is not None:
-            require_row_wise(*slot.parts.row_function(slot.given))
+            slot.once(_check_rows)
     parts = [np.atleast_1d(points(value)) for value in trace.outputs]
     edges = np.cumsum([0, *map(len, parts)]).tolist()
     columns = tuple(map(slice, edges, edges[1:]))
@@ -184,6 +184,11 @@ def span(positions: IntArray) -> slice | IntArray:
     """The same positions, as a slice if they follow on, so that taking them copies nothing."""
     together = positions.size and positions[-1] - positions[0] + 1 == positions.size
     return slice(positions[0], positions[-1] + 1) if together else positions
+
+
+def _check_rows(slot: Slot) -> None:
+    assert slot.parts.row_function is not None
+    require_row_wise(*slot.parts.row_function(slot.given))
 
 
 def _unweighted(sample: Sample) -> bool:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from km2s.core import (
+    Caveat,
     DataError,
     FloatArray,
     IdentificationWarning,
     IntArray,
     PluginError,
     name_of,
-    warn,
 )
 from km2s.core.engine import Trace
 from km2s.inference._confidence import Confidence
@@ -112,13 +112,11 @@ def _failed(draws: Draws, number: int, trace: Trace, group: Sequence[int]) -> in
     """How many replicates of a group failed. Its outputs are told why."""
     causes = {cause: n for (own, cause), n in draws.failures.items() if own == number}
     if count := sum(causes.values()):
-        with trace.speaking_for(group):
-            warn(
-                f"{count} of {len(draws.values)} replicates failed. They count against every "
-                "limit, which is infinite if they are too many for the level, and the standard "
-                "error is of the others. The commonest cause: "
-                + min(causes, key=lambda cause: (-causes[cause], cause)),
-                IdentificationWarning,
-                kind="replicates",
-            )
+        finding = (
+            f"{count} of {len(draws.values)} replicates failed. They count against every limit, "
+            "which is infinite if they are too many for the level, and the standard error is of "
+            "the others. The commonest cause: "
+            f"{min(causes, key=lambda cause: (-causes[cause], cause))}"
+        )
+        trace.add_caveat(group, Caveat(finding, kind="replicates", category=IdentificationWarning))
     return count

@@ -30,8 +30,10 @@ class Scale:
     def of(slot: Slot) -> "Scale":
         """What the pieces at the end of an output declare."""
         low, high = slot.range
-        at_zero = (slot.numbers == 0) & (low == 0) & (high == np.inf)
-        return Scale(low, high, np.where(at_zero, np.inf, 0.0))
+        least = np.zeros(len(low))
+        if not low.all():
+            least[(slot.numbers == 0) & (low == 0) & (high == np.inf)] = np.inf
+        return Scale(low, high, least)
 
     @staticmethod
     def joined(scales: Sequence["Scale"]) -> "Scale":

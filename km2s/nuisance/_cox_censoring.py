@@ -21,7 +21,6 @@ from km2s.core import (
 from km2s.nuisance._cox import Fit, Fitting, Model
 from km2s.nuisance._dependence import censoring_tests
 from km2s.nuisance._hazards import Ending, Hazards, Schedule
-from km2s.nuisance._risk import Risk
 from km2s.nuisance._scores import column_names
 
 _EXTREME_WEIGHT, _EXTREME_SHARE = 10.0, 0.05  # Both, of one row: its weight, and its cell's mass.
@@ -84,7 +83,7 @@ class CoxCensoring:
         fit = self._fit(sample, cells)
         boost = _boost(fit)
         if sample.is_observed:
-            _report(fit.risks, boost)
+            _report(fit, boost)
         mass: FloatArray = boost * sample.weight / sample.total
         return mass
 
@@ -115,7 +114,8 @@ def _boost(fit: Fit) -> FloatArray:
     return boost
 
 
-def _report(risks: list[Risk], boost: FloatArray) -> None:
+def _report(fit: Fit, boost: FloatArray) -> None:
+    risks = fit.risks
     note(
         f"The largest inverse probability of censoring weight is {boost.max():.3g}.", kind="method"
     )

@@ -22,7 +22,9 @@ _FLAT, _FLAT_IN_SEARCH = 1e-9, 1e-12
 _SMALL_GAIN, _ABOUT_ONE_OVER_E, _STRIDE = 1e-3, (0.3, 0.45), 6
 QUICK_STEPS = 30  # The most that a replicate takes without a Hessian.
 CONTRACTION = 0.6  # Each must be under this share of the last, or Newton's method takes over.
-_PRECISION = 1e-7  # Of a replicate's coefficients, relative to how far they move.
+# A replicate's coefficients are found to this share of how far they move, or else to this distance.
+# A standard error is 1 / √n in those units, so that is under a thousandth of one at any size.
+_PRECISION, _NEAR_ENOUGH = 1e-7, 2e-8
 NO_CONVERGENCE = (
     "The propensity model did not converge. Its covariates may nearly determine what it predicts: "
     "remove some, or merge rare categories."
@@ -70,10 +72,15 @@ def orthonormal(design: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 def invert(information: FloatArray, cutoff: float = _FLAT) -> FloatArray:
     """The inverse in the directions that the data speak of, and zero in the others."""
+    if information.size:
+        # Cholesky's method is several times as fast. The traces bound the ratio of the greatest
+        # eigenvalue to the least, and so show when no direction is flat.
+        _, inverse, failed = linalg.lapack.dposv(information, np.eye(len(information)))
+        if not failed and information.trace() * inverse.trace() * cutoff < 1:
+            return np.asarray(inverse, dtype=np.float64)
     values, vectors = np.linalg.eigh(information)
     keep = values > max(cutoff * values.max(initial=0.0), 1e-300)
-    inverse: FloatArray = (vectors[:, keep] / values[keep]) @ vectors[:, keep].T
-    return inverse
+    return np.asarray((vectors[:, keep] / values[keep]) @ vectors[:, keep].T, dtype=np.float64)
 
 
 def maximise(
@@ -135,4 +142,6 @@ def refine(
 
 def has_converged(size: float, last: float, first: float) -> bool:
     """Whether the step after one of this size, if it shrinks as this one did, would not matter."""
-    return size < _ROUNDING or (last < np.inf and size * size / last < _PRECISION * first)
+    return size < _ROUNDING or (
+        last < np.inf and size * size / last < max(_PRECISION * first, _NEAR_ENOUGH)
+    )

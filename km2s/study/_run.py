@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 from attrs import evolve, field, frozen
 
-from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, name_of
-from km2s.core.engine import Slot, Trace, collecting, report
+from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, Tail, name_of
+from km2s.core.engine import Masses, Slot, Trace, collecting, report
 from km2s.diagnostics import Review, Weighted, measured
 from km2s.frames import Origin
 from km2s.inference import Inference, Scale, sampled
@@ -58,32 +58,38 @@ def run(
     rng: Seed,
     *,
     joint: bool = False,
+    arms: Trace | None = None,
 ) -> list[AnyResult]:
     """A result for each request, all from one set of replicates or influence values.
 
-    With `joint` they keep what it takes to set them against one another.
+    With `joint` they keep what it takes to set them against one another. `arms` is a trace of
+    the setup's arms, if all the requests begin with those.
     """
-    generator = _generator(inference, rng)
+    _check(inference, rng)
     outputs = [part for request in requests for part in (*request.arms, request)]
     edges = np.cumsum([0, *(len(request.arms) + 1 for request in requests)]).tolist()
     groups = list(map(range, edges, edges[1:]))
     with collecting():  # Each result reports the caveats that it rests on.
-        trace = Trace([output.estimand for output in outputs], sample)
+        trace = Trace([output.estimand for output in outputs], sample, after=arms)
     with collecting() as general:
-        found = {} if inference is None else sampled(inference, trace, groups, generator, joint)
+        found = (
+            {}
+            if inference is None
+            else sampled(inference, trace, groups, np.random.default_rng(rng), joint)
+        )
     weighted = [request.weighted for request in requests if request.weighted]
     review = Review(trace, origin, found, general, weighted)
     done = _Run(review, inference, uuid.uuid4().hex if joint else None)
     return [done.result(request, group) for request, group in zip(requests, groups, strict=True)]
 
 
-def _generator(inference: object, rng: Seed) -> np.random.Generator:
+def _check(inference: object, rng: Seed) -> None:
     if inference is not None and (isinstance(inference, type) or not callable(inference)):
         raise DataError(
             f"inference is km2s.Bootstrap(), km2s.Analytic(), your own or None; got {inference!r}."
         )
     try:
-        return np.random.default_rng(rng)
+        np.random.default_rng(rng) if rng is not None else None
     except (TypeError, ValueError) as error:
         raise DataError(f"rng is a seed, such as 0, or a numpy Generator; got {rng!r}.") from error
 
@@ -98,16 +104,15 @@ class _Run:
         """The result of a request, whose outputs are its arms and then itself."""
         trace, origin = self.review.trace, self.review.origin
         sample, measure = measured(trace, group[-1])
-        with collecting() as of_facts:
-            values = Trace(request.facts.values(), trace.slots[0].sample).outputs
+        values, of_facts = trace.slots[0].once(_evaluated, tuple(request.facts.values()))
         facts = dict(zip(request.facts, values, strict=True))
         about = (
             *request.about,
             *((name.capitalize(), f"{value:.4g}") for name, value in facts.items()),
-            *header(sample, origin, measure),
+            *trace.slots[0].once(_header, sample, origin, measure),
             ("Inference", self._method(group[-1])),
         )
-        facts = {"rows": len(sample), "events": int(sample.ended.sum()), **origin.facts, **facts}
+        facts = {"rows": len(sample), "events": sample.once(_events), **origin.facts, **facts}
         parts = {
             output: part
             for output, part in zip(group, (*request.arms, request), strict=True)
@@ -116,12 +121,12 @@ class _Run:
         names = {output: part.name for output, part in parts.items()}
         caveats = self.review.caveats(names, request.weighted, request.where, of_facts)
         report(caveats[group[-1]] if request.shown else [])  # An effect warns for its arms.
+        sizes = [_counts(trace.slot_of(i)) for i in group[: len(request.arms)]]
+        own_facts = dict(zip(group, (*sizes, {}), strict=True))
         *arms, effect = (
-            self._output(part, output, caveats[output], about, facts)
+            self._output(part, output, caveats[output], about, facts | own_facts[output])
             for output, part in parts.items()
         )
-        sizes = [_counts(trace.slot_of(i)) for i in group[: len(request.arms)]]
-        arms = [evolve(arm, facts=facts | own) for arm, own in zip(arms, sizes, strict=False)]
         named = zip(request.arms, sizes, strict=True) if all(sizes) else ()
         counts = tuple((arm.name, own["events"], own["rows"]) for arm, own in named)
         if arms and effect._axis == "index" and effect._values.shape == arms[0]._values.shape:
@@ -175,11 +180,33 @@ class _Run:
         )
 
 
+def _evaluated(
+    source: Slot, facts: tuple[Estimand[float], ...]
+) -> tuple[list[float], list[Caveat]]:
+    with collecting() as caveats:
+        return Trace(facts, source.sample).outputs, caveats
+
+
+def _header(
+    _: Slot, sample: Sample, origin: Origin, measure: Masses | None
+) -> list[tuple[str, str]]:
+    return header(sample, origin, measure)
+
+
+def _events(sample: Sample) -> int:
+    return int(sample.ended.sum())
+
+
 def _counts(arm: Slot) -> dict[str, int]:
     """The rows and events of the cells that an arm draws on, if it draws on any."""
-    laws = (slot.value for slot in arm.history() if isinstance(slot.value, Distribution))
-    tails = [*{tail.cell: tail for f in laws for tail in f.tails if tail.times.size}.values()]
-    # Under a strategy every row is at risk at first, which leaves none for any other cell.
-    tails = [tail for tail in tails if len(tail.times) == len(arm.sample)][-1:] or tails
+    cells: dict[str, Tail] = {}
+    for slot in arm.history():
+        for tail in slot.value.tails if isinstance(slot.value, Distribution) else ():
+            # Under a strategy every row is at risk at first, which leaves none for any other cell.
+            if len(tail.times) == len(slot.sample) and tail.cell not in cells:
+                cells.clear()
+            if tail.times.size:
+                cells[tail.cell] = tail
+    tails = cells.values()
     counts = {"rows": sum(len(t.times) for t in tails), "events": sum(len(t.ended) for t in tails)}
     return counts if tails else {}

@@ -1,12 +1,13 @@
 """A study: a data set joined to an identification strategy."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Literal, overload
 
 from attrs import frozen
 
 from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap
-from km2s.core.engine import flatten, measure_of, merged
+from km2s.core.engine import Trace, collecting, flatten, heard, measure_of, merged
 from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
 from km2s.frames import Frame
 from km2s.functionals import Difference
@@ -34,12 +35,12 @@ from km2s.study._sensitivity import sensitivity
 from km2s.study._warnings import warning_once
 
 
-@frozen(eq=False, repr=False)
+@frozen(eq=False, repr=False, slots=False)
 class Study:
     """A data set and a setup, from which any functional's effect can be estimated.
 
     Each front door, such as `unconfounded`, returns one. Nothing is fitted until an effect is asked
-    for.
+    for, and the arms' distributions are then kept for the next.
 
     Parameters
     ----------
@@ -68,6 +69,14 @@ class Study:
                 "Study takes a Dataset, from km2s.prepare, and a Setup; got "
                 f"{type(self.data).__name__} and {type(self.setup).__name__}."
             )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"data": self.data, "setup": self.setup}
+
+    @cached_property
+    def _arms(self) -> Trace:
+        with collecting():  # Each result reports the caveats that it rests on.
+            return Trace([self.setup.treated, self.setup.control], self.data.sample)
 
     def __repr__(self) -> str:
         measure = measure_of(flatten([self.setup.treated, self.setup.control]))
@@ -148,7 +157,8 @@ class Study:
             raise DataError("effects takes a list of functionals. For one, use effect.")
         requests = [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals]
         with warning_once():
-            return run(requests, self.data.sample, self.data._origin, inference, rng)
+            arms = self._arms if heard() else None  # Those of a silenced call would lack caveats.
+            return run(requests, self.data.sample, self.data._origin, inference, rng, arms=arms)
 
     def effect_by(
         self,

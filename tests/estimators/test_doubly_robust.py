@@ -230,3 +230,22 @@ def test_what_cannot_work_is_refused_with_the_remedy():
             attempt()
     with pytest.raises(km2s.DataError, match="folds"):
         DoublyRobust(folds=0)
+
+
+@quiet
+@pytest.mark.parametrize("target", ["all", "treated"])
+@pytest.mark.parametrize("stratified", [False, True])
+def test_grouping_the_rows_of_a_replicate_moves_it_by_a_sliver_of_its_error(
+    target, stratified, monkeypatch
+):
+    data = simulate.proportional_hazards(2500, rng=1).data
+    options = {"strata": data["x2"] > 0} if stratified else {}
+    study = robust(data, DoublyRobust(), target=target, **options)
+    estimand, sample = study.setup.control >> CDF([0.3, 1.0, 1.5]), study.data.sample
+    replicate = sample.replicate(np.random.default_rng(0).exponential(size=len(sample)))
+    grouped = estimand(replicate)
+    monkeypatch.setattr("km2s.estimators._grouped._LEAST_ROWS", np.inf)
+    gap = np.abs(grouped - estimand(replicate))
+    error = np.linalg.norm(km2s.inference.influence(estimand, sample), axis=0)
+    assert gap.any()
+    assert (gap < 1e-3 * error).all()

@@ -100,36 +100,44 @@ class Program:
         return failed
 
 
-def flatten(outputs: Iterable[Wiring]) -> Program:
-    """The steps that compute the outputs. Equal pieces on the same input make one step."""
-    steps: list[Step] = []
-    slots: dict[Hashable, int] = {}
+class Flattening:
+    """The steps of the wirings met so far. Equal pieces on the same input make one step."""
 
-    def add(piece: Piece | None, inputs: Sequence[int], scope: int) -> int:
-        key = (fingerprint(piece), *inputs)
-        if key not in slots:
-            steps.append(Step(piece, tuple(inputs), scope))
-            slots[key] = len(steps)
-        return slots[key]
+    def __init__(self, earlier: "Flattening | None" = None) -> None:
+        self.steps: list[Step] = [*earlier.steps] if earlier else []
+        self._slots: dict[Hashable, int] = dict(earlier._slots) if earlier else {}
 
-    def emit(wiring: Wiring, slot: int, scope: int) -> int:
+    def emit(self, wiring: Wiring, slot: int = 0, scope: int = 0) -> int:
+        """Add the steps that apply a wiring to a slot, and return the slot of its value."""
         if isinstance(wiring, Compound):
-            if (wiring.wiring, slot) not in slots:
-                slots[wiring.wiring, slot] = emit(wiring.wiring, slot, scope)
-            return slots[wiring.wiring, slot]
+            if (key := (wiring.wiring, slot)) not in self._slots:
+                self._slots[key] = self.emit(wiring.wiring, slot, scope)
+            return self._slots[key]
         if isinstance(wiring, Fork):
-            return add(None, [emit(piece, slot, scope) for piece in wiring.pieces], scope)
+            return self._add(
+                None, [self.emit(piece, slot, scope) for piece in wiring.pieces], scope
+            )
         if isinstance(wiring, Chain):
             for piece in wiring.pieces:
-                slot = emit(piece, slot, scope)
+                slot = self.emit(piece, slot, scope)
             return slot
         if isinstance(wiring, Scope):
-            sample = emit(wiring.entry, slot, scope)
-            return emit(wiring.inner, sample, sample)
-        return add(wiring, [slot], scope)
+            sample = self.emit(wiring.entry, slot, scope)
+            return self.emit(wiring.inner, sample, sample)
+        return self._add(wiring, [slot], scope)
 
-    ends = tuple([emit(output, 0, 0) for output in outputs])
-    return Program(tuple(steps), ends)
+    def _add(self, piece: Piece | None, inputs: Sequence[int], scope: int) -> int:
+        slot = self._slots.setdefault((fingerprint(piece), *inputs), len(self.steps) + 1)
+        if slot > len(self.steps):
+            self.steps.append(Step(piece, tuple(inputs), scope))
+        return slot
+
+
+def flatten(outputs: Iterable[Wiring]) -> Program:
+    """The steps that compute the outputs."""
+    flat = Flattening()
+    ends = tuple([flat.emit(output) for output in outputs])
+    return Program(tuple(flat.steps), ends)
 
 
 def fingerprint(piece: object) -> Hashable:

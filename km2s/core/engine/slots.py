@@ -1,9 +1,10 @@
 """One value that a trace computed, with where it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cache
 from numbers import Real
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeVar, TypeVarTuple, cast
 
 import numpy as np
 from attrs import field, frozen
@@ -15,6 +16,8 @@ from km2s.core.engine.program import Chain, Compound, Fork, Piece, Wiring
 from km2s.core.parts import Parts, Range
 from km2s.core.sample import Sample
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 # A total mass this far from 1 is nearer to that of a difference or a sum of two laws.
 _NO_LAW = 0.5
 
@@ -33,6 +36,7 @@ class Slot:
     piece: Piece | None = None
     inputs: tuple["Slot", ...] = ()
     parts: Parts = field(init=False)
+    _memo: dict[Hashable, object] = field(factory=dict, init=False)
 
     @parts.default
     def _declared_parts(self) -> Parts:
@@ -52,23 +56,34 @@ class Slot:
     @property
     def numbers(self) -> FloatArray:
         """The value as an array, which is empty for anything but a number, an array or a curve."""
-        numeric = isinstance(self.value, Real | Curve | np.ndarray | list)
+        numeric = isinstance(self.value, (float, Curve, np.ndarray, list, Real))
         return np.atleast_1d(np.asarray(self.value, np.float64)) if numeric else np.empty(0)
 
     @property
     def range(self) -> tuple[FloatArray, FloatArray]:
         """The least and the greatest value that each of its numbers can have."""
-        zeros, (low, high) = np.zeros(self.numbers.shape), self._declared_range()
+        zeros, (low, high) = np.zeros(self.numbers.shape), self.once(Slot._declared_range)
         return zeros + low, zeros + high
 
     def history(self) -> list["Slot"]:
         """The slots of all the pieces that this value rests on, in order, with its own last."""
-        found, pending = {self}, [self]
+        return [*self.once(Slot._before), *[self] * (self.piece is not None)]
+
+    def once(self, compute: Callable[["Slot", *Ts], T], *args: *Ts) -> T:
+        """As `Sample.once`. A study's effects share the slots of its arms, and so their checks."""
+        key = (compute, args)
+        if key not in self._memo:
+            self._memo[key] = compute(self, *args)
+        return cast(T, self._memo[key])  # The key holds the function that made the value.
+
+    def _before(self) -> list["Slot"]:
+        found, pending = {*self.inputs}, [*self.inputs]
         while pending:
-            new = set(pending.pop().inputs) - found
-            found |= new
-            pending += new
-        return sorted((slot for slot in found if slot.piece is not None), key=lambda s: s.number)
+            for slot in pending.pop().inputs:
+                if slot not in found:
+                    found.add(slot)
+                    pending.append(slot)
+        return sorted([slot for slot in found if slot.piece is not None], key=attrgetter("number"))
 
     def wiring(self, instead: Mapping["Slot", Wiring]) -> Chain:
         """The pieces that made this value, as they were settled, with others for some slots."""
@@ -93,7 +108,7 @@ class Slot:
             return -np.inf, np.inf  # The CDF of a difference of two laws is no probability.
         if not callable(declared := self.parts.value_range):
             return declared
-        return declared(self.given, *(operand._declared_range() for operand in self.operands))
+        return declared(self.given, *(one.once(Slot._declared_range) for one in self.operands))
 
 
 @frozen(eq=False)

@@ -1,10 +1,10 @@
 """Running a wiring: forwards for values, backwards for derivatives."""
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 from attrs import evolve
@@ -17,7 +17,7 @@ from km2s.core.engine.automatic import automatic
 from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
 from km2s.core.engine.directions import REPLICATES
 from km2s.core.engine.gradients import added, multiple_of, pulled_back
-from km2s.core.engine.program import Piece, Program, Step, Wiring, fingerprint, flatten
+from km2s.core.engine.program import Flattening, Piece, Program, Step, Wiring, fingerprint
 from km2s.core.engine.slots import Slot
 from km2s.core.engine.subsamples import Subset
 from km2s.core.errors import IdentificationError
@@ -25,13 +25,17 @@ from km2s.core.parts import Parts
 from km2s.core.protocols import Gradient, Pullback
 from km2s.core.sample import Sample
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
 
 class Trace:
     """Some outputs computed from one input, with all that was needed on the way.
 
     This is all that the rest of km2s knows of a run. It reads values and their origins through
     `slots`, derivatives through `pull`, and replays the run through `program`. With `derive`, a
-    piece that has no derivative is given an automatic one.
+    piece that has no derivative is given an automatic one. It goes on `after` an earlier trace of
+    the same input, if one is given, and does not run that one's steps again.
 
     Attributes
     ----------
@@ -41,26 +45,38 @@ class Trace:
         The same steps with every choice settled, to be run again on replicates.
     """
 
-    def __init__(self, outputs: Iterable[Wiring], source: object, derive: bool = True) -> None:
+    def __init__(
+        self,
+        outputs: Iterable[Wiring],
+        source: object,
+        derive: bool = True,
+        after: "Trace | None" = None,
+    ) -> None:
         self._automatic = derive
-        self._wirings = list(outputs)
-        self.program: Program = flatten(self._wirings)
-        self._values: dict[int, Any] = {0: source}  # Of whatever types the pieces return.
-        self._slots: list[Slot] = []
-        self._caveats: dict[int, dict[Caveat, None]] = {}
+        self._flat: Flattening = Flattening(after._flat if after else None)
+        ends = tuple([self._flat.emit(output) for output in outputs])
+        done = after.program.steps if after else ()
+        self.program: Program = Program((*done, *self._flat.steps[len(done) :]), ends)
+        # The values are of whatever types the pieces return.
+        self._values: dict[int, Any] = dict(after._values) if after else {0: source}
+        self._slots: list[Slot] = [*after.slots] if after else []
+        self._caveats: dict[int, dict[Caveat, None]] = dict(after._caveats) if after else {}
         self._pullbacks: dict[int, Pullback] = {}
-        steps = enumerate(self.program.steps, start=1)
-        unsettled = {slot for slot, step in steps if Parts.of(step.piece).settle is not None}
+        self._waiting = [*range(len(done) + 1, len(self.program.steps) + 1)]
+        pieces = ((slot, self.program.steps[slot - 1].piece) for slot in self._waiting)
+        unsettled = {slot for slot, piece in pieces if Parts.of(piece).settle is not None}
         self._advance(unsettled)
         while unsettled:
             unsettled.difference_update(self._settle(sorted(unsettled)))
             self._advance(unsettled)
         self.outputs = [self._values[slot] for slot in self.program.outputs]
-        report(caveat for caveats in self._caveats.values() for caveat in caveats)
+        report([caveat for caveats in self._caveats.values() for caveat in caveats])
 
     @property
     def slots(self) -> Sequence[Slot]:
         """Every value in the order in which it was computed. The first is the input."""
+        if len(self._slots) > len(self.program.steps):
+            return self._slots
         if not self._slots:
             self._slots.append(Slot(0, self._values[0], self._values[0]))
         for step in self.program.steps[len(self._slots) - 1 :]:
@@ -75,15 +91,14 @@ class Trace:
 
     def slots_of(self, wirings: Sequence[Wiring]) -> list[Slot | None]:
         """The slot that holds each wiring's value, or None if the outputs did not need it."""
-        count = len(self._wirings)
-        numbers = flatten([*self._wirings, *wirings]).outputs
-        last = max(numbers[:count])
-        return [self.slots[number] if number <= last else None for number in numbers[count:]]
+        flat, last = Flattening(self._flat), len(self._flat.steps)
+        return [self.slots[slot] if slot <= last else None for slot in map(flat.emit, wirings)]
 
     def add_step(self, piece: Piece, given: Slot) -> Slot:
         """Apply one more piece to the value in a slot, and return the slot that it fills."""
         step = Step(piece, (given.number,), self.program.steps[given.number - 1].scope)
         self.program = evolve(self.program, steps=(*self.program.steps, step))
+        self._waiting.append(len(self.program.steps))
         self._advance(set())
         return self.slots[-1]
 
@@ -95,12 +110,12 @@ class Trace:
 
     def caveats(self, output: int) -> list[Caveat]:
         """The caveats of the pieces that an output rests on."""
-        history = self.slot_of(output).history()
+        history = self.slot_of(output).history() if self._caveats else ()
         return [caveat for slot in history for caveat in self._caveats.get(slot.number, ())]
 
-    def speaking_for(self, outputs: Iterable[int]) -> AbstractContextManager[None]:
-        """Keep the caveats raised inside the block as those of these outputs."""
-        return self._speaking_for(*(self.program.outputs[output] for output in outputs))
+    def add_caveat(self, outputs: Iterable[int], caveat: Caveat) -> None:
+        """Keep a caveat as one of these outputs'."""
+        self._keep([self.program.outputs[output] for output in outputs], [caveat])
 
     def pull(
         self,
@@ -129,11 +144,7 @@ class Trace:
             else:
                 if not pending and slot in self._junctions:
                     passed_whole[slot] = here
-                with self._speaking_for(slot):
-                    if slot not in self._pullbacks:
-                        self._pullbacks[slot] = self._pullback(step.piece, step.inputs[0], slot)
-                    value = self._values[step.inputs[0]]
-                    pulled = pulled_back(self._pullbacks[slot], here, batch, value, step.piece)
+                pulled = self._heard([slot], self._through, step.piece, slot, here, batch)
                 passed = [(step.inputs[0], pulled)]
             for target, part in passed:
                 if part is not None:
@@ -156,20 +167,23 @@ class Trace:
                         values[slot] = inputs if step.piece is None else step.piece(*inputs)
         return [values.get(slot) for slot in self.program.outputs]
 
-    @contextmanager
-    def _speaking_for(self, *slots: int) -> Iterator[None]:
-        """Keep the caveats raised inside as these slots'. In a subgroup they name it."""
+    def _heard(self, slots: Sequence[int], work: Callable[[*Ts], T], *arguments: *Ts) -> T:
+        """Do some work, and keep its caveats as these slots'. In a subgroup they name it."""
         try:
             with collecting() as caveats:
-                yield
+                value = work(*arguments)
         except IdentificationError as error:
             if where := self._where(slots[0]):
                 raise IdentificationError(f"Where {where}: {error}") from error
             raise
+        self._keep(slots, caveats)
+        return value
+
+    def _keep(self, slots: Sequence[int], caveats: Iterable[Caveat]) -> None:
         for caveat in caveats:
             named = evolve(caveat, where=(where,)) if (where := self._where(slots[0])) else caveat
-            for slot in slots:
-                self._caveats.setdefault(slot, {})[named] = None
+            for slot in slots:  # Not in place, since an earlier trace may share the dict.
+                self._caveats[slot] = {**self._caveats.get(slot, {}), named: None}
 
     def _where(self, slot: int) -> str:
         if not (scope := self.program.steps[slot - 1].scope):
@@ -179,6 +193,13 @@ class Trace:
             return self._where(scope)
         own = entry.piece.name(self._values[entry.inputs[0]])
         return ", ".join(filter(None, (self._where(scope), own)))
+
+    def _through(self, piece: Piece, slot: int, gradient: Gradient, batch: int | None) -> Gradient:
+        """A gradient in a slot, as one in the input of its piece."""
+        (given,) = self.program.steps[slot - 1].inputs
+        if slot not in self._pullbacks:
+            self._pullbacks[slot] = self._pullback(piece, given, slot)
+        return pulled_back(self._pullbacks[slot], gradient, batch, self._values[given], piece)
 
     def _pullback(self, piece: Piece, given: int, slot: int) -> Pullback:
         """The piece's own derivative or, if it has none, an automatic one."""
@@ -224,14 +245,14 @@ class Trace:
 
     def _advance(self, unsettled: set[int]) -> None:
         """Run every step that has its inputs and waits for no choice."""
-        for slot, step in enumerate(self.program.steps, start=1):
-            if slot in self._values or slot in unsettled:
-                continue
-            if all(source in self._values for source in step.inputs):
-                inputs = tuple(self._values[source] for source in step.inputs)
-                with self._speaking_for(slot):
-                    value = inputs if step.piece is None else call(step.piece, *inputs)
+        for slot in self._waiting:
+            step = self.program.steps[slot - 1]
+            if slot not in unsettled and self._values.keys() >= {*step.inputs}:
+                value = inputs = tuple([self._values[source] for source in step.inputs])
+                if step.piece is not None:
+                    value = self._heard([slot], call, step.piece, *inputs)
                 self._values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
+        self._waiting = [slot for slot in self._waiting if slot not in self._values]
 
     def _settle(self, waiting: list[int]) -> list[int]:
         """Let one piece choose, for preference one that can see all its inputs by now."""
@@ -252,9 +273,8 @@ class Trace:
         inputs = [self._values[steps[slot - 1].inputs[0]] for slot in slots]
         for value in inputs:
             require_type(piece, value)
-        with self._speaking_for(*slots):
-            chosen = settle(inputs)
+        chosen = self._heard(slots, settle, inputs)
         for slot in slots:
-            steps[slot - 1] = evolve(steps[slot - 1], piece=chosen)
-        self.program = evolve(self.program, steps=tuple(steps))
+            steps[slot - 1] = Step(chosen, steps[slot - 1].inputs, steps[slot - 1].scope)
+        self.program = Program(tuple(steps), self.program.outputs)
         return slots
