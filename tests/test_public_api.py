@@ -87,6 +87,8 @@ def extends(now, then):
     (name, new), (old_name, old) = parameters(now), parameters(then)
     if name != old_name or ("(" in now) != ("(" in then):
         return False
+    # A default such as Cox() may itself have gained an optional argument.
+    new = [next((o for o in old if "(" in o and extends(p, o)), p) for p in new]
     positional = old[: old.index("*")] if "*" in old else old
     added = [p for p in new if p not in old and p != "*"]
     return (
@@ -111,6 +113,8 @@ def test_only_optional_arguments_count_as_compatible():
     for now in ("f(a, z=0, b=g(c=1, d=2), *, e=3)", "f(a, b=g(c=1, d=2), *, e=4)", "f"):
         assert not extends(now, then)
     assert not extends("f(a, b=g(c=1, d=2), *, e=3, y)", then)
+    assert extends("f(a, b=g(c=1, d=2, x=0), *, e=3)", then)
+    assert not extends("f(a, b=g(c=1, d=3), *, e=3)", then)
 
 
 def pinned():

@@ -23,6 +23,7 @@ def clayton(tau: float) -> Censoring:
             mass[rows] = np.bincount(tie, jumps)[tie] * share * weight.sum() / sample.total
         return mass
 
+    masses.__name__ = f"Clayton's copula, tau = {tau}"
     return masses
 
 
@@ -30,11 +31,9 @@ rng = np.random.default_rng(0)
 treated, frailty = rng.random(9000) < 0.5, rng.gamma(0.5, size=9000)  # This makes tau = 0.5.
 y, limit = np.log1p(rng.exponential(size=(2, 9000)) / frailty) / 2  # Each has the hazard 1.
 limit *= np.where(treated, 1, 4)  # The treated drop out sooner. The treatment does nothing.
-frame = {"time": np.minimum(y, limit), "event": y <= limit, "arm": treated}
+frame = {"t": np.minimum(y, limit), "d": y <= limit, "arm": treated}
 for tau in (0.0, 0.25, 0.5, 0.75):
-    study = km2s.unconfounded(
-        frame, time="time", event="event", treatment="arm", censoring=clayton(tau)
-    )
+    study = km2s.unconfounded(frame, time="t", event="d", treatment="arm", censoring=clayton(tau))
     result = study.effect(km2s.functionals.Survival(1), inference=km2s.Bootstrap(99), rng=0)
     print(f"tau {tau:.2f}: {result.estimate:.3f} ({result.se:.3f})")
     assert {0.0: result.estimate > 4 * result.se, 0.5: abs(result.estimate) < 0.04}.get(tau, True)

@@ -53,6 +53,8 @@ def weighting(sample: Sample, how: Weighting, names: Names) -> dict[str, Columns
         (name, *differences(x, before, after), *variance_ratios(x, before, after))
         for name, x in columns_of(sample, names)
     ]
+    if how.role != "treatment" and len(codes) > 2:  # No pair of cells is named for a sign.
+        found = [(name, abs(was), abs(now), a, b) for name, was, now, a, b in found]
     if found:
         found.sort(key=lambda row: -abs(row[1]))
         heads = ("covariate", "before", "after", "variance_ratio_before", "variance_ratio_after")

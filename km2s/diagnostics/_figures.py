@@ -187,7 +187,10 @@ def _starts(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
         colour, dash, marker = style(code)
         label = "started so far" if name == "started" else f"following the {name} strategy"
         points = np.array([table["time"], table[name]])
-        ax.plot(*points, color=colour, linestyle=dash, marker=marker, ms=4, label=label)
+        steps = "steps-post" if name == "started" else "steps-pre"
+        ax.plot(
+            *points, drawstyle=steps, color=colour, linestyle=dash, marker=marker, ms=4, label=label
+        )
     ax.set_ylim(bottom=0)
     legend(ax)
     return ax

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core import Cell, FloatArray, IntArray, Nuisance, Pullback, Sample, tail_sums
+from km2s.core import Cell, DataError, FloatArray, IntArray, Nuisance, Pullback, Sample, tail_sums
 from km2s.nuisance._fitting import invert, maximise, orthonormal, refine
+from km2s.nuisance._grouped_times import GroupedRisk
 from km2s.nuisance._hazards import Ending, Hazards, Schedule
-from km2s.nuisance._risk import Counts, Risk, RiskSets, index, running
+from km2s.nuisance._risk import RIDGE, Counts, Risk, RiskSets, index, running
 from km2s.nuisance._scores import optional_names
 
-# On the variance of the log hazard ratio. It moves an ordinary coefficient in its fifth digit.
-_RIDGE = 1e-5
 _CERTAIN = 1e100  # The hazard of an ending that takes all who are left.
 _FAILURES = (
     "The Cox model of the outcome did not converge. Give it fewer covariates.",
@@ -35,6 +35,10 @@ class Cox:
     ----------
     covariates : sequence of str, optional
         Columns of the data frame. By default the covariates of the study.
+    ties : {"breslow", "grouped"}
+        "grouped" takes a time to stand for a whole period, such as a week, and uses the exact
+        likelihood for that (Prentice and Gloeckler 1978). Under heavy ties Breslow's understates
+        the coefficients.
 
     Examples
     --------
@@ -43,6 +47,12 @@ class Cox:
     """
 
     covariates: tuple[str, ...] | None = field(default=None, converter=optional_names)
+    ties: Literal["breslow", "grouped"] = field(default="breslow", kw_only=True)
+
+    @ties.validator
+    def _check(self, _: object, ties: object) -> None:
+        if ties not in ("breslow", "grouped"):
+            raise DataError(f'ties must be "breslow" or "grouped"; got {ties!r}.')
 
     @property
     def label(self) -> str:
@@ -57,7 +67,7 @@ class Cox:
 
     def hazards(self, ending: Ending, schedule: Schedule, /) -> Nuisance[Hazards]:
         """See `SurvivalModel`."""
-        return Fitting(self.covariates, ending, schedule)
+        return Fitting(self.covariates, ending, schedule, self.ties == "grouped")
 
 
 @frozen
@@ -67,6 +77,7 @@ class Fitting:
     covariates: tuple[str, ...] | None
     ending: Ending
     schedule: Schedule
+    grouped: bool = False
 
     def __call__(self, sample: Sample, /) -> Hazards:
         if not sample.once(self.schedule):
@@ -88,7 +99,7 @@ class Fitting:
         def back(gradient: tuple[tuple[FloatArray, ...] | None, FloatArray, FloatArray]) -> object:
             # A jump is part of the baseline at every later time.
             in_jumps = [
-                tail_sums(np.bincount(passed, g[:, 0], len(risk.risk) + 1).astype(np.float64))[1:]
+                tail_sums(np.bincount(passed, g[:, 0], len(risk.jumps) + 1).astype(np.float64))[1:]
                 for risk, passed, g in zip(fit.risks, runs, gradient[0] or (), strict=False)
             ]
             in_own = gradient[2] if self.ending == "censoring" else None
@@ -98,12 +109,16 @@ class Fitting:
 
     def _fit(self, sample: Sample) -> tuple["Fit", list[IntArray]]:
         wanted = sample.once(self.schedule)
-        model = sample.once(Model.of, self.covariates, tuple(c for c, _ in wanted), self.ending)
-        runs = [
+        cells = tuple(cell for cell, _ in wanted)
+        model = sample.once(Model.of, self.covariates, cells, self.ending, self.grouped)
+        return model.fit(sample), sample.once(self._passed, model)
+
+    def _passed(self, sample: Sample, model: "Model") -> list[IntArray]:
+        """For each cell, how many runs come before each time that is wanted."""
+        return [
             sets.times.searchsorted(times, side="left" if self.ending == "censoring" else "right")
-            for sets, (_, times) in zip(model.sets, wanted, strict=True)
+            for sets, (_, times) in zip(model.sets, sample.once(self.schedule), strict=True)
         ]
-        return model.fit(sample), runs
 
 
 @frozen(eq=False, slots=False)
@@ -120,19 +135,26 @@ class Model:
     basis: FloatArray
     to_columns: FloatArray
     ridge: FloatArray
+    grouped: bool
 
     @staticmethod
     def of(
-        sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...], ending: Ending
+        sample: Sample,
+        names: tuple[str, ...] | None,
+        cells: tuple[Cell, ...],
+        ending: Ending,
+        grouped: bool = False,
     ) -> "Model":
         within = cells if ending == "censoring" else ()
         basis, to_columns = sample.once(_basis, names, within)
         ridge = np.zeros((len(basis), len(basis)))
-        if ending != "censoring" and len(basis):
+        if ending != "censoring" and len(basis) and not grouped:  # `GroupedRisk` has its own.
             share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total
-            ridge += _RIDGE * share * np.cov(basis, aweights=sample.weight, ddof=0)
+            ridge += RIDGE * share * np.cov(basis, aweights=sample.weight, ddof=0)
         sets = [RiskSets.of(sample, cell, ending, basis) for cell in cells]
-        return Model(sample, _FAILURES[ending == "censoring"], sets, basis, to_columns, ridge)
+        return Model(
+            sample, _FAILURES[ending == "censoring"], sets, basis, to_columns, ridge, grouped
+        )
 
     def fit(self, sample: Sample) -> "Fit":
         """The fit under this sample's case weights. A replicate starts from the observed fit."""
@@ -141,7 +163,7 @@ class Model:
         counts, start = self._counts(sample), self._observed
 
         def gradient(point: FloatArray) -> FloatArray:
-            return sum((cell.at(point).gradient() for cell in counts), -self.ridge @ point)
+            return sum((self._risk(cell, point).gradient() for cell in counts), -self.ridge @ point)
 
         point = refine(gradient, start.coefficients, start.inverse) if len(self.basis) else None
         return self._solve(sample, counts, start.coefficients, point)
@@ -151,6 +173,9 @@ class Model:
         start = np.zeros(len(self.basis))
         return self._solve(self.observed, self._counts(self.observed), start, None)
 
+    def _risk(self, counts: Counts, point: FloatArray) -> Risk | GroupedRisk:
+        return GroupedRisk.of(counts, point) if self.grouped else counts.at(point)
+
     def _counts(self, sample: Sample) -> list[Counts]:
         weight = sample.weight / sample.total
         return [sets.weighted(weight) for sets in self.sets]
@@ -159,7 +184,7 @@ class Model:
         self, sample: Sample, counts: list[Counts], start: FloatArray, found: FloatArray | None
     ) -> "Fit":
         def at(point: FloatArray) -> Fit:
-            return Fit(self, sample, point, [cell.at(point) for cell in counts])
+            return Fit(self, sample, point, [self._risk(cell, point) for cell in counts])
 
         if found is None and len(start):
             found = maximise(lambda point: at(point).likelihood(), start, self.failure)[0]
@@ -173,7 +198,7 @@ class Fit:
     model: Model
     sample: Sample
     coefficients: FloatArray
-    risks: list[Risk]
+    risks: list[Risk | GroupedRisk]
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
         """The penalised log likelihood, its gradient and the information."""
@@ -213,7 +238,7 @@ class Fit:
         result, basis = np.zeros(len(self.sample)), self.model.basis
         in_beta = np.zeros(len(basis)) if in_ratio is None else basis @ (in_ratio * self.ratio)
         for i, risk in enumerate(self.risks):
-            sets, ahead = risk.sets, in_jumps[i] if in_jumps else np.zeros(len(risk.risk))
+            sets, ahead = risk.sets, in_jumps[i] if in_jumps else np.zeros(len(risk.jumps))
             if in_own is not None:  # A jump adds to the hazard of every row that outlasts it.
                 exposed = in_own.take(sets.cell.rows) * risk.ratio
                 ahead = ahead + np.append(tail_sums(exposed), 0.0)[sets.ends]

@@ -8,6 +8,9 @@ from attrs import frozen
 from km2s.core import Cell, FloatArray, IntArray, Sample, tail_sums
 from km2s.nuisance._hazards import Ending, marks
 
+# A penalty on the variance of the log hazard ratio. It moves a usual coefficient's fifth digit.
+RIDGE = 1e-5
+
 _LARGEST = 300.0  # The exponential of this, and its square, are still floats.
 
 

@@ -225,14 +225,14 @@ class _Layout:
         first, second = map(self.labels, next(iter(pairs))) if len(pairs) == 1 else _ROLES
         methods = dict.fromkeys(dict(entry.result._about)["Inference"] for entry in entries)
         designs = [*dict.fromkeys(filter(None, map(design_of, entries)))]
-        allowing = dict.fromkeys(entry.allowing for entry in entries if entry.upper)
+        allowing = self._allowances()
         sentences = {
             f"Effects are {first} minus {second}, or for a ratio {first} over {second}.": pairs,
             "Where risks are in percent, their difference is in points.": any(
                 entry.factors(self.percent)[1] > 1 and entry.arms for entry in entries
             ),
             f"Design: {'; '.join(designs)}.": designs and designs != [_USUAL_DESIGN],
-            f"A range gives bounds that allow for {', or for '.join(allowing)}. Its interval is "
+            f"A range gives bounds that allow for {allowing}. Its interval is "
             "for "
             "the effect, wherever in the range that lies.": allowing,
             "The control arm is the counterfactual, with the counts of the three other cells.": any(
@@ -251,6 +251,17 @@ class _Layout:
             ),
         }
         return " ".join(sentence for sentence, wanted in sentences.items() if wanted)
+
+    def _allowances(self) -> str:
+        """What the bounds allow for, and if that varies, where."""
+        places: dict[str, dict[str, None]] = {}
+        for head, column in self.columns.items():
+            mixed = len({entry.allowing for entry in column.values() if entry.upper}) > 1
+            for key, entry in column.items():
+                if entry.upper:
+                    places.setdefault(entry.allowing, {})[self._name(key) if mixed else head] = None
+        each = (text + f" ({'; '.join(own)})" * (len(places) > 1) for text, own in places.items())
+        return ", or for ".join(each)
 
     def _findings(self) -> tuple[dict[_Key, str], list[tuple[str, str]]]:
         """Each row's marks, and a line for each cause. One that touches every row needs no mark."""

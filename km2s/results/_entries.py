@@ -162,7 +162,10 @@ def pvalue(p: float, at_most: bool) -> str:
 def distinctly_named(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
     """The entries, named also by their arms, event or design if those vary within a column."""
     for naming in (_comparison, _treatment, _outcome, design_of, _allowance):
-        if any(len({naming(entry) for entry in column} - {""}) > 1 for column in columns):
+        # Bounds at other odds may share a column, so long as no two are on the same thing.
+        clash = any(len({e.term for e in column}) < len(column) for column in columns)
+        varies = any(len({naming(entry) for entry in column} - {""}) > 1 for column in columns)
+        if varies and (clash or naming is not _allowance):
             columns = [
                 [evolve(e, term=", ".join(filter(None, (e.term, naming(e))))) for e in column]
                 for column in columns

@@ -26,7 +26,7 @@ def draw_ranges(
 ) -> None:
     """Draw named ranges, the narrowest first, as areas `joined` in a curve's style or as bars.
 
-    An end that is not known, beside one that is, runs off the axes.
+    An end that is not known, beside one that is, runs off the axes with an arrow.
     """
     shown = {
         name: np.where(np.isnan(pair) & ~np.isnan(pair)[::-1], [[-np.inf], [np.inf]], pair)
@@ -34,6 +34,8 @@ def draw_ranges(
     }
     marks = np.array([*ax.get_ylim() * ax.has_data(), np.nan if null is None else null])
     ends, order = span(np.hstack([*map(np.ravel, shown.values()), marks]), log), x.argsort()
+    (floor, top), strip = ends, 0.08 * len(shown)  # The legend gets a strip above the ranges.
+    ends = floor, top * (top / floor) ** strip if log else top + strip * (top - floor)
     colour = style(1 + len(ax.collections) // len(shown))[0]
     for (name, pair), shade, width in zip(shown.items(), _SHADES, _WIDTHS, strict=False):
         (low, high), innermost = pair.clip(*ends)[:, order], shade == _SHADES[0]
@@ -44,9 +46,10 @@ def draw_ranges(
             step, edge = STEPS.get(joined), colour if innermost else "none"
             area = ax.fill_between(x[order], low, high, step=step, label=name, edgecolor=edge)
             area.set_facecolor((colour, shade))
+        for open_ends, end, marker in zip(np.isinf(pair), ends, "v^", strict=True):
+            arrows = x[open_ends & innermost]
+            ax.plot(arrows, np.full(len(arrows), end), marker, color=colour, clip_on=False, ms=11)
     if null is not None:
         ax.axhline(null, color=GREY, linewidth=0.8)
-    (floor, top), strip = ends, 0.08 * len(shown)  # The legend gets a strip above the ranges.
-    top = top * (top / floor) ** strip if log else top + strip * (top - floor)
-    set_span(ax, "y", (floor, top), log)
+    set_span(ax, "y", ends, log)
     legend(ax, place="upper left")

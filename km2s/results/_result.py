@@ -204,7 +204,7 @@ class Result(Tabular, Generic[V]):
         ):
             raise DataError(
                 "An E-value is for a ratio of risks, as from effect(CDF(t), contrast=Ratio()). For "
-                "other effects, use study.sensitivity."
+                "a difference in risks, a restricted mean or a quantile, use study.sensitivity."
             )
         nearer = self._values * np.nan
         if self._uncertainty is not None:

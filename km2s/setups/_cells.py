@@ -8,15 +8,20 @@ from attrs import evolve, frozen
 
 from km2s.core import (
     SAMPLE,
+    Batched,
     Censoring,
     Distribution,
     Estimand,
     FloatArray,
+    IdentificationError,
     Nuisance,
+    OverlapWarning,
+    Pullback,
     Sample,
     gather,
     kaplan_meier,
     name_of,
+    warn,
 )
 from km2s.estimators import Arm, WeightedKaplanMeier
 from km2s.nuisance import scores
@@ -29,6 +34,8 @@ Untreated: TypeAlias = tuple[Distribution, Distribution, Distribution]
 
 _ORDER = ((1, 1), (1, 0), (0, 0), (0, 1))  # Group and period, in the order of the cells' codes.
 _ROLE = "group and period"
+# As in `scores`, overlap is poor if in this share of rows the odds are below the usual over _RARE.
+_MANY, _RARE = 0.05, 50
 
 
 @frozen(eq=False)
@@ -48,11 +55,9 @@ class Cells:
                 kaplan_meier({"group": g, "period": p}, censoring=censoring) for g, p in _ORDER
             )
             return Cells(f11, gather(f10, f00, f01))
-        # A row with no chance of some cell does no harm unless it is like those of cell 11. Then it
-        # leaves the cells unbalanced, which is checked.
         view = SAMPLE >> View(_with_cells)
         chances = view >> scores(propensity, spare=range(4))
-        weight = view.pair(chances) >> Balancing(_ROLE, "control")
+        weight = view.pair(view.pair(chances) >> _Covering()) >> Balancing(_ROLE, "control")
         f11, f10, f00, f01 = (
             WeightedKaplanMeier()(
                 Arm(
@@ -89,6 +94,44 @@ def _with_cells(sample: Sample) -> Sample:
         roles={**sample.roles, "treatment": codes, _ROLE: codes},
         labels={**sample.labels, "treatment": labels, _ROLE: labels},
     )
+
+
+@frozen
+class _Covering:
+    """(sample, chances) → the chances, once each cell is seen to have rows like those of cell 11.
+
+    A row of another cell that is like none of those does no harm, since it gets no weight.
+    """
+
+    label = "the chance of each cell"
+
+    def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
+        sample, chances = given
+        target = sample[_ROLE] == 0
+        for code in (1, 2, 3) if sample.is_observed else ():
+            own, odds = sample[_ROLE] == code, chances[target, code] / chances[target, 0]
+            usual = sample.weight[own].sum() / sample.weight[target].sum()
+            if (share := np.average(odds < usual / _RARE, weights=sample.weight[target])) < _MANY:
+                continue
+            finding = (
+                f"For {share:.0%} of the treated group's later rows, the covariates leave hardly "
+                f"any like them in the group {sample.label(_ROLE, code)}."
+            )
+            apart = [
+                name
+                for name, x in sample.covariates.items()
+                if ((x[target] < x[own].min(axis=0)) | (x[target] > x[own].max(axis=0))).sum()
+                >= _MANY * target.sum()
+            ]
+            named = f", such as {apart}" if apart else ""
+            remedy = f"Leave out what tells the groups or the periods apart{named}."
+            if share > 1 - _MANY:
+                raise IdentificationError(f"{finding} {remedy}")
+            warn(finding, OverlapWarning, remedy=remedy, kind="overlap")
+        return chances
+
+    def pullback(self, _: object, /) -> Pullback:
+        return Batched(lambda gradient: (None, gradient))
 
 
 def _support(cells: Untreated) -> Columns:

@@ -1,5 +1,6 @@
 """Changes-in-changes: the paper's section 5.3."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -24,23 +25,26 @@ def changes_in_changes(
     such as `Logit()`, each other cell is first weighted to the covariates of cell 11.
     """
     cells = Cells.of(propensity, censoring)
+    return evolve(_taking(cells, ties, bandwidth), bounds=partial(_bounds, cells, bandwidth))
 
-    def taking(ties: Literal["lower", "upper", "independent"]) -> Setup:
-        return cells.setup(
-            cells.untreated >> Counterfactual(ties, bandwidth=bandwidth),
-            f'changes-in-changes, for the treated; ties="{ties}"',
-            {"ties": cells.untreated >> _ties},
+
+def _taking(
+    cells: Cells, ties: Literal["lower", "upper", "independent"], bandwidth: float | None
+) -> Setup:
+    return cells.setup(
+        cells.untreated >> Counterfactual(ties, bandwidth=bandwidth),
+        f'changes-in-changes, for the treated; ties="{ties}"',
+        {"ties": cells.untreated >> _ties},
+    )
+
+
+def _bounds(cells: Cells, bandwidth: float | None, odds: float | None) -> tuple[Setup, Setup]:
+    if odds is not None:
+        raise DataError(
+            "Changes-in-changes has bounds for tied durations, which take no odds. Those for "
+            "hidden confounding are for km2s.unconfounded."
         )
-
-    def bounds(odds: float | None) -> tuple[Setup, Setup]:
-        if odds is not None:
-            raise DataError(
-                "Changes-in-changes has bounds for tied durations, which take no odds. Those for "
-                "hidden confounding are for km2s.unconfounded."
-            )
-        return taking("lower"), taking("upper")
-
-    return evolve(taking(ties), bounds=bounds)
+    return _taking(cells, "lower", bandwidth), _taking(cells, "upper", bandwidth)
 
 
 def _ties(cells: Untreated) -> Columns:

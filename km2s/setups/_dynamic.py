@@ -55,7 +55,8 @@ def dynamic(
     if versus not in ("later", "never"):
         raise DataError(f'versus must be "later" or "never"; got {versus!r}.')
     window = Window(float(within), versus == "never")
-    waiting = SAMPLE.pair(SAMPLE >> View(window.waiting) >> Cox().hazards("event", start_times))
+    model = Cox(ties="grouped").hazards("event", start_times)  # Starts often come in whole months.
+    waiting = SAMPLE.pair(SAMPLE >> View(window.waiting) >> model)
     weights = waiting >> Weights(window)
 
     def strategy(code: int) -> Estimand[Distribution]:
@@ -144,12 +145,11 @@ def _resting_on_few(sample: Sample, weight: FloatArray, name: str) -> tuple[floa
         return None
     finding = (
         f'From time {first:g} on, "{name}" rests on a few rows: {late.sum():,} carry {share:.0%} '
-        "of "
-        f"its weight, and are worth fewer than {_FEW} equal ones."
+        f"of its weight, and are worth fewer than {_FEW} equal ones."
     )
     remedy = (
-        "Censor every spell at the last time that you need, which lightens the late rows, or "
-        "choose a window and a versus= that more rows follow."
+        "Censor every spell at the last time that you need and blank any later start, which "
+        "lightens the late rows. Or choose a window and a versus= that more rows follow."
     )
     return float(first), Caveat(finding, remedy, kind="few rows", category=OverlapWarning)
 

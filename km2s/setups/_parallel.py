@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -49,8 +50,9 @@ def difference_in_differences(
 
     The treated arm is S₁₁, the survival of group 1 in period 1. Had it not been treated, that is
 
-        "cdf": S₁₀ + S₀₁ − S₀₀,    "hazard": S₁₀·S₀₁ / S₀₀,    "hazard_ratio": S₁₀^(log S₀₁ / log
-        S₀₀)
+        "cdf":           S₁₀ + S₀₁ − S₀₀
+        "hazard":        S₁₀·S₀₁ / S₀₀
+        "hazard_ratio":  S₁₀^(log S₀₁ / log S₀₀)
 
     With a `propensity`, such as `Logit()`, each other cell is first weighted to the covariates of
     cell 11.
@@ -62,7 +64,7 @@ def difference_in_differences(
     return cells.setup(
         SAMPLE.pair(curves[parallel]) >> _Rising(curves[parallel], parallel),
         f'difference-in-differences, for the treated; parallel="{parallel}"',
-        {"trends": Estimand.of(lambda sample: _trends(sample, curves))},
+        {"trends": Estimand.of(partial(_trends, curves=curves))},
     )
 
 

@@ -57,7 +57,7 @@ class Weighting:
     weights: Estimand[FloatArray] = field(kw_only=True)
     alternatives: Mapping[str, Estimand[FloatArray]] = field(factory=dict, kw_only=True)
     backed: bool = field(default=False, kw_only=True)
-    view: Nuisance[Sample] = field(default=SAMPLE, kw_only=True)
+    view: Nuisance[Sample] = field(factory=lambda: SAMPLE, kw_only=True)
 
     @weights.default
     def _from_score(self) -> Estimand[FloatArray]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from attrs import evolve
 
-from km2s.core import DataError, IdentificationError, Parts, Sample, name_of, silenced
+from km2s.core import DataError, Distribution, IdentificationError, Parts, Sample, name_of, silenced
 from km2s.core.engine import Trace, collecting, report
 from km2s.inference import Inference, moves_against
 from km2s.results import AnyResult, Bounds
@@ -68,6 +68,8 @@ def require_monotone(
             f"{truncated[0].finding} That can fall as spells get longer, so it has no bounds. "
             f"{truncated[0].remedy}"
         )
+    if isinstance(trace.outputs[2], Distribution):
+        return  # It is no number, and the run refuses it as it would for an effect.
     if Parts.of(contrast).null == 1 and any((trace.slot_of(i).numbers < 0).any() for i in (2, 3)):
         raise DataError(
             f"An arm's {name_of(functional)} is negative, and a ratio of such values has no "

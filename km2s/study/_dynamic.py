@@ -1,7 +1,10 @@
 """The front door for a treatment that starts during the spell."""
 
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Literal
+
+import numpy as np
 
 from km2s import setups
 from km2s.core import Censoring, DataError, IdentificationError, KaplanMeier
@@ -17,7 +20,7 @@ def dynamic(
     time: Spec,
     event: Spec,
     start: Spec,
-    within: float,
+    within: float | timedelta | np.timedelta64,
     versus: Literal["later", "never"] = "later",
     covariates: str | Iterable[str] | None = None,
     ended: object = None,
@@ -46,7 +49,7 @@ def dynamic(
     start : str or array
         The time from the beginning of the spell to the start, and missing where none was seen. A
         start at the time of the end counts.
-    within : float
+    within : float or timedelta
         The treated strategy is to start by this time, with starts spread over the window as they
         are in the data. A spell that ends first has followed it too.
     versus : {"later", "never"}
@@ -62,6 +65,8 @@ def dynamic(
     >>> round(study.effect(CDF(3), inference=None).estimate, 6)
     -0.4
     """
+    if isinstance(within, timedelta | np.timedelta64):  # Columns of them are read as days too.
+        within = float(np.timedelta64(within) / np.timedelta64(1, "D"))
     setup = setups.dynamic(within=within, versus=versus, censoring=censoring)
     layout = Layout(
         time=time,

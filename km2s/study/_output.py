@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from km2s.core import (
     Batched,
@@ -51,7 +51,7 @@ class Output:
         )
 
     def settle(self, values: Sequence[object], /) -> "Output":
-        return evolve(self, like=self(values[0]))
+        return Output(self.label, self.as_it_is, self(values[0]))
 
     def pullback(self, value: object, /) -> Pullback:
         if isinstance(value, tuple):

@@ -160,3 +160,13 @@ def test_censoring_that_depends_on_covariates_is_told_with_a_remedy_that_exists(
         study.effect(CDF(1), inference=Analytic()).notes
     )
     assert "DoublyRobust" not in "".join(study.diagnose().notes)
+
+
+@quiet
+def test_a_covariate_that_tells_the_groups_apart_is_named():
+    data = two_periods(600)
+    data |= {"area": 1.0 * data["group"], "town": 1.0 * data["group"] * (data["x"] > 1)}
+    with pytest.raises(km2s.IdentificationError, match=r"such as \['area'\]"):
+        point(km2s.difference_in_differences(data, **ROLES, covariates=["x", "area"]), CDF(1))
+    study = km2s.changes_in_changes(data, **ROLES, covariates=["x", "town"])
+    assert "such as ['town']" in "".join(study.effect(CDF(1), inference=None).notes)

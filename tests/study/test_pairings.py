@@ -1,7 +1,9 @@
 """Every pairing of setup, estimator, functional, contrast, inference and option runs or refuses."""
 
+import inspect
 import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +18,8 @@ from km2s.estimators import DoublyRobust, TwoStep, WeightedKaplanMeier
 from km2s.inference import Normal
 
 N = 400
+MONOTONE = ("mean", "restricted", "cdf", "survival", "quantile", "hazard", "law")
+TWO_PERIODS = ("changes_in_changes", "difference_in_differences")
 TREE = nuisance.SurvivalLearner(SurvivalTree(min_samples_leaf=40), ["x"])
 
 
@@ -25,7 +29,7 @@ def perturbation(statistic, rng):
 
 
 AXES = {
-    "setup": {name: name for name in ("unconfounded", "instrumental", "changes_in_changes")},
+    "setup": {name: name for name in ("unconfounded", "instrumental", *TWO_PERIODS, "dynamic")},
     "estimator": {
         "two-step": TwoStep(),
         "weighted": WeightedKaplanMeier(),
@@ -48,7 +52,12 @@ AXES = {
         "mapped": f.MapCDF(lambda u: u**2) >> f.CDF(1.0),
         "law": f.Restrict(1.5),
     },
-    "contrast": {"difference": f.Difference(), "ratio": f.Ratio(), "ranks": f.MannWhitney()},
+    "contrast": {
+        "difference": f.Difference(),
+        "ratio": f.Ratio(),
+        "ranks": f.MannWhitney(),
+        "hazards": f.HazardRatio(),
+    },
     "inference": {
         "none": None,
         "bootstrap": km2s.Bootstrap(8),
@@ -75,33 +84,42 @@ AXES = {
         "kernel": {"propensity": nuisance.Kernel()},
         "known": {"propensity": nuisance.KnownScore(0.5)},
         "classifier": {"propensity": nuisance.Classifier(LogisticRegression())},
+        "covariates": {"covariates": ["x"]},
+        "never": {"versus": "never"},
+        **{name: {"parallel": name} for name in ("hazard", "hazard_ratio")},
+        "bounds": {},
+        "sensitivity": {},
     },
 }
 
 
 def offered(case):
     """Whether the front door has these arguments at all."""
-    options = AXES["option"][case["option"]].keys()
-    if case["setup"] == "instrumental":
-        return not options & {"target", "normalize"}
-    shared = {"weights", "counts", "cluster", "strata", "subgroups", "censoring"}
-    return case["setup"] == "unconfounded" or (
-        case["estimator"] == "two-step" and options <= shared
+    options, setup = AXES["option"][case["option"]].keys(), case["setup"]
+    arguments = inspect.signature(getattr(km2s, setup)).parameters
+    return options <= arguments.keys() and (
+        "estimator" in arguments or case["estimator"] == "two-step"
     )
 
 
 def reason(case):
-    """Words of the refusal that is due, or None if the case must run."""
+    """A pattern for the refusals that are due, which is empty if the case must run."""
     option, estimator, learned = case["option"], case["estimator"], case["estimator"] == "learned"
     rough = option in ("tree", "kernel", "classifier") and not learned
+    of_laws, bounded = case["contrast"] in ("ranks", "hazards"), option in ("bounds", "sensitivity")
+    has_bounds = ["unconfounded"] + ["changes_in_changes"] * (option == "bounds")
     due = {
+        "has no bounds|take no odds": bounded and case["setup"] not in has_bounds,
+        "Bounds are for": bounded and of_laws,
+        "monotone": bounded and case["functional"] not in MONOTONE,
+        "one number": option == "sensitivity" and case["functional"] in ("cdf", "quantile"),
         "normalize=False": option == "raw" and estimator != "two-step",
         "One binary instrument": option == "arms" and case["setup"] == "instrumental",
         "competing event": option == "competing" and case["functional"] == "mean",
-        "MannWhitney": (case["functional"] == "law") != (case["contrast"] == "ranks"),
+        "MannWhitney|HazardRatio": (case["functional"] == "law") != of_laws,
         "no derivative": rough and case["inference"] in ("analytic", "lean"),
     }
-    return next((words for words, applies in due.items() if applies), None)
+    return "|".join(words for words, applies in due.items() if applies)
 
 
 def covering():
@@ -129,6 +147,7 @@ def data():
         "cause": data["event"] * (1 + (row % 5 == 0)),
         "dose": data["treatment"] * (1 + row % 2),
         "period": row % 4 // 2,
+        "start": np.where(data["treatment"] == 1, data["time"] * (row % 7 + 1) / 10, np.nan),
     }
 
 
@@ -139,12 +158,17 @@ def analyse(data, case):
     roles = {"treatment": "treatment", "covariates": ["x"], "estimator": estimator}
     if setup == "instrumental":
         roles["instrument"] = "instrument"
-    elif setup == "changes_in_changes":
+    elif setup in TWO_PERIODS:
         roles = {"group": "treatment", "period": "period"}
+    elif setup == "dynamic":
+        roles = {"start": "start", "within": 0.4, "covariates": ["x"]}
     study = getattr(km2s, setup)(data, **{"time": "time", "event": "event"} | roles | option)
+    study = pickle.loads(pickle.dumps(study))  # As when it is sent to another process.
     ask = {
         "subgroups": lambda *a, **k: study.effect_by("site", *a, **k),
         "arms": study.effect_by_arm,
+        "bounds": partial(study.bounds, odds=1.5 if setup == "unconfounded" else None),
+        "sensitivity": partial(study.sensitivity, odds=[1.5]),
     }
     return ask.get(case["option"], study.effect)(
         functional, contrast=contrast, inference=inference, rng=0
@@ -159,7 +183,11 @@ def test_it_runs_or_refuses_with_its_reason(data, case):
             analyse(data, case)
         return
     result = pickle.loads(pickle.dumps(analyse(data, case)))
-    frame = result.to_frame()
+    if isinstance(result, km2s.Sensitivity):
+        assert result.sentence
+        assert np.isfinite([result.to_frame()[side] for side in ("lower", "upper")]).all()
+        return
+    frame = (result.upper if isinstance(result, km2s.Bounds) else result).to_frame()
     assert np.isfinite(frame["estimate"]).all()
     assert case["inference"] == "none" or (frame["std_error"] > 0).all()
     assert str(km2s.table({"a": result}))
