@@ -20,6 +20,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - glossary.md
   - Tutorials: [medical.md, unconfounded.md, dynamic.md, instrumental.md, changes-in-changes.md]
   - Using km2s: [data.md, caveats.md, identification.md, censoring.md, groups.md, sensitivity.md, inference.md, limits.md, kmte.md, upgrading.md]
   - Building on it: [extending.md, algebra.md, reference.md]

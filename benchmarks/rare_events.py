@@ -33,7 +33,7 @@ def null_run(seed, inference):
 
 
 def rare(options):
-    header("Few events", "Ratio", "Treated", "Control", "Impossible", "Test", "Band")
+    header("Few events", "Ratio", "Treated", "Control", "Out of range", "Test", "Band")
     for name, inference in INFERENCES.items():
         found = (np.mean(repeat(run, options, inference), axis=0) for run in (risk_run, null_run))
         row(name, *percent(np.concatenate(list(found))))
