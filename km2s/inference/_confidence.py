@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray
-from km2s.inference._limits import EndToEnd, Rule, Sum
+from km2s.inference._limits import EndToEnd, Jeffreys, Rule, Sum
 from km2s.inference._uncertainty import (
     Limits,
     Uncertainty,
@@ -21,6 +21,8 @@ from km2s.inference._uncertainty import (
 # ends within 1e-11 of the root. Halving needs no smoothness, which a quantile's limits lack.
 _SEARCHED, _HALVINGS = 10.0, 40
 _ROUNDING = 1e-12  # An estimate this close to its null value, relatively, is at it.
+# Up to this correlation two arms may share only a first step, and not their events.
+_WITHOUT_COMMON_ROWS = 0.5
 
 
 @frozen(eq=False, slots=False)
@@ -65,9 +67,10 @@ class Confidence:
         parts: Sequence["Confidence"],
         slopes: tuple[FloatArray, ...],
         ends: Limits,
+        two_arms: bool = False,
     ) -> "Confidence":
         """The limits of estimates that move as one or two parts do, times their slopes."""
-        correlation, df = combination(parts, slopes, pivot)
+        correlation, df = combination(parts, slopes, pivot, two_arms)
         rules = tuple(part.rule for part in parts)
         rule = Sum(pivot.estimate.clip(*ends), rules, slopes, correlation)
         return Confidence(rule, pivot, df, parts[0].units, *ends)
@@ -199,13 +202,17 @@ class Confidence:
 
 
 def combination(
-    parts: Sequence[Confidence], slopes: Sequence[FloatArray], pivot: Uncertainty
+    parts: Sequence[Confidence], slopes: Sequence[FloatArray], pivot: Uncertainty, two_arms: bool
 ) -> tuple[FloatArray, FloatArray]:
     """The correlation of one or two parts, and the degrees of freedom of what they make.
 
     The `pivot` varies as the parts times their slopes do, so its variance tells their covariance.
     The degrees of freedom are Welch's, but no more than the sample has, since the same clusters
     can be in both parts.
+
+    `two_arms` can have rows in common, as strategies for starting a treatment do. If their first
+    events are all common ones, they seem to move as one. But what each arm's rule adds for events
+    that it has not seen is its own. That leaves the covariance, and so lowers the correlation.
     """
     if len(parts) == 1:
         return np.zeros(len(parts[0].df)), parts[0].df
@@ -213,8 +220,19 @@ def combination(
     variances, dfs = np.square(errors), np.array([part.df for part in parts])
     with np.errstate(all="ignore"):
         correlation = (pivot.se**2 - variances.sum(axis=0)) / (2 * errors[0] * errors[1])
+        if two_arms:
+            lowered = correlation * _seen_share(parts[0]) * _seen_share(parts[1])
+            correlation = np.minimum(correlation, np.maximum(lowered, _WITHOUT_COMMON_ROWS))
         welch = variances.sum(axis=0) ** 2 / (variances**2 / dfs).sum(axis=0)
     # A part that shows no variation has errors all the same, from its own few rows.
     varying = (variances > 0).all(axis=0)
     df = np.where(varying, np.minimum(welch, parts[0].units - 1), dfs.min(axis=0))
     return np.where(varying, np.nan_to_num(correlation).clip(-1.0, 1.0), 0.0), df
+
+
+def _seen_share(part: Confidence) -> FloatArray | float:
+    """The standard error over the error that the limits imply, if they allow for unseen events."""
+    if not isinstance(part.rule, Jeffreys):
+        return 1.0
+    one = np.ones(len(part.df))
+    return np.fmin(2 * part.pivot.se / (part.rule.limit(one) - part.rule.limit(-one)), 1.0)

@@ -131,12 +131,14 @@ class Plan:
             return None
         recipes, output = [*map(self._recipe, varying.values())], self._output(shown)
         fallback = self._reading(plain, slot, shown)
+        sources = [{*sources_of(part)} for part in varying.values()]
+        two_arms = all(sources) and sources[0].isdisjoint(sources[-1])
 
         def recipe(found: tuple[Uncertainty, ...]) -> Confidence:
-            parts = [part(found) for part in recipes]
+            own, parts = found[output], [part(found) for part in recipes]
             if slopes:
-                return _sum(slot, found[output], parts, slopes)
-            return (ratio and _quotient(slot, found[output], parts, *ratio)) or fallback(found)
+                return _sum(slot, own, parts, two_arms, slopes)
+            return (ratio and _quotient(slot, own, parts, two_arms, *ratio)) or fallback(found)
 
         return cache(recipe)
 
@@ -163,17 +165,27 @@ def _narrowed(inner: Confidence, low: FloatArray, high: FloatArray) -> Confidenc
 
 
 def _sum(
-    slot: Slot, own: Uncertainty, parts: Sequence[Confidence], slopes: tuple[FloatArray, ...]
+    slot: Slot,
+    own: Uncertainty,
+    parts: Sequence[Confidence],
+    two_arms: bool,
+    slopes: tuple[FloatArray, ...],
 ) -> Confidence:
     pivot = own.linearised([part.pivot for part in parts], slopes)
-    found, first, last = Confidence.summed(pivot, parts, slopes, slot.range), parts[0], parts[-1]
+    found = Confidence.summed(pivot, parts, slopes, slot.range, two_arms)
+    first, last = parts[0], parts[-1]
     if len(parts) == 2 and np.array_equal(own.estimate, first.pivot.estimate - last.pivot.estimate):
         return _narrowed(found, first.low - last.high, first.high - last.low)
     return found
 
 
 def _quotient(
-    slot: Slot, own: Uncertainty, parts: Sequence[Confidence], on_top: int, slope: FloatArray
+    slot: Slot,
+    own: Uncertainty,
+    parts: Sequence[Confidence],
+    two_arms: bool,
+    on_top: int,
+    slope: FloatArray,
 ) -> Confidence | None:
     """The limits of a constant plus slope × one part / the other, unless either may be negative."""
     top, bottom, low = parts[on_top], parts[1 - on_top], slot.range[0]
@@ -183,7 +195,7 @@ def _quotient(
         ratio = top.pivot.estimate / bottom.pivot.estimate
         slopes = slope / bottom.pivot.estimate, -slope * ratio / bottom.pivot.estimate
         pivot = own.linearised([top.pivot, bottom.pivot], slopes)
-        correlation, df = combination((top, bottom), slopes, pivot)
+        correlation, df = combination((top, bottom), slopes, pivot, two_arms)
         quotient = Quotient(ratio.clip(0.0), top.rule, bottom.rule, correlation)
         centre = own.estimate + slope * (quotient.centre - ratio)
     if np.all((ratio == own.estimate) & np.isclose(slope, 1), where=np.isfinite(own.estimate)):

@@ -250,3 +250,14 @@ def test_timedeltas_serve_as_the_window_too():
     spans = data.assign(**{name: pd.to_timedelta(data[name], "D") for name in ("time", "start")})
     found = point(study_of(spans, within=pd.Timedelta(hours=24)), CDF(1))
     assert found == pytest.approx(point(study_of(data), CDF(1)))
+
+
+@quiet
+def test_arms_that_have_had_only_common_events_are_not_taken_to_be_alike():
+    """No spell that has started ends before 0.1, by chance, but one of 2,000 well might have."""
+    data = waiting(2000)
+    data = data[~(data.start.notna() & (data.time < 0.1))]
+    result = study_of(data, covariates=None).effect(CDF(0.1), inference=Analytic())
+    low, high = result.interval()
+    assert result.se < result.control.se / 5
+    assert min(result.estimate - low, high - result.estimate) > 1.96 * result.se + 1 / 2000
