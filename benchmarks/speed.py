@@ -28,6 +28,8 @@ from km2s.functionals import CDF, Gini, Quantile, Restrict, RestrictedMean, Surv
 from km2s.nuisance import CoxCensoring, Kernel
 
 SETUPS = ("unconfounded", "instrumental", "changes_in_changes")
+NEWER_SETUPS = ("dynamic", "difference_in_differences")
+FIRST_RELEASE = "ceb04ae"
 TIMES = np.linspace(0.3, 2.5, 10)
 LEAN = km2s.Analytic(keep_influence=False)
 
@@ -49,6 +51,16 @@ def qte(frame, inference, setup="unconfounded", functional=None, **options):
         study = workload.study(frame, setup, **options)
         result = study.effect(functional or Quantile(LEVELS), inference=inference, rng=0)
         return result if inference is None else result.band()
+
+    return job
+
+
+def interval(frame, setup):
+    """A job that goes from the frame to the analytic interval of a restricted mean."""
+
+    def job():
+        study = workload.study(frame, setup)
+        return study.effect(RestrictedMean(2), inference=km2s.Analytic()).interval()
 
     return job
 
@@ -93,6 +105,7 @@ def child(case, n):
         "lean": qte(frame, LEAN, functional=Survival()),
         "chosen": qte(frame, km2s.Analytic(), functional=Survival()),
         "robust": robust(frame),
+        **{setup: interval(frame, setup) for setup in NEWER_SETUPS},
         "kernel": qte(frame, None, **two, propensity=Kernel(bandwidth=10)),
     }
     print(json.dumps([*best(jobs[case], repeats=1), peak(), before]))
@@ -129,6 +142,56 @@ def choices():
         show(f"{name}, n = 10,000", f"{seconds / default:.1f}× the default replicate")
     _, memory, _ = in_fresh_process("kernel", "20000")
     show("`Kernel`, n = 20,000, every pair a neighbour", f"{memory:.2f} GB")
+
+
+def recommended():
+    """The manual's advice for a cohort, with every default: the grid, and 999 replicates."""
+    frame = workload.data(10_000)
+    default, advised = best(
+        *(
+            lambda o=options: workload.study(frame, **o).effect(Survival(), rng=0).band()
+            for options in ({}, {"estimator": DoublyRobust()})
+        )
+    )
+    show(
+        "`effect(Survival())` with `DoublyRobust`, n = 10,000",
+        f"{advised:.1f} s, {advised / default:.1f}× the same call with the default estimator",
+    )
+
+
+def further_effects():
+    """The estimate alone on a study that has given one, here and in the first release's code."""
+    script = Path(__file__).with_name("further_effect.py")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "-C", script.parents[1], "archive", FIRST_RELEASE, "km2s"]
+        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
+        for n in (1_000, 10_000):
+            times = [
+                float(subprocess.check_output([sys.executable, script, str(n), code]))
+                for code in (script.parents[1], folder) * 3
+            ]
+            now, then = min(times[::2]), min(times[1::2])
+            measured = f"{1000 * now:.2f} ms, {now / then:.2f}× what it took in 0.1"
+            show(f"A second effect, the estimate alone, n = {n:,}", measured)
+
+
+def sensitivity():
+    frame, how = workload.data(100_000), {"inference": km2s.Analytic()}
+    one, whole = best(
+        lambda: workload.study(frame).effect(RestrictedMean(2), **how).interval(),
+        lambda: workload.study(frame).sensitivity(RestrictedMean(2), **how).breakdown,
+    )
+    measured = f"{whole:.1f} s, {whole / one:.0f}× one effect"
+    show("`sensitivity` of a restricted mean, analytic, n = 100,000", measured)
+
+
+def designs():
+    frames = workload.data(100_000), workload.data(1_000_000)
+    for setup in NEWER_SETUPS:
+        small, large = best(*(interval(frame, setup) for frame in frames), repeats=2)
+        memory = in_fresh_process(setup, "1000000")[1]
+        measured = f"{large:.1f} s, {large / small:.0f}× that of 100,000; {memory:.2f} GB"
+        show(f"`{setup}`, a restricted mean, analytic, n = 1,000,000", measured)
 
 
 def workers():
@@ -248,6 +311,7 @@ if __name__ == "__main__":
         child(*sys.argv[2:])
     else:
         print("| Case | Measured |\n|---|---|")
-        for section in (replicates, choices, workers, automatic, curves, registry, peer, scaling):
+        small = replicates, choices, recommended, further_effects, workers, automatic, curves
+        for section in (*small, sensitivity, registry, designs, peer, scaling):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()

@@ -25,6 +25,7 @@ def data(n, *, tied=False, seed=0):
         "treatment": offer,
         "took": np.where(rng.random(n) < 0.7, offer, rng.random(n) < 0.5),
         "period": rng.random(n) < 0.5,
+        "start": np.where(offer, np.minimum(y, limit) * rng.random(n), np.nan),
         **dict(zip(COVARIATES, x, strict=True)),
     }
 
@@ -36,6 +37,12 @@ def study(frame, setup="unconfounded", **options):
             frame, **roles, group="treatment", period="period", **options
         )
     options = {"covariates": COVARIATES} | options
+    if setup == "dynamic":
+        return km2s.dynamic(frame, **roles, start="start", within=0.5, **options)
+    if setup == "difference_in_differences":
+        return km2s.difference_in_differences(
+            frame, **roles, group="treatment", period="period", **options
+        )
     if setup == "instrumental":
         return km2s.instrumental(
             frame, **roles, treatment="took", instrument="treatment", **options

@@ -116,7 +116,10 @@ def derivative(
         known = np.isfinite(middle)
         assume(known.any())
         gradient = np.where(known, rng.uniform(0.5, 1.5, middle.shape), 0.0)
-        pulled = trace.pull(0, gradient if gradient.ndim else float(gradient))
+        with np.errstate(all="ignore"):
+            pulled = trace.pull(0, gradient if gradient.ndim else float(gradient))
+        # A root has no derivative at 0, and `Analytic` refuses such a sample.
+        assume(pulled is None or np.isfinite(pulled).all())
         slopes = []
         for side in (step, -step):
             moved, size = nudge(value, 1 + side * direction)
