@@ -17,7 +17,7 @@ test: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy --strict
 	.venv-test/bin/lint-imports
-	.venv-test/bin/pytest -n 2
+	.venv-test/bin/pytest -n 2 --dist worksteal
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict

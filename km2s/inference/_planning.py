@@ -39,6 +39,7 @@ class Plan:
         self.trace, self.group = trace, list(group)
         self._chosen: dict[Slot, Recipe | None] = {}
         slots = {output: trace.slot_of(output) for output in group}
+        self._reported = {*slots.values()}
         self.recipes = {i: self._recipe(slot) for i, slot in slots.items() if slot.numbers.size}
 
     def _recipe(self, slot: Slot) -> Recipe:
@@ -131,8 +132,7 @@ class Plan:
             return None
         recipes, output = [*map(self._recipe, varying.values())], self._output(shown)
         fallback = self._reading(plain, slot, shown)
-        sources = [{*sources_of(part)} for part in varying.values()]
-        two_arms = all(sources) and sources[0].isdisjoint(sources[-1])
+        two_arms = self._are_two_arms([*varying.values()])
 
         def recipe(found: tuple[Uncertainty, ...]) -> Confidence:
             own, parts = found[output], [part(found) for part in recipes]
@@ -141,6 +141,11 @@ class Plan:
             return (ratio and _quotient(slot, own, parts, two_arms, *ratio)) or fallback(found)
 
         return cache(recipe)
+
+    def _are_two_arms(self, parts: Sequence[Slot]) -> bool:
+        """Whether both are reported, as an effect's arms are, and come from different curves."""
+        first, last = ({*sources_of(part)} for part in (parts[0], parts[-1]))
+        return self._reported >= {*parts} and bool(first and last) and first.isdisjoint(last)
 
     def _output(self, slot: Slot) -> int:
         """The output of this group that holds a slot. It is added if there is none."""

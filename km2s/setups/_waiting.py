@@ -124,7 +124,7 @@ class Waits:
         """
         starts = np.unique(self.wait[self.started])
         window, end = starts.searchsorted([self.window, self.end], "right").tolist()
-        own = starts.searchsorted(self.wait, "right")
+        own = starts[: max(window, end)].searchsorted(self.wait, "right")
         return window, np.minimum(own, window), np.minimum(own, end)
 
     def following(self, code: int) -> FloatArray:

@@ -37,5 +37,7 @@ if __name__ == "__main__":
         )
         print(*pins, flush=True)
         subprocess.run(
-            [python, "-m", "pytest", "-q", "-n", "2", "-k", chosen], check=True, cwd=ROOT
+            [python, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", "-k", chosen],
+            check=True,
+            cwd=ROOT,
         )

@@ -209,6 +209,22 @@ def test_results_stored_in_format_3_open_whole():
     assert_allclose((arms[2] - arms[1]).interval(), then["gap"])
 
 
+@quiet
+def test_bounds_pooled_results_and_caveats_stored_in_format_3_open_whole():
+    path = Path(__file__).parents[1] / "stored" / "format-3-bounds.pickle"
+    stored = pickle.loads(path.read_bytes())
+    kinds = [km2s.Result, km2s.Result, km2s.Results, km2s.Bounds, km2s.Bounds, km2s.Sensitivity]
+    assert [type(result) for result, _ in stored] == kinds
+    for result, then in stored:
+        for name, values in then["frame"].items():
+            assert_allclose(result.to_frame()[name], values, atol=0.02 if "band" in name else 1e-9)
+        said = [(c.kind, c.severity, c.finding, c.remedy) for c in result.caveats]
+        assert said == then["caveats"]
+        assert str(result)
+    assert stored[0][1]["caveats"]
+    assert stored[-1][0].breakdown == stored[-1][1]["breakdown"]
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_warning_points_at_the_users_line_once_a_call(recid, workers):
     def chatty(f):

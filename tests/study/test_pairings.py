@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import pickle
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -93,12 +93,12 @@ AXES = {
 }
 
 
-def offered(case):
+@cache
+def offered(setup, estimator, option):
     """Whether the front door has these arguments at all."""
-    options, setup = AXES["option"][case["option"]].keys(), case["setup"]
-    arguments = inspect.signature(getattr(km2s, setup)).parameters
-    return options <= arguments.keys() and (
-        "estimator" in arguments or case["estimator"] == "two-step"
+    arguments = inspect.signature(getattr(km2s, setup)).parameters.keys()
+    return AXES["option"][option].keys() <= arguments and (
+        "estimator" in arguments or estimator == "two-step"
     )
 
 
@@ -124,16 +124,18 @@ def reason(case):
 
 def covering():
     """Cases that hold every possible pair, and in one that runs if there is such a one."""
-    every = [dict(zip(AXES, c, strict=True)) for c in itertools.product(*AXES.values())]
-    every = [case for case in np.random.default_rng(0).permutation(every) if offered(case)]
+    every = [c for c in itertools.product(*AXES.values()) if offered(c[0], c[1], c[-1])]
+    order = np.random.default_rng(0).permutation(len(every))
+    every = [dict(zip(AXES, every[i], strict=True)) for i in order]
     seen, chosen = set(), []
     for cases in ([case for case in every if not reason(case)], every):
+        waiting = [(case, set(itertools.combinations(case.items(), 2))) for case in cases]
         for least in (9, 6, 4, 3, 2, 1):
-            for case in cases:
-                pairs = set(itertools.combinations(case.items(), 2))
+            for case, pairs in waiting:
                 if len(pairs - seen) >= least:
                     seen |= pairs
                     chosen.append(case)
+            waiting = [(case, pairs) for case, pairs in waiting if not pairs <= seen]
     return chosen
 
 
