@@ -46,10 +46,8 @@ class Between:
         outward = (both.scores * np.repeat([1.0, -1.0], len(self._width)))[:, bounded]
         critical = np.sort(outward.max(axis=1, initial=0.0))[-tail_count(1 - level, len(outward))]
         levels = np.where(bounded, special.erf(critical / np.sqrt(2)), 1.0)
-        (low, high), (inner_low, inner_high) = (
-            self._limits(*np.split(levels, 2)),
-            self.interval(level),
-        )
+        low, high = self._limits(*np.split(levels, 2))
+        inner_low, inner_high = self.interval(level)
         return np.minimum(low, inner_low), np.maximum(high, inner_high)
 
     def pvalues(self, null: float) -> FloatArray:

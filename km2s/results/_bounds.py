@@ -123,9 +123,8 @@ class Bounds:
         first, second = self._setups
         setup = "; ".join(clause for clause in first if clause in second)
         shared = common_lines([self.lower._about, self.upper._about])
-        own = {"Setup": setup, "Inference": dict(self.lower._about)["Inference"]}
-        lines = (line for line in shared if line[0] not in (*own, self.lower.name))
-        return (("Setup", own["Setup"]), *lines, ("Inference", own["Inference"]))
+        lines = (line for line in shared if line[0] not in ("Setup", "Inference", self.lower.name))
+        return (("Setup", setup), *lines, ("Inference", dict(self.lower._about)["Inference"]))
 
     def _shaped(self, limits: Limits) -> "tuple[float, float] | Limits":
         return self.lower._shaped(limits[0]), self.lower._shaped(limits[1])

@@ -47,8 +47,10 @@ def draw_ranges(
             area = ax.fill_between(x[order], low, high, step=step, label=name, edgecolor=edge)
             area.set_facecolor((colour, shade))
         for open_ends, end, marker in zip(np.isinf(pair), ends, "v^", strict=True):
-            arrows = x[open_ends & innermost]
-            ax.plot(arrows, np.full(len(arrows), end), marker, color=colour, clip_on=False, ms=11)
+            # An empty line that is not clipped would make a figure's layout collapse.
+            if (arrows := x[open_ends & innermost]).size:
+                heights = np.full(len(arrows), end)
+                ax.plot(arrows, heights, marker, color=colour, clip_on=False, ms=11)
     if null is not None:
         ax.axhline(null, color=GREY, linewidth=0.8)
     set_span(ax, "y", ends, log)

@@ -146,9 +146,8 @@ class Sensitivity:
 
     def _strongest(self, count: int) -> list[tuple[str, float]]:
         names, most = self._covariates["covariate"], np.array(self._covariates["most_rows"], float)
-        return [(str(name), v) for name, v in zip(names, most.tolist(), strict=True) if v > 1][
-            :count
-        ]
+        moving = [(str(name), v) for name, v in zip(names, most.tolist(), strict=True) if v > 1]
+        return moving[:count]
 
     def _printout(self) -> Printout:
         columns = {name: values.tolist() for name, values in self._bounds.items()}

@@ -1,9 +1,10 @@
 """Difference-in-differences on the whole distribution, under three kinds of parallel trend."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import partial, reduce
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -127,8 +128,8 @@ def _too_early(f10: Distribution, f00: Distribution, f01: Distribution) -> list[
         return []
     finding = (
         f"No spell of the controls' earlier period ends before time {first:g}, though many do in "
-        "the other cells. Until then the ratio of their hazards is not identified, and is taken as "
-        "1."
+        "the other cells. Until then the ratio of their hazards is not identified, and is taken "
+        "as 1."
     )
     remedy = 'Use parallel="hazard", which divides by no hazard.'
     doubt = Caveat(finding, remedy, kind="not identified", category=IdentificationWarning)
@@ -149,11 +150,10 @@ class _Rising:
             return f
         if (error := sample.once(fall.error, self.curve)) * _FALL_ERRORS > fall.size:
             return f
+        beside = f"standard error {error:.2g}" if error >= 0 else "its error is not known"
         doubt = Caveat(
-            f"The counterfactual's CDF {fall} "
-            f"({f'standard error {error:.2g}' if error >= 0 else 'its error is not known'}), which "
-            "no "
-            f'distribution does. That speaks against parallel="{self.parallel}".',
+            f"The counterfactual's CDF {fall} ({beside}), which no distribution does. That speaks "
+            f'against parallel="{self.parallel}".',
             'The table "trends" of study.diagnose() has the same for the other assumptions.',
             kind="out of range",
             category=IdentificationWarning if error >= 0 else None,
@@ -187,9 +187,7 @@ class _Fall:
         """Its analytic standard error, or NaN if some piece has no derivative."""
         ends = [curve >> CDF(time) for time in (self.start, self.end) if math.isfinite(time)]
         with suppress(Km2sError), silenced():
-            return (
-                standard_error(ends[0] - ends[1] if ends[1:] else ends[0], sample) if ends else 0.0
-            )
+            return standard_error(reduce(operator.sub, ends), sample) if ends else 0.0
         return math.nan
 
     def __str__(self) -> str:

@@ -121,7 +121,10 @@ def test_a_curve_has_a_band_and_counts_its_rows_once(colon):
     ).all()
     assert bounds.lower.index[-1] == plain.index[-1]
     assert bounds.lower.treated.facts == plain.treated.facts
-    assert len(bounds.plot().collections) == 3
+    ax = bounds.plot()
+    assert len(ax.collections) == 3
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().width > 0.7
 
 
 def test_a_bound_that_the_data_do_not_reach_leaves_its_side_open(colon):
