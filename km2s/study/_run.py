@@ -89,7 +89,8 @@ def _check(inference: object, rng: Seed) -> None:
             f"inference is km2s.Bootstrap(), km2s.Analytic(), your own or None; got {inference!r}."
         )
     try:
-        np.random.default_rng(rng) if rng is not None else None
+        if rng is not None:
+            np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise DataError(f"rng is a seed, such as 0, or a numpy Generator; got {rng!r}.") from error
 

@@ -114,9 +114,8 @@ class Flattening:
                 self._slots[key] = self.emit(wiring.wiring, slot, scope)
             return self._slots[key]
         if isinstance(wiring, Fork):
-            return self._add(
-                None, [self.emit(piece, slot, scope) for piece in wiring.pieces], scope
-            )
+            members = [self.emit(piece, slot, scope) for piece in wiring.pieces]
+            return self._add(None, members, scope)
         if isinstance(wiring, Chain):
             for piece in wiring.pieces:
                 slot = self.emit(piece, slot, scope)
