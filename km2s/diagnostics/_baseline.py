@@ -48,9 +48,8 @@ def table_one(
     heads = [(stage, name) for stage in ("Unweighted", "Weighted") for name in (*names, "SMD")]
     note = _NOTE + (", the largest between any two arms." if len(names) > 2 else ".")
     note += " Only the weighted columns use the sampling weights." * ("weights" in origin.design)
-    note += " An arm has the rows with weight in it, and a row can be in both." * (
-        weights.ndim == 2
-    )
+    if weights.ndim == 2:
+        note += " An arm has the rows with weight in it, and a row can be in both."
     foot = [note, *(caveat.finding for caveat in origin.caveats if caveat.kind == "rows left out")]
     # Weights that are equal within each arm change nothing, so their columns are not printed.
     plain = all(

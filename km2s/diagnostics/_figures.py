@@ -179,10 +179,8 @@ def _support(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
 
 
 def _starts(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
-    table, ax = (
-        tables["starts"],
-        axes(ax, "Starts, and rows behind each strategy", context.time, "rows"),
-    )
+    table = tables["starts"]
+    ax = axes(ax, "Starts, and rows behind each strategy", context.time, "rows")
     for name, code in (("treated", 1), ("control", 0), ("started", 2)):
         colour, dash, marker = style(code)
         label = "started so far" if name == "started" else f"following the {name} strategy"

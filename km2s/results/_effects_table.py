@@ -232,9 +232,8 @@ class _Layout:
                 entry.factors(self.percent)[1] > 1 and entry.arms for entry in entries
             ),
             f"Design: {'; '.join(designs)}.": designs and designs != [_USUAL_DESIGN],
-            f"A range gives bounds that allow for {allowing}. Its interval is "
-            "for "
-            "the effect, wherever in the range that lies.": allowing,
+            f"A range gives bounds that allow for {allowing}. Its interval is for the effect, "
+            "wherever in the range that lies.": allowing,
             "The control arm is the counterfactual, with the counts of the three other cells.": any(
                 e.counts and design_of(e).startswith(("changes", "difference")) for e in entries
             ),
