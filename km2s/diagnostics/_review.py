@@ -135,9 +135,8 @@ def _other_codes(weights: Slot, how: Weighting) -> tuple[int, ...]:
 def measured(trace: Trace, output: int) -> tuple[Sample, Masses | None]:
     """The sample that an output is about, and its finest correction for censoring."""
     history = trace.slot_of(output).history()
-    measures = [slot for slot in history if isinstance(slot.piece, Masses)]
-    pieces = (slot.piece for slot in measures if isinstance(slot.piece, Masses))
-    finest = max(pieces, key=lambda measure: len(measure.by), default=None)
+    measures = {slot: slot.piece for slot in history if isinstance(slot.piece, Masses)}
+    finest = max(measures.values(), key=lambda measure: len(measure.by), default=None)
     # A later piece that makes a distribution with the sample at hand speaks for all of that sample,
     # as a strategy does for the rows to which it gives no weight.
     laws = (slot for slot in history if isinstance(slot.value, Distribution))

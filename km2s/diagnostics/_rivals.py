@@ -172,13 +172,11 @@ def _too_heavy(weights: Slot, how: Weighting) -> tuple[_Capped, Caveat] | None:
         excess = np.bincount(arm, case * (weight - cap(weight)).ravel())
         if not (excess > _NEGLIGIBLE * np.sqrt(np.bincount(arm, (case * flat) ** 2))).any():
             return None
-    ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
     doubt = Caveat(
         f"The arms overlap poorly, so a few rows stand in for many: {heavy.sum():,} of "
         f"{len(sample):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
         f"{(flat / mean).max():.0f} times.",
-        "See study.diagnose(), merge rare categories, or "
-        f"{ways.get(how.role, 'use fewer covariates')}.",
+        how._overlap_remedy,
         kind="overlap",
     )
     return cap, doubt

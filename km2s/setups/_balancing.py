@@ -53,15 +53,13 @@ class Balancing:
     def _warn_if_few_count(self, sample: Sample, weight: FloatArray) -> None:
         arm, weight = sample.once(_codes, self.role), weight * sample.weight
         sums, squares = np.bincount(arm, weight), np.bincount(arm, weight**2)
-        ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
         for code, rows in enumerate(np.bincount(arm)):
             if rows and (size := sums[code] ** 2 / squares[code]) < min(_FEW, rows / _SHRUNK):
                 advise(
                     f"A few weights dominate the arm {sample.label(self.role, code)}: its "
                     f"{rows:,} rows are worth {size:.1f}. Its standard errors are unreliable.",
                     OverlapWarning,
-                    remedy="See study.diagnose(), merge rare categories, or "
-                    f"{ways.get(self.role, 'use fewer covariates')}.",
+                    remedy=overlap_remedy(self.role),
                     kind="overlap",
                 )
 
@@ -94,6 +92,13 @@ class Gap:
     def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
         slope = 2 * given[1] * (self.target == "overlap") - (given[0]["treatment"] == self.code)
         return Batched(lambda gradient: (None, gradient * slope))
+
+
+def overlap_remedy(role: str) -> str:
+    """What to do about extreme weights for this role. Caveats merge only if they say the same."""
+    ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
+    way = ways.get(role, "use fewer covariates")
+    return f"See study.diagnose(), merge rare categories, or {way}."
 
 
 def _columns(p: FloatArray) -> FloatArray:
