@@ -15,6 +15,7 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ from km2s.nuisance import CoxCensoring, Kernel
 
 SETUPS = ("unconfounded", "instrumental", "changes_in_changes")
 NEWER_SETUPS = ("dynamic", "difference_in_differences")
-FIRST_RELEASE = "ceb04ae"
+RELEASES = {"0.1": "ceb04ae", "0.2": "ef9c801"}
 TIMES = np.linspace(0.3, 2.5, 10)
 LEAN = km2s.Analytic(keep_influence=False)
 
@@ -73,11 +74,19 @@ def allocated(job):
     return peak
 
 
-def in_fresh_process(*arguments):
-    output = subprocess.run(
-        [sys.executable, __file__, "--child", *arguments], check=True, capture_output=True
-    )
-    return json.loads(output.stdout)
+@contextmanager
+def code_of(release):
+    """A folder that holds the package as it was released."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "-C", Path(__file__).parents[1], "archive", RELEASES[release], "km2s"]
+        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
+        yield folder
+
+
+def in_fresh_process(*arguments, code=Path(__file__).parents[1]):
+    """What `child` prints, with km2s imported from the folder `code`."""
+    command = [sys.executable, __file__, "--child", *arguments]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}))
 
 
 def robust(frame):
@@ -97,6 +106,7 @@ def peak():
 
 def child(case, n):
     """Seconds, the peak memory of the whole process, and that before the work began."""
+    assert km2s.__file__.startswith(os.environ["PYTHONPATH"])
     frame = workload.data(int(n))
     before, two = peak(), {"covariates": ["x0", "x1"]}
     jobs = {
@@ -162,9 +172,7 @@ def recommended():
 def further_effects():
     """The estimate alone on a study that has given one, here and in the first release's code."""
     script = Path(__file__).with_name("further_effect.py")
-    with tempfile.TemporaryDirectory() as folder:
-        archive = ["git", "-C", script.parents[1], "archive", FIRST_RELEASE, "km2s"]
-        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
+    with code_of("0.1") as folder:
         for n in (1_000, 10_000):
             times = [
                 float(subprocess.check_output([sys.executable, script, str(n), code]))
@@ -256,9 +264,19 @@ def registry():
         f"{lean:.1f} s, {lean / alone:.1f}× the estimate alone; {memory - data:.2f} GB above the "
         f"data; a pickle of {stored:.2f} MB",
     )
-    for case, name in (("mean", "`RestrictedMean`"), ("chosen", "`Survival()`")):
-        seconds, memory, _ = in_fresh_process(case, "10000000")
-        show(f"{name}, `Analytic()`, n = 10,000,000", f"{seconds:.0f} s; {memory:.1f} GB")
+
+
+def ten_million():
+    seconds, memory, _ = in_fresh_process("mean", "10000000")
+    show("`RestrictedMean`, `Analytic()`, n = 10,000,000", f"{seconds:.0f} s; {memory:.1f} GB")
+    seconds, memory, _ = in_fresh_process("chosen", "10000000")
+    with code_of("0.2") as folder:
+        then, needed, _ = in_fresh_process("chosen", "10000000", code=folder)
+    show(
+        "`Survival()`, `Analytic()`, n = 10,000,000",
+        f"{seconds:.0f} s, {then / seconds:.1f}× as fast as 0.2; {memory:.2f} GB, against "
+        f"{needed:.2f}",
+    )
 
 
 def peer():
@@ -312,6 +330,6 @@ if __name__ == "__main__":
     else:
         print("| Case | Measured |\n|---|---|")
         small = replicates, choices, recommended, further_effects, workers, automatic, curves
-        for section in (*small, sensitivity, registry, designs, peer, scaling):
+        for section in (*small, sensitivity, registry, ten_million, designs, peer, scaling):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()

@@ -1,5 +1,9 @@
 """The Kaplan-Meier measure: the mass that each row holds once censoring is allowed for."""
 
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self, TypeAlias
+
 import numpy as np
 from attrs import frozen
 
@@ -7,6 +11,9 @@ from km2s.core.arrays import FloatArray, IntArray, padded, tail_sums
 from km2s.core.cells import Cell
 from km2s.core.protocols import Batched, Pullback
 from km2s.core.sample import Sample
+from km2s.core.sparse import Sparse
+
+_Which: TypeAlias = IntArray | slice
 
 
 @frozen
@@ -41,22 +48,7 @@ class KaplanMeier:
 
     def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
         """The η of the paper's Theorem 2, exact in the sample and under ties."""
-        total = sample.total
-        parts = [_CellPullback.at(sample.weight, cell) for cell in cells]
-
-        def back(gradient: FloatArray) -> FloatArray:
-            # Rows run down the first axis here, so that a batch is moved by whole rows.
-            result, integral = np.zeros(gradient.shape[::-1]), np.zeros((*gradient.shape[:-1], 1))
-            for cell, part in zip(cells, parts, strict=True):
-                if (on_events := gradient.take(part.event_rows, axis=-1)).any():
-                    in_cell, share = part(on_events)
-                    result[cell.rows] = in_cell.T
-                    integral += share
-            result = result.T - integral / total
-            result *= 1 / total
-            return result
-
-        return Batched(back)
+        return Batched(_MassPullback.at(sample, cells), sparse=True)
 
 
 def _events(_: Sample, cells: tuple[Cell, ...]) -> list[tuple[Cell, IntArray, IntArray]]:
@@ -82,46 +74,91 @@ def _boosts(censored: FloatArray, after: FloatArray) -> FloatArray:
 
 @frozen(eq=False)
 class _CellPullback:
-    """The derivative of Σ gradientᵢ·wᵢ·boostᵢ over one cell's events, in its rows' weights."""
+    """The derivative of Σ gradientᵢ·wᵢ·boostᵢ over one cell's events, in its rows' weights.
+
+    A censored row with weight w, outlasted by the weight a, boosts all later events by (a + w) / a.
+    Its own weight moves the log of that by 1 / (a + w), and a later row's by 1 / (a + w) − 1 / a.
+    Added up over censorings, that gives each row a `rate`, at which it moves the log of the boost
+    of any later event. It moves that of an earlier event at the event's own rate.
+    """
 
     cell: Cell
+    rate: FloatArray
+    # These have an entry for each event.
     event_rows: IntArray
+    event_rate: FloatArray
     weight: FloatArray
     boost: FloatArray
-    events_before: IntArray
-    censorings_before: IntArray
-    own: FloatArray
-    later: FloatArray
 
     @classmethod
-    def at(cls, weights: FloatArray, cell: Cell) -> "_CellPullback":
-        weight = weights[cell.rows]
-        censored, after = weight[cell.censorings], _after(weight, cell)
-        is_censored = np.zeros(len(weight), dtype=np.intp)
-        is_censored[cell.censorings] = 1
-        before = is_censored.cumsum() - is_censored
-        return cls(
-            cell,
-            cell.rows[cell.events],
-            weight[cell.events],
-            _boosts(censored, after)[before[cell.events]],
-            cell.censorings - np.arange(len(after)),
-            before,
-            own=1 / (after + censored),
-            later=1 / (after + censored) - 1 / after,
-        )
+    def at(cls, weights: FloatArray, cell: Cell, rows: IntArray, before: IntArray) -> Self:
+        weight = weights.take(cell.rows)
+        censored, after = weight.take(cell.censorings), _after(weight, cell)
+        own, rate = 1 / (after + censored), np.zeros(len(weight) + 1)
+        rate[cell.censorings + 1] = own - 1 / after
+        rate = rate[:-1].cumsum()
+        rate[cell.censorings] += own
+        boost = _boosts(censored, after).take(before)
+        return cls(cell, rate, rows, rate.take(cell.events), weight.take(cell.events), boost)
 
-    def __call__(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return that derivative, and the sum itself.
+    def __call__(self, gradient: FloatArray, events: _Which) -> tuple[FloatArray, FloatArray]:
+        """Return that derivative, and the sum itself, for a gradient on these events, in order."""
+        direct, at = gradient * self.boost[events], self.cell.events[events]
+        terms, gaps = direct * self.weight[events], np.diff(at, prepend=0, append=len(self.rate))
+        later = padded(tail_sums(terms), after=1)
+        earlier = padded((terms * self.event_rate[events]).cumsum(axis=-1), before=1)
+        result = later.repeat(gaps, axis=-1)
+        result *= self.rate
+        result += earlier.repeat(gaps, axis=-1)
+        result.T[at] += direct.T
+        return result, later[..., :1]
 
-        A censored row with weight w, outlasted by the weight a, boosts all later events by
-        (a + w) / a. Its own weight moves the log of that by `own`, and a later row's by `later`.
-        """
-        direct = gradient * self.boost
-        sums = padded(tail_sums(direct * self.weight), after=1)
-        ahead = sums.take(self.events_before, axis=-1)
-        handed_on = padded((ahead * self.later).cumsum(axis=-1), before=1)
-        result = handed_on.take(self.censorings_before, axis=-1)
-        result.T[self.cell.events] += direct.T
-        result.T[self.cell.censorings] += (ahead * self.own).T
-        return result, sums[..., :1]
+
+@frozen(eq=False, slots=False)
+class _MassPullback:
+    """From a gradient in the rows' masses to the gradient in their case weights."""
+
+    parts: list[_CellPullback]
+    sample: Sample
+
+    @classmethod
+    def at(cls, sample: Sample, cells: tuple[Cell, ...]) -> Self:
+        events = sample.once(_events, cells)
+        return cls([_CellPullback.at(sample.weight, *of_cell) for of_cell in events], sample)
+
+    def __call__(self, gradient: FloatArray | Sparse, /) -> FloatArray:
+        scale = 1 / self.sample.total
+        found = [
+            (part.cell.rows, *part(values * scale, events))
+            for part, (values, events) in zip(self.parts, self._by_cell(gradient), strict=True)
+            if values.any()
+        ]
+        # Each row's weight is also part of the total, by which every mass is divided.
+        shared = -scale * sum((integral for _, _, integral in found), np.zeros(1))
+        # Rows run down the first axis here, so that a batch is moved by whole rows.
+        result = np.full(gradient.shape[::-1], shared.T)
+        for rows, in_cell, _ in found:
+            in_cell += shared
+            result[rows] = in_cell.T
+        return result.T
+
+    def _by_cell(self, gradient: FloatArray | Sparse) -> Iterator[tuple[FloatArray, _Which]]:
+        """For each cell, the gradient on its events, and which of its events those are."""
+        if not isinstance(gradient, Sparse):
+            yield from ((gradient.take(p.event_rows, axis=-1), slice(None)) for p in self.parts)
+            return
+        numbers = self._event_numbers.take(gradient.at)
+        order, first = numbers.argsort(), 0
+        numbers, values = numbers[order], gradient.values[order]
+        for part in self.parts:
+            own = slice(*numbers.searchsorted([first, first + len(part.event_rows)]))
+            yield values[own], numbers[own] - first
+            first += len(part.event_rows)
+
+    @cached_property
+    def _event_numbers(self) -> IntArray:
+        """Each row's place among the events of all cells, end to end, or −1 if it is censored."""
+        rows = np.concatenate([part.event_rows for part in self.parts])
+        numbers = np.full(len(self.sample), -1)
+        numbers[rows] = np.arange(len(rows))
+        return numbers

@@ -6,7 +6,7 @@ What else a piece may declare is listed in `parts`.
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
-from attrs import frozen
+from attrs import field, frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import FloatArray
@@ -32,6 +32,13 @@ class Batched:
     It then returns as many, in the same way. On small data that lets the points of a curve share
     each call. A pullback without the mark is called for one point at a time.
 
+    Parameters
+    ----------
+    sparse : bool
+        True promises that it uses its gradient g only as ``g * x``, ``x * g``, ``g / x`` and
+        ``g @ x``, or returns it as it is. On large data g may then be no array, but an object that
+        holds its few entries that are not 0.
+
     Examples
     --------
     >>> import numpy as np
@@ -41,6 +48,7 @@ class Batched:
     """
 
     pullback: Pullback
+    sparse: bool = field(default=False, kw_only=True)
 
     def __call__(self, gradient: Gradient, /) -> Gradient:
         return self.pullback(gradient)

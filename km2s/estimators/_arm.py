@@ -54,7 +54,7 @@ class Arm:
 
     def pullback(self, sample: Sample, h: FloatArray | None, /) -> Pullback:
         sign = self(sample, None)
-        return Batched(lambda gradient: gradient * sign)
+        return Batched(lambda gradient: gradient * sign, sparse=True)
 
     @property
     def population(self) -> Estimand[float]:

@@ -199,25 +199,30 @@ def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
     # Unit i goes to bin i mod size. `ones` is the sketch of a constant, by which terms are centred.
     whole, ones = count - count % size, np.bincount(np.arange(count) % size, signs).astype(float)
+
+    def sketched(rows: dict[int, FloatArray]) -> tuple[list[int], FloatArray]:
+        totals = [statistic.totals(row) for row in rows.values()]
+        means = np.array([total.sum() / count for total in totals])
+        exact, binned = -count * np.outer(means, means), -np.outer(means, ones)
+        for i, total in enumerate(totals):
+            exact[i, : i + 1] = exact[: i + 1, i] = exact[i, : i + 1] + [
+                total @ t for t in totals[: i + 1]
+            ]
+            binned[i] += np.einsum(
+                "ij,ij->j", *(v[:whole].reshape(-1, size) for v in (total, signs))
+            )
+            binned[i, : count - whole] += total[whole:] * signs[whole:]
+        # The roots are taken of correlations, so that no estimate is lost for being small.
+        scale = np.sqrt(exact.diagonal().clip(1e-300))[:, None]
+        binned /= scale
+        fitted = _power(exact / scale / scale.T, 0.5) @ _power(binned @ binned.T, -0.5)
+        return list(rows), scale * fitted @ binned
+
     terms = np.zeros((len(statistic.estimate), size))
     with progress_bar(statistic.widest, "points", progress) as advance:
-        for rows in filter(None, statistic.influence()):
-            totals = [statistic.totals(row) for row in rows.values()]
-            means = np.array([total.sum() / count for total in totals])
-            exact, binned = -count * np.outer(means, means), -np.outer(means, ones)
-            for i, total in enumerate(totals):
-                exact[i, : i + 1] = exact[: i + 1, i] = exact[i, : i + 1] + [
-                    total @ t for t in totals[: i + 1]
-                ]
-                binned[i] += np.einsum(
-                    "ij,ij->j", *(v[:whole].reshape(-1, size) for v in (total, signs))
-                )
-                binned[i, : count - whole] += total[whole:] * signs[whole:]
-            # The roots are taken of correlations, so that no estimate is lost for being small.
-            scale = np.sqrt(exact.diagonal().clip(1e-300))[:, None]
-            binned /= scale
-            fitted = _power(exact / scale / scale.T, 0.5) @ _power(binned @ binned.T, -0.5)
-            terms[list(rows)] = scale * fitted @ binned
+        # Through `map`, a point's influence is freed before that of the next is made.
+        for positions, short in map(sketched, filter(None, statistic.influence())):
+            terms[positions] = short
             advance(1)
     return terms
 

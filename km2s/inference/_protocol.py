@@ -17,7 +17,7 @@ from km2s.core import (
     Sample,
     silenced,
 )
-from km2s.core.engine import Program, Slot, Trace, require_row_wise
+from km2s.core.engine import Increments, Program, Slot, Trace, require_row_wise
 from km2s.inference._sparse import Matrix
 from km2s.inference._units import sampled_units
 
@@ -104,6 +104,8 @@ class Statistic:
         size = max(1, _VALUES_A_BATCH // len(self.sample))
         # An output comes after those that it is made of, whose work it can then reuse.
         outputs = sorted(range(len(self._columns)), key=lambda i: trace.slot_of(i).number)
+        # On large data the points go one by one, and each builds on the last of its curve.
+        stepwise = {i: Increments(trace) for i in outputs if size == 1 < np.size(trace.outputs[i])}
         for start in range(0, self.widest, size):
             known: dict[int, tuple[object, FloatArray]] = {}
             found: list[dict[int, FloatArray]] = [{} for _ in range(start, self.widest)[:size]]
@@ -111,7 +113,7 @@ class Statistic:
                 column = self._columns[output]
                 wanted = ~np.isnan(self.estimate[column][start : start + size])
                 if wanted.any():
-                    rows = _pull(trace, output, start, wanted, known)
+                    rows = _pull(trace, output, start, wanted, known, stepwise.get(output))
                     for i in np.flatnonzero(wanted).tolist():
                         found[i][column.start + start + i] = rows[i]
             yield from found
@@ -201,12 +203,13 @@ def _pull(
     start: int,
     wanted: BoolArray,
     known: dict[int, tuple[object, FloatArray]],
+    increments: Increments | None,
 ) -> FloatArray:
     """The influence of an output's points from `start` on, a row each, and 0 if not `wanted`."""
     shape, count = np.shape(trace.outputs[output]), len(wanted)
     gradient = np.eye(count, shape[0], start) * wanted[:, None] if shape else np.ones(1)
     if count == 1:
-        pulled = trace.pull(output, gradient[0], None, known)
+        pulled = trace.pull(output, gradient[0], None, known, increments)
     else:
         pulled = trace.pull(output, gradient, count, known)
     if pulled is None:

@@ -51,6 +51,7 @@ def _uncertainties(
 ) -> list[Uncertainty]:
     statistic = statistic_of(trace, groups)
     found, estimate = inference(statistic, rng), statistic.estimate
+    trace.free_pullbacks()  # The checks that follow need as much memory again.
     edges = np.cumsum([points(value).size for value in trace.outputs])
     places = np.split(np.arange(len(estimate)), edges[:-1])
     if isinstance(found, Draws) and found.values.shape[1:] == estimate.shape:

@@ -131,7 +131,7 @@ class Fit:
             moved *= residual
             return moved
 
-        return Batched(back)
+        return Batched(back, sparse=True)
 
     def _refit(self, sample: Sample) -> FloatArray:
         """Quasi-Newton steps from the observed fit, or Newton's method if they do not contract."""

@@ -28,7 +28,7 @@ def censoring_tests(
     for cell in cells:
         groups.setdefault(cell.codes[: len(by)], []).append(cell)
     basis = orthonormal(design_within(sample, names, cells))[0]
-    k, weight = len(basis), sample.weight / sample.weight.mean()
+    k, mean_weight = len(basis), sample.weight.mean()
     clusters = sample.roles["cluster"].astype(np.intp) if "cluster" in sample.roles else None
     size = len(groups) * k
     score, information, sandwich = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
@@ -36,18 +36,20 @@ def censoring_tests(
     for g, group in enumerate(groups.values()):
         own = slice(g * k, (g + 1) * k)
         for cell in group:
-            risk = RiskSets.of(sample, cell, "censoring", basis).weighted(weight).at(np.zeros(k))
+            sets = RiskSets.of(sample, cell, "censoring", basis)
+            risk = sets.weighted(sample.weight).at(np.zeros(k))
             _, gradient, curvature = risk.likelihood()
-            score[own] += gradient
-            information[own, own] += curvature
+            score[own] += gradient / mean_weight
+            information[own, own] += curvature / mean_weight
             residuals = np.empty((k, len(cell.rows)))
             for j, unit in enumerate(np.eye(k)):  # One at a time, to keep the peak of memory low.
-                residuals[j] = risk.counts.weight * risk.residuals(unit)
+                residuals[j] = risk.residuals(unit)
+            residuals *= risk.counts.weight / mean_weight
             if clusters is None:
                 sandwich[own, own] += residuals @ residuals.T
             else:
                 np.add.at(totals[own].T, clusters[cell.rows], residuals.T)
-            del risk, residuals
+            del sets, risk, residuals
     variance = sandwich + totals @ totals.T
     if clusters is None and np.ptp(sample.weight) == 0:
         variance = (variance + information) / 2

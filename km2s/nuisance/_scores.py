@@ -131,7 +131,7 @@ class _Checked:
         return p
 
     def pullback(self, _: object, /) -> Pullback:
-        return Batched(lambda gradient: (None, gradient))
+        return Batched(lambda gradient: (None, gradient), sparse=True)
 
     @property
     def _ways_out(self) -> str:

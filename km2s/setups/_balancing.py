@@ -46,9 +46,10 @@ class Balancing:
         elif self.target != "all":
             powers += arms == ARM_OF[self.target]
         slope = self(given)[:, None] * powers / chances
-        if p.ndim == 1:
-            slope = slope[:, 1] - slope[:, 0]
-        return Batched(lambda g: (None, (g if p.ndim == 1 else g[..., None]) * slope))
+        if p.ndim == 2:
+            return Batched(lambda gradient: (None, gradient[..., None] * slope))
+        slope = slope[:, 1] - slope[:, 0]
+        return Batched(lambda gradient: (None, gradient * slope), sparse=True)
 
     def _warn_if_few_count(self, sample: Sample, weight: FloatArray) -> None:
         arm, weight = sample.once(_codes, self.role), weight * sample.weight

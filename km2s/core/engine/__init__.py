@@ -7,6 +7,7 @@ from km2s.core.arrays import NEAR
 from km2s.core.caveats import collecting, heard, merged, report
 from km2s.core.engine.arithmetic import Constant
 from km2s.core.engine.calls import NoDerivative
+from km2s.core.engine.increments import Increments
 from km2s.core.engine.integrals import Masses, Measure, measure_of
 from km2s.core.engine.program import Piece, Program, flatten
 from km2s.core.engine.rowwise import require_row_wise
@@ -17,6 +18,7 @@ from km2s.core.wording import counted, listed, rounded_down, told_apart
 __all__ = [
     "NEAR",
     "Constant",
+    "Increments",
     "Masses",
     "Measure",
     "NoDerivative",

@@ -77,10 +77,10 @@ class Operation:
             return Batched(lambda g: (g[..., i], g[..., j] if self.label == "+" else -g[..., j]))
         if isinstance(left, Distribution):
             if self.label == "*":
-                return Batched(lambda g: (g * right, g.dot(left.mass)))
-            return Batched(lambda g: (g / right, -g.dot(left.mass) / right**2))
+                return Batched(lambda g: (g * right, g @ left.mass), sparse=True)
+            return Batched(lambda g: (g / right, -(g @ left.mass) / right**2), sparse=True)
         if isinstance(right, Distribution):
-            return Batched(lambda g: (g.dot(right.mass), g * left))
+            return Batched(lambda g: (g @ right.mass, g * left), sparse=True)
         operands = self._numbers(left, right)
         with np.errstate(all="ignore"):
             partials = _OPERATIONS[self.label][1](*operands)

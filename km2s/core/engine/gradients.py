@@ -6,10 +6,11 @@ or float in it has a new first axis.
 
 import numpy as np
 
-from km2s.core.arrays import FloatArray
+from km2s.core.arrays import BoolArray, FloatArray
 from km2s.core.engine.calls import mirror
 from km2s.core.engine.leaves import tuple_like
 from km2s.core.protocols import Batched, Gradient, Pullback
+from km2s.core.sparse import Sparse
 
 _ROUNDING = 1e-14  # Relative to each entry: a few units in its last place.
 
@@ -20,7 +21,19 @@ def added(left: Gradient, right: Gradient) -> Gradient:
         return right if left is None else left
     if isinstance(left, tuple):
         return tuple(map(added, left, right))
-    return left + right
+    return dense(left) + dense(right)
+
+
+def dense(gradient: Gradient) -> Gradient:
+    """The gradient with an array in place of whatever is `Sparse`."""
+    if isinstance(gradient, tuple):
+        return tuple_like(gradient, [dense(part) for part in gradient])
+    return gradient.dense() if isinstance(gradient, Sparse) else gradient
+
+
+def takes_sparse(pullback: Pullback) -> bool:
+    """Whether a pullback may be given a `Sparse` gradient."""
+    return isinstance(pullback, Batched) and pullback.sparse
 
 
 def pulled_back(
@@ -28,7 +41,8 @@ def pulled_back(
 ) -> Gradient:
     """The gradient in the input `value` of a piece, for one gradient or a `batch` of so many."""
     if batch is None:
-        return mirror(pullback(gradient), value, piece)
+        given = gradient if takes_sparse(pullback) else dense(gradient)
+        return mirror(pullback(given), value, piece)
     if isinstance(pullback, Batched):
         pulled = pullback(gradient)
         mirror(_member(pulled, 0), value, piece)
@@ -42,15 +56,20 @@ def multiple_of(gradient: Gradient, known: Gradient, batch: int | None) -> Float
 
     Both are floats or arrays. The factors are a column for a batch, and one number otherwise.
     """
-    if np.shape(gradient) != np.shape(known):
+    if isinstance(gradient, Sparse) or np.shape(gradient) != np.shape(known):
         return None
-    new, old = (np.reshape(g, (batch or 1, -1)) for g in (gradient, known))
+    factors, agrees = compared(*(np.reshape(g, (batch or 1, -1)) for g in (gradient, known)))
+    if not agrees.all():
+        return None
+    return factors if batch else factors.ravel()
+
+
+def compared(new: FloatArray, old: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """For each row, the factor that takes old's largest entry to new's, and where else it holds."""
     largest = np.abs(old).argmax(axis=1, keepdims=True)
     top, bottom = (np.take_along_axis(g, largest, axis=1) for g in (new, old))
     factors: FloatArray = top / np.where(bottom == 0, np.inf, bottom)
-    if not (np.abs(new - factors * old) <= _ROUNDING * np.abs(new)).all():
-        return None
-    return factors if batch else factors.ravel()
+    return factors, np.abs(new - factors * old) <= _ROUNDING * np.abs(new)
 
 
 def _member(batch: Gradient, i: int) -> Gradient:

@@ -16,6 +16,7 @@ from km2s.core.errors import IdentificationError, IdentificationWarning, PluginE
 from km2s.core.parts import name_of
 from km2s.core.protocols import Batched, Censoring, Integrand, Pullback
 from km2s.core.sample import Sample
+from km2s.core.sparse import Sparse
 from km2s.core.tails import UNPLACED_TOLERATED
 from km2s.core.wording import counted, listed
 
@@ -95,10 +96,10 @@ class Rows(Generic[H]):
                 "derivative would be wrong. Move that part into the nuisance."
             )
         if h is None:
-            return Batched(lambda gradient: None)
+            return Batched(lambda gradient: None, sparse=True)
         back = pullback_of(self.integrand, sample, h)
         if isinstance(back, Batched):
-            return Batched(lambda gradient: (None, back(gradient)))
+            return Batched(lambda gradient: (None, back(gradient)), sparse=back.sparse)
         return lambda gradient: (None, mirror(back(gradient), h, self.integrand))
 
 
@@ -190,11 +191,16 @@ class Accumulate:
         atom[atoms.firsts], atom[atoms.others] = np.arange(len(atoms.firsts)), atoms.places
         finite = _counted(values, measure.mass)
 
-        def back(gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-            by_row = padded(gradient, after=1).take(atom, axis=-1)
+        def back(gradient: FloatArray | Sparse) -> tuple[FloatArray | Sparse, ...]:
+            by_row: FloatArray | Sparse
+            if isinstance(gradient, Sparse):
+                rows = atoms.rows_between(gradient.at.min(), gradient.at.max())
+                by_row = Sparse(rows, gradient.dense().take(atom.take(rows)), values.shape)
+            else:
+                by_row = padded(gradient, after=1).take(atom, axis=-1)
             return by_row * measure.mass, by_row * finite
 
-        return Batched(back)
+        return Batched(back, sparse=True)
 
 
 @frozen(eq=False)
@@ -205,6 +211,11 @@ class _Atoms:
     others: IntArray
     places: IntArray
     empty: Distribution
+
+    def rows_between(self, first: int, last: int) -> IntArray:
+        """All the rows of the atoms from `first` to `last`, both included."""
+        start, stop = self.places.searchsorted([first, last + 1])
+        return np.concatenate((self.firsts[first : last + 1], self.others[start:stop]))
 
 
 def _atoms(values: FloatArray, measure: Measure) -> _Atoms:

@@ -16,7 +16,7 @@ from km2s.core.distribution import Distribution
 from km2s.core.engine.automatic import automatic
 from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
 from km2s.core.engine.directions import REPLICATES
-from km2s.core.engine.gradients import added, multiple_of, pulled_back
+from km2s.core.engine.gradients import added, dense, multiple_of, pulled_back, takes_sparse
 from km2s.core.engine.program import Flattening, Piece, Program, Step, Wiring, fingerprint
 from km2s.core.engine.slots import Slot
 from km2s.core.engine.subsamples import Subset
@@ -119,39 +119,62 @@ class Trace:
 
     def pull(
         self,
-        output: int,
+        start: int | Slot,
         gradient: Gradient,
         batch: int | None = None,
         known: dict[int, tuple[Gradient, FloatArray]] | None = None,
+        shortcut: Callable[[Slot, Gradient], FloatArray | None] | None = None,
     ) -> Gradient:
-        """The chain rule: from a gradient in one output to the gradient in the input.
+        """The chain rule: from a gradient in an output, or in a slot, to the gradient in the input.
 
         With `batch`, the gradient is so many of them along its first axis, and so is the result.
 
         Calls that share `known`, a dict, share work if the input is a sample. It is filled with
         gradients that went through a slot, and what they came to. A multiple of one goes no
         further, so an effect costs little once its arms are done.
+
+        `shortcut` is shown each slot that the whole of the gradient goes through. If it returns
+        anything but None, that is the result.
         """
-        pending = {self.program.outputs[output]: gradient}
-        passed_whole = {}
+        first = start.number if isinstance(start, Slot) else self.program.outputs[start]
+        pending, passed_whole = {first: gradient}, {}
+        own = None  # An array made here. No piece holds it, so it can be added to in place.
         while pending and (slot := max(pending)):
             here, step = pending.pop(slot), self.program.steps[slot - 1]
             earlier = known.get(slot) if known else None
             if earlier and (factors := multiple_of(here, earlier[0], batch)) is not None:
                 passed = [(0, factors * earlier[1])]
+                own = own if 0 in pending else passed[0][1]
             elif step.piece is None:
                 passed = list(zip(step.inputs, here, strict=True))
             else:
                 if not pending and slot in self._junctions:
                     passed_whole[slot] = here
-                pulled = self._heard([slot], self._through, step.piece, slot, here, batch)
-                passed = [(step.inputs[0], pulled)]
+                rest = shortcut(self.slots[slot], here) if shortcut and not pending else None
+                if rest is not None:
+                    passed = [(0, rest)]
+                else:
+                    pulled = self._heard([slot], self._through, step.piece, slot, here, batch)
+                    passed = [(step.inputs[0], pulled)]
             for target, part in passed:
-                if part is not None:
+                if part is None:
+                    continue
+                if own is not None and pending.get(target) is own:
+                    own += dense(part)
+                else:
                     pending[target] = added(pending.get(target), part)
         if known is not None and pending:
             known.update({slot: (here, pending[0]) for slot, here in passed_whole.items()})
-        return pending.get(0)
+        return dense(pending.get(0))
+
+    def takes_sparse(self, slot: Slot) -> bool:
+        """Whether the pullback of the piece in a slot may be given a `Sparse` gradient."""
+        assert slot.piece is not None
+        return takes_sparse(self._heard([slot.number], self._kept, slot.piece, slot.number))
+
+    def free_pullbacks(self) -> None:
+        """Let go of the arrays that derivatives keep. A later `pull` makes them again."""
+        self._pullbacks.clear()
 
     def with_values(self, changes: Mapping[Slot, object]) -> list[object]:
         """The outputs if some slots held other values. One that is then not identified is None."""
@@ -197,12 +220,17 @@ class Trace:
     def _through(self, piece: Piece, slot: int, gradient: Gradient, batch: int | None) -> Gradient:
         """A gradient in a slot, as one in the input of its piece."""
         (given,) = self.program.steps[slot - 1].inputs
-        if slot not in self._pullbacks:
-            self._pullbacks[slot] = self._pullback(piece, given, slot)
-        return pulled_back(self._pullbacks[slot], gradient, batch, self._values[given], piece)
+        return pulled_back(self._kept(piece, slot), gradient, batch, self._values[given], piece)
 
-    def _pullback(self, piece: Piece, given: int, slot: int) -> Pullback:
+    def _kept(self, piece: Piece, slot: int) -> Pullback:
+        """The pullback of the piece in a slot, made when it is first needed."""
+        if slot not in self._pullbacks:
+            self._pullbacks[slot] = self._pullback(piece, slot)
+        return self._pullbacks[slot]
+
+    def _pullback(self, piece: Piece, slot: int) -> Pullback:
         """The piece's own derivative or, if it has none, an automatic one."""
+        (given,) = self.program.steps[slot - 1].inputs
         try:
             return pullback_of(piece, self._values[given])
         except NoDerivative as error:
