@@ -50,7 +50,7 @@ from km2s.study import (
     unconfounded,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Analytic",
     "Bootstrap",
