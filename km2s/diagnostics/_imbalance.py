@@ -73,7 +73,7 @@ def _judged(gaps: list[_Gap], sample: Sample, how: Weighting, names: Names, code
     option = _balancing_option({gap.name for gap in gaps}, sample, how, names, code)
     robust = ", or try estimator=DoublyRobust()" * bool(how.alternatives)
     untried = f"Add terms for these to the covariates' formula{robust}."
-    remedy = f"These data are balanced with {option}." if option else untried
+    remedy = f"The arms would be balanced with {option}." if option else untried
     ratio = max(gap.ratio for gap in gaps)
     if ratio < np.inf and option and option == next(iter(how.alternatives)):
         return Imbalance(Caveat(finding, remedy, kind="imbalance"), how.alternatives[option])
