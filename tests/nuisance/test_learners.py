@@ -39,7 +39,7 @@ def test_copies_of_a_row_never_reach_a_search_that_takes_weights():
 
 
 def test_a_search_that_takes_no_weights_warns():
-    search = GridSearchCV(KNeighborsClassifier(), {"n_neighbors": [50, 80]}, cv=FOLDS)
+    search = GridSearchCV(KNeighborsClassifier(), {"n_neighbors": [30, 50]}, cv=FOLDS)
     with pytest.warns(km2s.Km2sWarning, match="leak across its folds"):
         study_of(DATA, propensity=Classifier(search)).effect(CDF(0), inference=Bootstrap(2), rng=0)
 
