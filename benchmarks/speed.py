@@ -89,6 +89,17 @@ def in_fresh_process(*arguments, code=Path(__file__).parents[1]):
     return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}))
 
 
+def now_and_in_first_release(job, n):
+    """Seconds for a job of `any_release.py` in today's code and in that of 0.1, taking turns."""
+    script = Path(__file__).with_name("any_release.py")
+    with code_of("0.1") as folder:
+        times = [
+            float(subprocess.check_output([sys.executable, script, job, str(n), code]))
+            for code in (script.parents[1], folder) * 3
+        ]
+    return min(times[::2]), min(times[1::2])
+
+
 def robust(frame):
     return qte(frame, km2s.Analytic(), functional=CDF(TIMES), estimator=DoublyRobust())
 
@@ -128,11 +139,13 @@ def show(case, measured):
 def replicates():
     import pandas as pd
 
-    for n, ours, theirs in ((1_000, 999, 40), (10_000, 999, 20), (100_000, 299, 5)):
+    for (n, ours), theirs in zip(workload.REPLICATES.items(), (40, 20, 5), strict=True):
         frame = pd.DataFrame(workload.data(n))
         jobs = qte(frame, km2s.Bootstrap(ours)), lambda f=frame, b=theirs: workload.baseline(f, b)
         fast, slow = best(*jobs, repeats=5) / [ours, theirs] * 1000
-        show(f"A replicate, n = {n:,}", f"{fast:.2g} ms, {slow / fast:.0f}× as fast as the loop")
+        now, then = now_and_in_first_release("replicate", n)
+        lead = f"{fast:.2g} ms, {slow / fast:.0f}× as fast as the loop"
+        show(f"A replicate, n = {n:,}", f"{lead}; {now / then:.2f}× what it took in 0.1")
 
 
 def choices():
@@ -171,16 +184,10 @@ def recommended():
 
 def further_effects():
     """The estimate alone on a study that has given one, here and in the first release's code."""
-    script = Path(__file__).with_name("further_effect.py")
-    with code_of("0.1") as folder:
-        for n in (1_000, 10_000):
-            times = [
-                float(subprocess.check_output([sys.executable, script, str(n), code]))
-                for code in (script.parents[1], folder) * 3
-            ]
-            now, then = min(times[::2]), min(times[1::2])
-            measured = f"{1000 * now:.2f} ms, {now / then:.2f}× what it took in 0.1"
-            show(f"A second effect, the estimate alone, n = {n:,}", measured)
+    for n in (1_000, 10_000):
+        now, then = now_and_in_first_release("further_effect", n)
+        measured = f"{1000 * now:.2f} ms, {now / then:.2f}× what it took in 0.1"
+        show(f"A second effect, the estimate alone, n = {n:,}", measured)
 
 
 def sensitivity():

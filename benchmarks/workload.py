@@ -7,6 +7,7 @@ import km2s
 
 COVARIATES = [f"x{j}" for j in range(5)]
 LEVELS = np.linspace(0.1, 0.9, 17)
+REPLICATES = {1_000: 999, 10_000: 999, 100_000: 299}  # How many are timed, by the number of rows.
 
 
 def data(n, *, tied=False, seed=0):
