@@ -106,10 +106,10 @@ class _CellPullback:
         direct, at = gradient * self.boost[events], self.cell.events[events]
         terms, gaps = direct * self.weight[events], np.diff(at, prepend=0, append=len(self.rate))
         later = padded(tail_sums(terms), after=1)
-        earlier = padded((terms * self.event_rate[events]).cumsum(axis=-1), before=1)
+        earlier = (terms * self.event_rate[events]).cumsum(axis=-1)
         result = later.repeat(gaps, axis=-1)
         result *= self.rate
-        result += earlier.repeat(gaps, axis=-1)
+        result[..., gaps[0] :] += earlier.repeat(gaps[1:], axis=-1)
         result.T[at] += direct.T
         return result, later[..., :1]
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import km2s
 from km2s import Analytic
 from km2s.core import Batched
+from km2s.core.engine import gradients
 from km2s.core.engine.increments import Increments
 from km2s.core.sparse import Sparse
 from km2s.functionals import CDF, Quantile, Ratio, RestrictedMean, Survival
@@ -34,6 +35,7 @@ def as_if_large(monkeypatch):
         return influence
 
     monkeypatch.setattr(_protocol, "_VALUES_A_BATCH", 1)
+    monkeypatch.setattr(gradients, "_COLUMNS_A_BLOCK", 64)  # Several blocks, and a short last one.
     monkeypatch.setattr(Increments, "_by_step", counted)
     return stepped
 

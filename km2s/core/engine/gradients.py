@@ -13,6 +13,7 @@ from km2s.core.protocols import Batched, Gradient, Pullback
 from km2s.core.sparse import Sparse
 
 _ROUNDING = 1e-14  # Relative to each entry: a few units in its last place.
+_COLUMNS_A_BLOCK = 32_768  # A quarter of a megabyte for each row.
 
 
 def added(left: Gradient, right: Gradient) -> Gradient:
@@ -22,6 +23,12 @@ def added(left: Gradient, right: Gradient) -> Gradient:
     if isinstance(left, tuple):
         return tuple(map(added, left, right))
     return dense(left) + dense(right)
+
+
+def add_multiple(total: FloatArray, factor: FloatArray | float, values: FloatArray) -> None:
+    """Add factor × values to `total`, in place."""
+    for block in _blocks(total):
+        total[..., block] += factor * values[..., block]
 
 
 def dense(gradient: Gradient) -> Gradient:
@@ -69,7 +76,17 @@ def compared(new: FloatArray, old: FloatArray) -> tuple[FloatArray, BoolArray]:
     largest = np.abs(old).argmax(axis=1, keepdims=True)
     top, bottom = (np.take_along_axis(g, largest, axis=1) for g in (new, old))
     factors: FloatArray = top / np.where(bottom == 0, np.inf, bottom)
-    return factors, np.abs(new - factors * old) <= _ROUNDING * np.abs(new)
+    agrees = [
+        np.abs(new[:, block] - factors * old[:, block]) <= _ROUNDING * np.abs(new[:, block])
+        for block in _blocks(new)
+    ]
+    return factors, np.hstack(agrees)
+
+
+def _blocks(values: FloatArray) -> list[slice]:
+    """Stretches of the last axis, so short that what is computed on the way stays in the cache."""
+    starts = range(0, values.shape[-1], _COLUMNS_A_BLOCK)
+    return [slice(start, start + _COLUMNS_A_BLOCK) for start in starts]
 
 
 def _member(batch: Gradient, i: int) -> Gradient:

@@ -56,8 +56,9 @@ class Increments:
             if isinstance(number.value, float) and number.number not in self._numbers:
                 self._numbers[number.number] = 1.0, self._pulled(number, 1.0)
         step = Sparse(at, gradient[at] - factor * before[at], gradient.shape)
-        influence = factor * influence
-        if (pulled := self._trace.pull(slot, step, known=dict(self._numbers))) is not None:
+        pulled = self._trace.pull(slot, step, known=dict(self._numbers))
+        influence = factor * influence  # Only now, since memory is at its peak during the pull.
+        if pulled is not None:
             influence += pulled
         return influence
 

@@ -16,7 +16,14 @@ from km2s.core.distribution import Distribution
 from km2s.core.engine.automatic import automatic
 from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
 from km2s.core.engine.directions import REPLICATES
-from km2s.core.engine.gradients import added, dense, multiple_of, pulled_back, takes_sparse
+from km2s.core.engine.gradients import (
+    add_multiple,
+    added,
+    dense,
+    multiple_of,
+    pulled_back,
+    takes_sparse,
+)
 from km2s.core.engine.program import Flattening, Piece, Program, Step, Wiring, fingerprint
 from km2s.core.engine.slots import Slot
 from km2s.core.engine.subsamples import Subset
@@ -143,6 +150,9 @@ class Trace:
             here, step = pending.pop(slot), self.program.steps[slot - 1]
             earlier = known.get(slot) if known else None
             if earlier and (factors := multiple_of(here, earlier[0], batch)) is not None:
+                if own is not None and pending.get(0) is own:
+                    add_multiple(pending[0], factors, earlier[1])
+                    continue
                 passed = [(0, factors * earlier[1])]
                 own = own if 0 in pending else passed[0][1]
             elif step.piece is None:
