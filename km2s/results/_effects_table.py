@@ -1,5 +1,6 @@
 """The table of results that a manuscript has as its Table 2."""
 
+import math
 import string
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -19,6 +20,7 @@ from km2s.results._entries import (
     pvalue,
     shared_decimals,
 )
+from km2s.results._printout import OPEN_SIDE
 from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results
 from km2s.results._sheet import Row, Sheet
@@ -244,6 +246,9 @@ class _Layout:
                 entry.variable and entry.result.index is not None for entry in entries
             ),
             "Events are unweighted, over all follow-up.": any(entry.counts for entry in entries),
+            f"∞, {OPEN_SIDE}.": any(
+                math.isinf(entry.line.low) or math.isinf(entry.line.high) for entry in entries
+            ),
             f"CI, confidence interval. Inference: {'; '.join(methods)}.": set(methods) != {"none"},
             "For inverted quantiles the limits are those of a uniform band.": any(
                 "Band" in dict(entry.result._about) for entry in entries

@@ -12,16 +12,9 @@ Columns: TypeAlias = Mapping[str, Sequence[object]]
 
 _WIDTH = 100
 _ROWS_PRINTED = 25
-_ONE_SCALE = (
-    "estimate",
-    "lower",
-    "upper",
-    "std_error",
-    "conf_low",
-    "conf_high",
-    "band_low",
-    "band_high",
-)
+_LIMITS = ("conf_low", "conf_high", "band_low", "band_high")
+_ONE_SCALE = ("estimate", "lower", "upper", "std_error", *_LIMITS)
+OPEN_SIDE = "no limit could be set on that side, as when follow-up ends too soon"
 
 
 @frozen
@@ -45,10 +38,11 @@ class Printout:
         count = len(next(iter(table.values())))
         shown = min(count, _ROWS_PRINTED)
         rows = [round(i * (count - 1) / max(shown - 1, 1)) for i in range(shown)]
+        thinned = {name: [values[i] for i in rows] for name, values in table.items()}
         legend = ["conf: 95% pointwise interval"] * ("conf_low" in table)
         legend += [f"band: 95% {band} band"] * ("band_low" in table)
+        legend += legend_of_infinity(thinned)
         legend += [f"{shown} of {count} points shown, and to_frame() has all"] * (count > shown)
-        thinned = {name: [values[i] for i in rows] for name, values in table.items()}
         return Printout(title, about, [("", thinned, "; ".join(legend))], notes)
 
     def text(self) -> str:
@@ -83,6 +77,12 @@ class Printout:
             parts.append(f"<ul>{''.join(_tag('li', note) for note in self.notes)}</ul>")
         # The classes keep a notebook from reading "$5 to $10" as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def legend_of_infinity(table: Columns) -> list[str]:
+    """The clause of a legend that explains an infinite limit, if the table has one."""
+    limits = (value for name in _LIMITS for value in table.get(name, ()))
+    return [f"inf: {OPEN_SIDE}"] * any(value in (-math.inf, math.inf) for value in limits)
 
 
 def _tag(name: str, text: str, attributes: str = "") -> str:

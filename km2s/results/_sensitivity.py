@@ -11,7 +11,7 @@ from km2s.core import Caveat, DataError, FloatArray
 from km2s.frames import Frame
 from km2s.results._axes import GREY, axes, plain
 from km2s.results._bounds import Bounds
-from km2s.results._printout import Columns, Printout
+from km2s.results._printout import Columns, Printout, legend_of_infinity
 from km2s.results._ranges import draw_ranges
 from km2s.results._tidy import to_frame
 
@@ -151,7 +151,8 @@ class Sensitivity:
 
     def _printout(self) -> Printout:
         columns = {name: values.tolist() for name, values in self._bounds.items()}
-        legend = f"conf: {self._level * 100:g}% interval for the effect" * ("conf_low" in columns)
+        interval = f"conf: {self._level * 100:g}% interval for the effect"
+        legend = "; ".join([interval] * ("conf_low" in columns) + legend_of_infinity(columns))
         tables: list[tuple[str, Columns, str]] = [("", columns, legend)]
         if self._covariates["covariate"]:
             tables.append(("", self._covariates, _COVARIATES))
