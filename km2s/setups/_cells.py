@@ -34,6 +34,8 @@ Untreated: TypeAlias = tuple[Distribution, Distribution, Distribution]
 
 _ORDER = ((1, 1), (1, 0), (0, 0), (0, 1))  # Group and period, in the order of the cells' codes.
 _ROLE = "group and period"
+# A result's header also lists the control group's cells, for which this arm could be mistaken.
+_CONTROL_ARM = "control arm: the treated group's later period, had it not been treated"
 # As in `scores`, overlap is poor if in this share of rows the odds are below the usual over _RARE.
 _MANY, _RARE = 0.05, 50
 
@@ -76,7 +78,7 @@ class Cells:
         return Setup(
             treated=self.treated,
             control=control,
-            name=name + self.model,
+            name=f"{name}{self.model}; {_CONTROL_ARM}",
             acronyms={"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
             weighting=self.weighting,
             tables={"support": self.untreated >> _support, **tables},

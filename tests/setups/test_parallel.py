@@ -120,6 +120,14 @@ def test_covariates_remove_the_bias_of_a_changing_mix(name):
 
 
 @quiet
+@pytest.mark.parametrize("design", [km2s.difference_in_differences, km2s.changes_in_changes])
+def test_a_printout_says_that_the_control_arm_is_not_the_control_group(design):
+    result = design(two_periods(400), **ROLES).effect(CDF(1), inference=None)
+    for shown in (result, result.control):
+        assert "control arm: the treated group's later period" in " ".join(str(shown).split())
+
+
+@quiet
 def test_a_counterfactual_that_falls_speaks_against_the_assumption():
     data = two_periods(4000, rates=(2, 0.3, 0.3, 0.3))  # Hazards cannot both fall by 1.7.
     result = km2s.difference_in_differences(data, **ROLES).effect(Survival(1), inference=None)
