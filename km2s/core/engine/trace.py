@@ -13,9 +13,7 @@ from km2s.core.arrays import FloatArray, guarded
 from km2s.core.caveats import Caveat, collecting, report
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
-from km2s.core.engine.automatic import automatic
 from km2s.core.engine.calls import NoDerivative, call, pullback_of, require_type
-from km2s.core.engine.directions import REPLICATES
 from km2s.core.engine.gradients import (
     add_multiple,
     added,
@@ -24,6 +22,8 @@ from km2s.core.engine.gradients import (
     pulled_back,
     takes_sparse,
 )
+from km2s.core.engine.numerical.automatic import automatic
+from km2s.core.engine.numerical.directions import REPLICATES
 from km2s.core.engine.program import Flattening, Piece, Program, Step, Wiring, fingerprint
 from km2s.core.engine.slots import Slot
 from km2s.core.engine.subsamples import Subset

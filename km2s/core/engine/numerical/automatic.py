@@ -16,8 +16,6 @@ from km2s.core.caveats import note, silenced, warn
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import NoDerivative
-from km2s.core.engine.differences import SHORT, LinearMap, jacobian, row_by_row
-from km2s.core.engine.directions import Direction, as_in_replicates, steepest, tilted
 from km2s.core.engine.leaves import (
     flat_gradient,
     flattened,
@@ -26,10 +24,12 @@ from km2s.core.engine.leaves import (
     rebuilt,
     refilled,
 )
+from km2s.core.engine.numerical.differences import SHORT, LinearMap, jacobian, row_by_row
+from km2s.core.engine.numerical.directions import Direction, as_in_replicates, steepest, tilted
+from km2s.core.engine.numerical.questions import Tape
+from km2s.core.engine.numerical.smoothness import JUMPS, fault
 from km2s.core.engine.program import Piece
-from km2s.core.engine.questions import Tape
 from km2s.core.engine.rowwise import is_row_wise
-from km2s.core.engine.smoothness import JUMPS, fault
 from km2s.core.errors import IdentificationError
 from km2s.core.parts import name_of
 from km2s.core.protocols import Gradient, Pullback

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from km2s.core.arrays import FloatArray
-from km2s.core.engine.differences import STEP
+from km2s.core.engine.numerical.differences import STEP
 
 Line: TypeAlias = Callable[[float], FloatArray]
 """From a distance along a line to the outputs there, which are NaN where the function fails."""

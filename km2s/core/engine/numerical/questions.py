@@ -22,7 +22,7 @@ from attrs import field, frozen
 
 from km2s.core.arrays import NEAR, FloatArray, IntArray
 from km2s.core.distribution import ANSWERED_BY, Distribution
-from km2s.core.engine.thresholds import Thresholds
+from km2s.core.engine.numerical.thresholds import Thresholds
 from km2s.core.slopes import at_or_above, density, sparsity
 
 Function: TypeAlias = Callable[[FloatArray], FloatArray]
