@@ -67,8 +67,8 @@ def _split(sample: Sample, roles: tuple[str, ...]) -> tuple[Cell, ...]:
     keys = np.unique(key)
     if len(keys) > MAX_CELLS:
         raise DataError(
-            f"{' and '.join(roles)} make {len(keys):,} cells, and the limit is {MAX_CELLS:,}. "
-            "Use coarser strata, or CoxCensoring for a continuous covariate."
+            f"{' and '.join(roles)} make {len(keys):,} cells, and the limit is {MAX_CELLS:,}.",
+            "Use coarser strata, or CoxCensoring for a continuous covariate.",
         )
     number = keys.searchsorted(key).astype(np.uint16)
     groups = np.split(number.argsort(kind="stable"), np.bincount(number).cumsum()[:-1])

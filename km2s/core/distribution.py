@@ -208,8 +208,9 @@ class Distribution:
         self.require_law()
         if time > self.horizon + NEAR * abs(self.horizon):
             raise IdentificationError(
-                f"Nothing is identified at {time:.12g}. {self._limit()} Ask for no more than "
-                "that, or put LiftHorizon() first to assume that no spell ends in between."
+                f"Nothing is identified at {time:.12g}. {self._limit()}",
+                "Ask for no more than that, or put LiftHorizon() first to assume that no spell "
+                "ends in between.",
             )
         note_competing(self.tails)
         caution_at(self.tails, time - 2 * NEAR * abs(time) - 1e-300)
@@ -240,7 +241,7 @@ class Distribution:
         )
         remedy = "Apply it to each distribution and combine the values, or divide by the total."
         if not _TOTAL_OF_A_LAW[0] < self.total < _TOTAL_OF_A_LAW[1]:
-            raise PluginError(f"{finding} {remedy}")
+            raise PluginError(finding, remedy)
         warn(finding, IdentificationWarning, remedy=remedy, kind="out of range")
 
     def _warn_unless_pointwise(

@@ -2,7 +2,25 @@
 
 
 class Km2sError(Exception):
-    """Base of every error that km2s raises."""
+    """Base of every error that km2s raises. As text it is its finding and then its remedy.
+
+    Attributes
+    ----------
+    finding, remedy : str
+        What is wrong, and what to do about it, as in a `Caveat`. The remedy may be empty.
+    where : str
+        The subgroup in which it arose, if any.
+
+    Examples
+    --------
+    >>> print(DataError("The time is missing in 3 rows.", "Fill them in."))
+    The time is missing in 3 rows. Fill them in.
+    """
+
+    def __init__(self, finding: object = "", *remedy: object, where: str = "") -> None:
+        self.finding, self.remedy, self.where = str(finding), " ".join(map(str, remedy)), where
+        place = f"Where {where}: " if where else ""
+        super().__init__(f"{place}{self.finding} {self.remedy}".rstrip())
 
 
 class DataError(Km2sError, ValueError):

@@ -179,7 +179,9 @@ def _indicator(sample: Sample, where: tuple[tuple[str, int], ...]) -> FloatArray
         inside *= sample[role] == code
     if not inside.any():
         name = ", ".join(sample.label(role, code) for role, code in where)
-        raise IdentificationError(f"The group {name} has no rows. Check how its columns are coded.")
+        raise IdentificationError(
+            f"The group {name} has no rows.", "Check how its columns are coded."
+        )
     return inside
 
 

@@ -102,8 +102,8 @@ class Sample:
     def __getitem__(self, role: str) -> FloatArray:
         if role not in self.roles:
             raise DataError(
-                f"The sample has no role {role!r}, only {list(self.roles)}. "
-                "Name it in binary= or categorical= of km2s.prepare."
+                f"The sample has no role {role!r}, only {list(self.roles)}.",
+                "Name it in binary= or categorical= of km2s.prepare.",
             )
         return self.roles[role]
 
@@ -164,8 +164,8 @@ class Sample:
         wanted = list(self.covariates if names is None else names)
         if absent := [name for name in wanted if name not in known]:
             raise DataError(
-                f"The sample has no variable {absent[0]!r}, only {list(known)}. "
-                f"Pass extras={absent} to km2s.prepare."
+                f"The sample has no variable {absent[0]!r}, only {list(known)}.",
+                f"Pass extras={absent} to km2s.prepare.",
             )
         blocks = [known[name].reshape(len(self), -1).T for name in wanted]
         return np.concatenate([np.empty((0, len(self))), *blocks]).T

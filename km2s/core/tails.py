@@ -67,8 +67,9 @@ def caution_about_whole(tails: Sequence[Tail], total: float) -> None:
     if any(tail.competing for tail in tails):
         raise IdentificationError(
             "After a competing event the event in question never comes, so its mean time is "
-            "infinite, and so is whatever needs the whole distribution. Use CDF for the cumulative "
-            "incidence, RestrictedMean(h), or Restrict(h) >> your functional."
+            "infinite, and so is whatever needs the whole distribution.",
+            "Use CDF for the cumulative incidence, RestrictedMean(h), or Restrict(h) >> your "
+            "functional.",
         )
     worst = max(tails, key=lambda tail: tail.unplaced, default=None)
     if worst is not None and worst.unplaced > UNPLACED_TOLERATED:

@@ -89,8 +89,8 @@ class _Groups:
             if median or len(levels) > _MAX_LEVELS:
                 raise DataError(
                     f"{name!r} is a category with {len(levels):,} levels. A category has no "
-                    f"median, and a table shows up to {_MAX_LEVELS} levels. Name the variables "
-                    "that you want."
+                    f"median, and a table shows up to {_MAX_LEVELS} levels.",
+                    "Name the variables that you want.",
                 )
             yield label, Row(label, [""] * len(self.sizes()), heading=True)
             for code, level in enumerate(levels):
@@ -162,7 +162,9 @@ def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:
 
 def _required(how: Weighting | None) -> Weighting:
     if how is None:
-        raise DataError("This setup does not weight its arms. See study.diagnose() for its checks.")
+        raise DataError(
+            "This setup does not weight its arms.", "See study.diagnose() for its checks."
+        )
     return how
 
 

@@ -38,8 +38,8 @@ class CrossFitted(Generic[H]):
                     why = why if "cluster" in observed.roles else "A group needs more than one row"
                     raise IdentificationError(
                         f"Cross-fitting leaves out one fold at a time, and training fold {k + 1} "
-                        f"of {self.folds} lacks what the model needs. {error} {why}. Use "
-                        "folds=1 with models such as Logit and Cox, which need no cross-fitting."
+                        f"of {self.folds} lacks what the model needs. {error.finding} {why}.",
+                        "Use folds=1 with Logit, Cox and the like, which need no cross-fitting.",
                     ) from error
                 merged = fitted if merged is None else _merge(merged, fitted, fold == k)
                 advance(1)

@@ -108,7 +108,8 @@ class DoublyRobust:
         if not isinstance(model, SurvivalModel):
             raise PluginError(
                 "DoublyRobust needs the chance of escaping censoring at every time, and "
-                f"{name_of(model)} gives only masses. Use CoxCensoring or SurvivalLearner."
+                f"{name_of(model)} gives only masses.",
+                "Use CoxCensoring or SurvivalLearner.",
             )
         if arm.gaps.keys() != arm.signs.keys():
             raise PluginError("DoublyRobust needs the gaps of each of the arm's cells.")

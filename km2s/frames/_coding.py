@@ -33,8 +33,8 @@ def numbers(column: Column) -> FloatArray:
     """The column as floats. Text must be plain numbers throughout."""
     if column.kind == "dates":
         raise DataError(
-            f"Column {column.name!r} holds dates. Subtract the start to get a duration, as in "
-            f'df["{column.name}"] - df["start"].'
+            f"Column {column.name!r} holds dates.",
+            f'Subtract the start to get a duration, as in df["{column.name}"] - df["start"].',
         )
     if column.kind == "days":
         note(f"Column {column.name!r} holds timedeltas, which are read as days.", kind="method")
@@ -84,7 +84,7 @@ def binary(
     if not set(truth) <= {0, 1} and any_order:
         truth = _in_order(column, levels, truth)
     if not set(truth) <= {0, 1}:
-        raise DataError(f"{listing(column, role)} {_how_to_recode(column.name, role, any_order)}")
+        raise DataError(listing(column, role), _how_to_recode(column.name, role, any_order))
     found = {int(code): level for code, level in zip(truth, levels, strict=True)}
     return np.array(truth, dtype=np.float64)[codes], (found.get(0, 0), found.get(1, 1))
 
@@ -181,9 +181,9 @@ def covariate_levels(column: Column) -> tuple[IntArray, list[Level]]:
     if len(levels) > min(MAX_LEVELS, max(30, len(codes) // 2)):
         raise DataError(
             f"Column {column.name!r} has {len(levels):,} categories in {len(codes):,} rows, such "
-            f"as {levels[:3]}. If it is a number, convert it; if an identifier, leave it out or "
-            f"pass it as cluster=. The limit is {MAX_LEVELS:,} categories, and one for every two "
-            "rows."
+            f"as {levels[:3]}.",
+            "If it is a number, convert it; if an identifier, leave it out or pass it as cluster=. "
+            f"The limit is {MAX_LEVELS:,} categories, and one for every two rows.",
         )
     numeric = np.isfinite([_number(level) for level in levels])
     if len(levels) > 5 and 0.5 < numeric.mean() < 1:
@@ -235,7 +235,8 @@ def _not_numbers(
         )
     return DataError(
         f"Column {column.name!r} should hold numbers, but {np.isin(codes, wrong).sum():,} of its "
-        f"{len(codes):,} values are not plain numbers: {', '.join(map(repr, examples))}. {remedy}"
+        f"{len(codes):,} values are not plain numbers: {', '.join(map(repr, examples))}.",
+        remedy,
     )
 
 

@@ -133,7 +133,7 @@ def _from_objects(name: str, values: Iterable[object], order: Iterable[object] =
     present = [value for value, level in zip(seen, cleaned, strict=True) if level is not None]
     if spans := sum(map(_is_span, present)):
         if spans < len(present):
-            raise DataError(f"Column {name!r} mixes timedeltas with other values. Use one unit.")
+            raise DataError(f"Column {name!r} mixes timedeltas with other values.", "Use one unit.")
         kind = "days"
     return Column(name, codes, codes < 0, tuple(levels), kind)
 
@@ -166,7 +166,9 @@ def clean(name: str, value: object) -> Level | None:
         return clean(name, np.timedelta64(value) / np.timedelta64(1, "D"))
     if _is_interval(value):
         if value[0]:
-            raise DataError(f"Column {name!r} holds months, which vary in length. Count in days.")
+            raise DataError(
+                f"Column {name!r} holds months, which vary in length.", "Count in days."
+            )
         return value[1] + value[2] / 86_400e9
     if isinstance(value, Decimal) and value.is_finite() and value == value.to_integral_value():
         return int(value)

@@ -50,5 +50,6 @@ def require_size(rows: int, width: int) -> None:
     if width > MAX_COLUMNS or rows * width > MAX_ENTRIES:
         raise DataError(
             f"The covariates make {width:,} columns on {rows:,} rows, and the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries. Merge categories or drop some."
+            f"{MAX_COLUMNS:,} columns and {MAX_ENTRIES:,} entries.",
+            "Merge categories or drop some.",
         )

@@ -62,7 +62,8 @@ class Variables:
         if self.data is None:
             raise DataError(
                 f"{name!r} is not a covariate, and the study has no other columns if its frame was "
-                "lazy, or once it has been pickled. Make it again from a frame in memory."
+                "lazy, or once it has been pickled.",
+                "Make it again from a frame in memory.",
             )
         source, was = Source(self.data), self.witness
         column = source.column(name, "the table")
@@ -70,7 +71,7 @@ class Variables:
         if len(now.values) != len(was.values) or (
             was.by_name and (now.values != was.values)[~was.missing].any()
         ):
-            raise DataError("The frame has changed since the study was made. Make it again.")
+            raise DataError("The frame has changed since the study was made.", "Make it again.")
         return column
 
 

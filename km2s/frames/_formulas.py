@@ -44,8 +44,8 @@ class Formula:
             found = [[f.expr] if _is_lookup(f) else _names_in(f.expr) for f in _factors(terms)]
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise DataError(
-                f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} Join terms "
-                "with +, wrap arithmetic in I(), or pass a list of names."
+                f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}",
+                "Join terms with +, wrap arithmetic in I(), or pass a list of names.",
             ) from error
         bare = re.sub(r"\(.*?\)", "()", text)
         if power := re.search(r"(?:^|[+*:]\s*)(\w+)\s*(?:\^|\*\*)\s*(\d+)", bare):
@@ -201,8 +201,8 @@ def _refuse_logical_sums(code: str, booleans: list[str]) -> None:
         match node:
             case ast.BinOp(left, ast.Add() | ast.Sub(), right) if logical(left) and logical(right):
                 raise DataError(
-                    f"In {code}, booleans are added, which numpy reads as a logical or. For their "
-                    "sum write I(1*a + b), and for either of them I(a | b)."
+                    f"In {code}, booleans are added, which numpy reads as a logical or.",
+                    "For their sum write I(1*a + b), and for either of them I(a | b).",
                 )
 
 
@@ -230,5 +230,6 @@ def _require_few_terms(text: str) -> None:
     if terms > MAX_COLUMNS + 1:
         raise DataError(
             f"The formula expands to some {terms:,} terms, and the limit is {MAX_COLUMNS:,} "
-            "columns. Name the interactions that you want."
+            "columns.",
+            "Name the interactions that you want.",
         )

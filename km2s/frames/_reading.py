@@ -125,13 +125,15 @@ class _Columns:
         own = [*layout.binary, *layout.categories]
         own += [] if layout.start is None else ["start", "started"]
         if clash := [role for role in own if role in _RESERVED or own.count(role) > 1]:
-            raise DataError(f"The role {clash[0]!r} is reserved or given twice. Call it otherwise.")
+            raise DataError(
+                f"The role {clash[0]!r} is reserved or given twice.", "Call it otherwise."
+            )
         specs = {"time": layout.time, "event": layout.event, **layout.binary, **layout.categories}
         specs |= {} if layout.start is None else {"start": layout.start}
         specs = {role: source.named(spec) for role, spec in specs.items()}
         named = [s for role, s in specs.items() if isinstance(s, str) and role != "instrument"]
         if twice := [name for name in named if named.count(name) > 1]:
-            raise DataError(f"Column {twice[0]!r} is given for two roles. Each needs its own.")
+            raise DataError(f"Column {twice[0]!r} is given for two roles.", "Each needs its own.")
         design = {"weights": layout.weights, "counts": layout.counts, "cluster": layout.cluster}
         specs |= {role: source.named(spec) for role, spec in design.items() if spec is not None}
 
@@ -210,8 +212,8 @@ def _complete(columns: _Columns, layout: Layout) -> BoolArray:
             if layout.missing == "raise" and present.all():
                 raise DataError(
                     f"The term {factor} of the formula is NaN or infinite in "
-                    f"{counted(gap.sum(), 'row')}, as "
-                    'the log of zero is. Change the term, or pass missing="drop".'
+                    f"{counted(gap.sum(), 'row')}, as the log of zero is.",
+                    'Change the term, or pass missing="drop".',
                 )
             gaps[factor] = np.zeros(len(present), dtype=bool)
             gaps[factor][present] = gap

@@ -37,7 +37,8 @@ def binary(column: Column, role: str) -> Role:
     if np.ptp(codes) == 0:
         raise DataError(
             f"Column {column.name!r}, given for {role}, has one value only: no row is "
-            f"{found.labels[1 - int(codes[0])]}. Both are needed, so check the filtering."
+            f"{found.labels[1 - int(codes[0])]}.",
+            "Both are needed, so check the filtering.",
         )
     return found
 
@@ -74,7 +75,7 @@ def arms(column: Column, treated: object, control: object) -> Role:
     if len(levels) > _MAX_ARMS:
         raise DataError(f"{coding.listing(column, 'treatment')} The limit is {_MAX_ARMS} arms.")
     if control is None and len(levels) > 2:
-        raise DataError(f"{coding.listing(column, 'treatment')} Say which is control= too.")
+        raise DataError(coding.listing(column, "treatment"), "Say which is control= too.")
     others = [code for code in range(len(levels)) if code not in first]
     order = np.array([*others, *first] if control is None else [*first, *others])
     words = _WORDS["treatment"][: 1 if treated is None and len(levels) > 2 else 2]
@@ -106,7 +107,7 @@ def endings(column: Column, ended: object, competing: object) -> tuple[FloatArra
     if competing is not None:
         others = _codes_of(column, "event", "competing", competing, levels, needed=False)
         if kinds[others].any():
-            raise DataError("ended= and competing= name the same value. Each needs its own.")
+            raise DataError("ended= and competing= name the same value.", "Each needs its own.")
         kinds[others] = 2
     _check_censored(column.name, levels, places, kinds, competing is not None)
     meanings = [
@@ -152,7 +153,8 @@ def strata(columns: Sequence[Column]) -> Role:
         if len(found) > max(30, len(codes) // 4):
             raise DataError(
                 f"With column {column.name!r} there are {len(found):,} strata in {len(codes):,} "
-                "rows, too many for a Kaplan-Meier curve in each. Group it, or use CoxCensoring."
+                "rows, too many for a Kaplan-Meier curve in each.",
+                "Group it, or use CoxCensoring.",
             )
         labels = [
             f"{labels[before]}, {column.name} = {coding.text_of(levels[level])}"

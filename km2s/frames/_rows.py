@@ -22,17 +22,12 @@ def complete(
     counts = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items())
     if dropped and (missing == "raise" or not kept.any()):
         usual = 'Fill them, leave the column out, or pass missing="drop" to use the complete rows.'
+        if not kept.any():
+            usual = "No row is complete. Fill them, or leave the column out."
         raise DataError(
             f"{dropped:,} of {rows:,} rows {'has' if dropped == 1 else 'have'} a missing, empty or "
-            f"infinite value: {counts} (first at row {int(kept.argmin())}, counting from 0). "
-            + (
-                remedy
-                or (
-                    usual
-                    if kept.any()
-                    else "No row is complete. Fill them, or leave the column out."
-                )
-            )
+            f"infinite value: {counts} (first at row {int(kept.argmin())}, counting from 0).",
+            remedy or usual,
         )
     if dropped:
         were = "was" if dropped == 1 else "were"
@@ -52,8 +47,8 @@ def chosen(kept: BoolArray, weights: Column | None, counts: Column | None) -> In
     if (times != times.round()).any() or times.sum() > _MAX_SPELLS:
         raise DataError(
             f"Column {counts.name!r} holds the counts, so they must be whole numbers, with a total "
-            f"of at most {_MAX_SPELLS:,}, since each becomes a row. It has {times.sum():,.10g}. "
-            "Sampling weights go in weights=."
+            f"of at most {_MAX_SPELLS:,}, since each becomes a row. It has {times.sum():,.10g}.",
+            "Sampling weights go in weights=.",
         )
     return rows.repeat(times.astype(np.intp))
 

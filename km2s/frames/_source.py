@@ -43,7 +43,8 @@ class Source:
             if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
                 raise DataError(
                     "data must be a pandas, polars or Arrow table, or a dict of columns; got "
-                    f"{type(data).__name__}. Read a file first, as with pandas.read_csv."
+                    f"{type(data).__name__}.",
+                    "Read a file first, as with pandas.read_csv.",
                 )
             self.lazy, self.kind = isinstance(frame, nw.LazyFrame), str(frame.implementation.value)
             names = frame.collect_schema().names()
@@ -64,8 +65,8 @@ class Source:
         if not all(isinstance(spec, str) for spec in specs):
             raise DataError(
                 "The data are a lazy frame, which can come out in another order each time, so "
-                "values passed beside it need not line up with it. Make them a column of the "
-                "frame, or collect it first."
+                "values passed beside it need not line up with it.",
+                "Make them a column of the frame, or collect it first.",
             )
         wanted = [name for name in dict.fromkeys(map(str, specs)) if name in self.names]
         frame = nw.from_native(self._data).select(*wanted or self.names[:1]).collect()
@@ -75,7 +76,7 @@ class Source:
     def column(self, spec: Spec, role: str) -> Column:
         """The column that `spec` names or is, checked to line up with the rest."""
         if isinstance(spec, list | tuple) and len(spec) != self.rows and self.has(spec):
-            raise DataError(f"{role} takes one column, not {list(spec)}. Combine them first.")
+            raise DataError(f"{role} takes one column, not {list(spec)}.", "Combine them first.")
         name, values = (spec, self._named(spec, role)) if isinstance(spec, str) else (role, spec)
         if not hasattr(values, "__len__") or isinstance(values, str | Mapping | set):
             raise DataError(
@@ -105,7 +106,9 @@ class Source:
 
     def _named(self, name: str, role: str) -> object:
         if self.names.count(name) > 1:
-            raise DataError(f"{self.names.count(name)} columns are called {name!r}. Rename them.")
+            raise DataError(
+                f"{self.names.count(name)} columns are called {name!r}.", "Rename them."
+            )
         if name in self.names:
             return self._data[self._keys[name]]
         folded = {str(known).strip().casefold(): known for known in self.names}
@@ -118,17 +121,19 @@ class Source:
                 hint += " In a formula such a name goes in `backticks`."
         else:
             hint = f"The columns are {self.names[:12]}{' and more' * (len(self.names) > 12)}."
-        raise DataError(f"There is no column {name!r}, given for {role}. {hint}")
+        raise DataError(f"There is no column {name!r}, given for {role}.", hint)
 
     def _require_length(self, name: str, length: int) -> None:
         self.rows = length if self.rows is None else self.rows
         if length != self.rows:
             raise DataError(
-                f"{name!r} has {length:,} values, but the data have {self.rows:,} rows. Take it "
-                "from the same frame, after any filtering."
+                f"{name!r} has {length:,} values, but the data have {self.rows:,} rows.",
+                "Take it from the same frame, after any filtering.",
             )
         if not length:
-            raise DataError("The data have no rows. Check the filter or the file they came from.")
+            raise DataError(
+                "The data have no rows.", "Check the filter or the file they came from."
+            )
         if length > MAX_ROWS:
             raise DataError(f"The data have {length:,} rows, and the limit is {MAX_ROWS:,}.")
 
@@ -137,8 +142,9 @@ class Source:
         if not index.equals(self._index):
             raise DataError(
                 f"{name!r} is a pandas Series whose index differs from the data's, in order or in "
-                "labels, so its rows may not line up. Make it a column of the frame first, as "
-                "with df.assign(), or pass .to_numpy() to match by position."
+                "labels, so its rows may not line up.",
+                "Make it a column of the frame first, as with df.assign(), or pass .to_numpy() to "
+                "match by position.",
             )
 
 

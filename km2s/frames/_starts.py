@@ -26,7 +26,8 @@ def starts(column: Column, time: FloatArray) -> tuple[BoolArray, FloatArray]:
             raise DataError(
                 f"In {counted(wrong.sum(), 'row')} the start, {column.name!r}, is {where}, as with "
                 f"a start of {start[wrong][0]:g} and a time of {time[wrong][0]:g}. Both are "
-                f"counted from the beginning of the spell, in the same units. {remedy}"
+                "counted from the beginning of the spell, in the same units.",
+                remedy,
             )
     for coded, what in ((start == 0, "0"), (start == time, "the spell's end")):
         if (~started).mean() < _FEW and (coded := coded & started).sum() > max(2, _FEW * len(time)):

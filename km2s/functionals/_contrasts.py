@@ -88,8 +88,8 @@ class MannWhitney:
         for f in arms:
             if not isinstance(f, Distribution):
                 raise PluginError(
-                    f"MannWhitney contrasts two distributions, but was given {type(f).__name__}. "
-                    "Write effect(Restrict(h), contrast=MannWhitney())."
+                    f"MannWhitney contrasts two distributions, but was given {type(f).__name__}.",
+                    "Write effect(Restrict(h), contrast=MannWhitney()).",
                 )
             f.require_law()
             f.warn_if_incomplete()

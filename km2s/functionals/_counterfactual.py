@@ -100,7 +100,8 @@ class Counterfactual(Composable[Cells, Distribution]):
         if not ranks.known or not after.reach:
             raise IdentificationError(
                 "The controls have no spell that ends inside the horizons in one of the periods, "
-                "so there are no ranks to follow. Check the coding of the event."
+                "so there are no ranks to follow.",
+                "Check the coding of the event.",
             )
         _warn_about_support(treated, before)
         self._warn_about_ties(ranks, after)

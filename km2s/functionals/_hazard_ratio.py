@@ -48,8 +48,8 @@ class HazardRatio:
         for f in arms if isinstance(arms, tuple) else [None]:
             if not isinstance(f, Distribution):
                 raise PluginError(
-                    "HazardRatio is no functional, but a contrast of the arms' distributions. "
-                    "Write effect(Restrict(h), contrast=HazardRatio()), with h the horizon."
+                    "HazardRatio is no functional, but a contrast of the arms' distributions.",
+                    "Write effect(Restrict(h), contrast=HazardRatio()), with h the horizon.",
                 )
             f.require_law()
         if math.isnan(ratio := _Score.of(arms).root()):

@@ -41,8 +41,8 @@ class _Stretches:
             raise IdentificationError(f"The {name} needs a spell that ends, and an arm has none.")
         if (start := float(f.support[atoms[0]])) < 0:
             raise DataError(
-                f"The {name} is not defined for negative outcomes, and the least is {start:g}. "
-                "Use durations, not their logs."
+                f"The {name} is not defined for negative outcomes, and the least is {start:g}.",
+                "Use durations, not their logs.",
             )
         width = np.diff(f.support, append=f.support[-1])
         width[: atoms[0]] = width[atoms[-1] :] = 0.0

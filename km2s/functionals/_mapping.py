@@ -135,8 +135,8 @@ class MapCDF(Composable[Laws, Distribution]):
         values = self._at(cdfs)
         if abs(values[0]) > _JUMP:
             raise PluginError(
-                f"{self.label} gives {values[0]:g} where every CDF is 0, but a CDF starts at 0. "
-                "Write it for CDFs, with 1 − u for a survival curve, on the way in and out."
+                f"{self.label} gives {values[0]:g} where every CDF is 0, but a CDF starts at 0.",
+                "Write it for CDFs, with 1 − u for a survival curve, on the way in and out.",
             )
         values[0] = 0.0  # A formula may be 0 / 0 there.
         known = int(np.append(np.isfinite(values), False).argmin()) - 1
@@ -184,7 +184,7 @@ class MapCDF(Composable[Laws, Distribution]):
 
     def _refusal(self, cause: str) -> PluginError:
         return PluginError(
-            f"{self.label} has no derivative: it {cause}. Use inference=km2s.Bootstrap()."
+            f"{self.label} has no derivative: it {cause}.", "Use inference=km2s.Bootstrap()."
         )
 
 

@@ -67,8 +67,9 @@ class Pointwise(Composable[Distribution, V_co]):
         points = self._default(distributions)
         if not points.size:
             raise IdentificationError(
-                f"No spell ends inside the range that all arms identify, so there is no grid for "
-                f"the {self._noun}. See study.diagnose()."
+                "No spell ends inside the range that all arms identify, so there is no grid for "
+                f"the {self._noun}.",
+                "See study.diagnose().",
             )
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, _grid=self._template(points))

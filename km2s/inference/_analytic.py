@@ -65,8 +65,8 @@ class Analytic:
         limit = min(MAX_POINTS, MAX_SIMULATED_VALUES // self.simulations)
         if widest > limit:
             raise DataError(
-                f"Analytic() takes up to {limit:,} points a curve, and this has {widest:,}. Use a "
-                "shorter grid."
+                f"Analytic() takes up to {limit:,} points a curve, and this has {widest:,}.",
+                "Use a shorter grid.",
             )
         # A subgroup's influence is 0 on all other rows, and with many subgroups most values are.
         bins, own_rows = (

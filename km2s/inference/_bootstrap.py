@@ -68,13 +68,14 @@ class Bootstrap:
                 )
         if self.weights not in ("multinomial", "exponential"):
             raise DataError(
-                'weights must be "multinomial" or "exponential" here. Sampling weights go with '
-                "the data, as in km2s.unconfounded(..., weights=)."
+                'weights must be "multinomial" or "exponential" here.',
+                "Sampling weights go with the data, as in km2s.unconfounded(..., weights=).",
             )
         if not isinstance(self.executor, Executor | None):
             raise DataError(
                 "executor must be a concurrent.futures.Executor; got "
-                f"{type(self.executor).__name__}. For Dask, pass client.get_executor()."
+                f"{type(self.executor).__name__}.",
+                "For Dask, pass client.get_executor().",
             )
 
     @property
@@ -86,7 +87,8 @@ class Bootstrap:
         if size * self.replicates > MAX_VALUES:
             raise DataError(
                 f"{self.replicates:,} replicates of {size:,} values (the effect and both arms) are "
-                f"over the limit of {MAX_VALUES:,}. Use a shorter grid or fewer replicates."
+                f"over the limit of {MAX_VALUES:,}.",
+                "Use a shorter grid or fewer replicates.",
             )
         if self.replicates < 99:
             note(

@@ -67,7 +67,8 @@ def heterogeneity_process(
     if not is_average(functional, start.value):
         raise DataError(
             f"The effect on the {name_of(functional)} is not an average of the rows' own, as this "
-            "test needs. Use RestrictedMean or CDF, or compare subgroups with effect_by."
+            "test needs.",
+            "Use RestrictedMean or CDF, or compare subgroups with effect_by.",
         )
 
     def value(f: Estimand[Distribution]) -> Estimand[Any]:

@@ -217,6 +217,7 @@ def _pull(
     if not np.isfinite(pulled.sum()):
         raise IdentificationError(
             "A derivative is NaN or infinite at this sample, as that of a log or a root is at "
-            "zero. Check the derivatives that you gave, or use inference=km2s.Bootstrap()."
+            "zero.",
+            "Check the derivatives that you gave, or use inference=km2s.Bootstrap().",
         )
     return np.reshape(pulled, (count, -1))

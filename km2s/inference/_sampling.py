@@ -70,7 +70,8 @@ def _uncertainties(
         if size > _MAX_LINKED and "cluster" in statistic.sample.roles:
             raise DataError(
                 f"These results have {size:,} points in all. With clusters, which can link any "
-                f"two, the limit is {_MAX_LINKED:,}. Use a shorter grid or fewer subgroups."
+                f"two, the limit is {_MAX_LINKED:,}.",
+                "Use a shorter grid or fewer subgroups.",
             )
         return _gaussians(found, estimate, places, members, int(rng.integers(2**63)))
     raise PluginError(

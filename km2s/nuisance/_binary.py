@@ -187,8 +187,8 @@ def _newton(
         if not weight.dot((outcome - 0.5) * eta <= _ON_THE_BOUNDARY):
             raise IdentificationError(
                 f"The covariates separate the arms {sample.label('treatment', 1)} and "
-                f"{sample.label('treatment', 0)} perfectly, so no row has a counterpart. Remove "
-                "the covariate that determines the assignment, or use fewer covariates."
+                f"{sample.label('treatment', 0)} perfectly, so no row has a counterpart.",
+                "Remove the covariate that determines the assignment, or use fewer covariates.",
             )
         residual = link.residual(eta, outcome)
         return (

@@ -15,11 +15,11 @@ from km2s.nuisance._risk import RIDGE, Counts, Risk, RiskSets, index, running
 from km2s.nuisance._scores import optional_names
 
 _CERTAIN = 1e100  # The hazard of an ending that takes all who are left.
-_FAILURES = (
-    "The Cox model of the outcome did not converge. Give it fewer covariates.",
-    "The Cox model of censoring did not converge. A covariate may fix the end of follow-up, as the "
-    "date of entry does: leave it out of this model, and use estimator=DoublyRobust(). Otherwise "
-    "merge rare categories.",
+_OUTCOME_FAILURE = "The Cox model of the outcome did not converge.", "Give it fewer covariates."
+_CENSORING_FAILURE = (
+    "The Cox model of censoring did not converge.",
+    "A covariate may fix the end of follow-up, as the date of entry does: leave it out of this "
+    "model, and use estimator=DoublyRobust(). Otherwise merge rare categories.",
 )
 
 
@@ -130,7 +130,7 @@ class Model:
     """
 
     observed: Sample
-    failure: str
+    failure: tuple[str, str]
     sets: list[RiskSets]
     basis: FloatArray
     to_columns: FloatArray
@@ -152,9 +152,8 @@ class Model:
             share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total
             ridge += RIDGE * share * np.cov(basis, aweights=sample.weight, ddof=0)
         sets = [RiskSets.of(sample, cell, ending, basis) for cell in cells]
-        return Model(
-            sample, _FAILURES[ending == "censoring"], sets, basis, to_columns, ridge, grouped
-        )
+        failure = _CENSORING_FAILURE if ending == "censoring" else _OUTCOME_FAILURE
+        return Model(sample, failure, sets, basis, to_columns, ridge, grouped)
 
     def fit(self, sample: Sample) -> "Fit":
         """The fit under this sample's case weights. A replicate starts from the observed fit."""

@@ -107,8 +107,8 @@ def _boost(fit: Fit) -> FloatArray:
     exponent = counts * fit.own()
     if exponent.max() > _NO_CHANCE:
         raise IdentificationError(
-            "The Cox model gives a spell next to no chance of being seen to end. Look for "
-            "outliers in its covariates, or use strata=."
+            "The Cox model gives a spell next to no chance of being seen to end.",
+            "Look for outliers in its covariates, or use strata=.",
         )
     boost: FloatArray = counts * np.exp(exponent)
     return boost

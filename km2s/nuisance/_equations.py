@@ -90,7 +90,8 @@ class _Root:
         if self._jumps(sample, root):
             raise PluginError(
                 f"{name_of(self.psi)} has no derivative: it is not smooth in theta, as an "
-                "indicator is not. Use inference=km2s.Bootstrap()."
+                "indicator is not.",
+                "Use inference=km2s.Bootstrap().",
             )
         moves = -rows @ np.linalg.inv(near).T / sample.total
         return lambda gradient: moves @ np.atleast_1d(gradient)
@@ -145,9 +146,10 @@ class _Root:
         """The root, the inverse Jacobian there, and the natural unit of each element."""
         if (k := self.start.size) > _FEW_EQUATIONS and len(sample) * k**2 > _MAX_WORK:
             raise DataError(
-                f"solve finds derivatives numerically, at a cost of rows × equations². With over "
+                "solve finds derivatives numerically, at a cost of rows × equations². With over "
                 f"{_FEW_EQUATIONS} equations the limit is {_MAX_WORK:,}, and there are {k:,} on "
-                f"{len(sample):,} rows. Use fewer, or write a first step of your own."
+                f"{len(sample):,} rows.",
+                "Use fewer, or write a first step of your own.",
             )
         root, jacobian = self._search(sample, np.atleast_1d(self.start))
         inverse = np.linalg.inv(jacobian).astype(np.float64)
@@ -172,16 +174,17 @@ class _Root:
         jacobian, left = self._jacobian(sample, theta), np.abs(self._mean(sample, theta))
         if not (left <= _RESIDUAL * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
             raise IdentificationError(
-                f"No root of {name_of(self.psi)} was found. Try another start. If there is none, "
-                "the equations ask too much of these data, or are a step function of theta."
+                f"No root of {name_of(self.psi)} was found.",
+                "Try another start. If there is none, the equations ask too much of these data, or "
+                "are a step function of theta.",
             )
         balanced = jacobian / scale[:, None]
         balanced /= np.abs(balanced).max(axis=0) + 1e-300
         if not (np.isfinite(balanced).all() and np.linalg.svd(balanced)[1].min() > _SINGULAR):
             raise IdentificationError(
                 f"The Jacobian of {name_of(self.psi)} is singular, so the equations do not pin "
-                "theta down. Look for a redundant equation, or one that is a step function of "
-                "theta."
+                "theta down.",
+                "Look for a redundant equation, or one that is a step function of theta.",
             )
         return theta, jacobian
 

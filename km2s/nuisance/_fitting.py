@@ -26,8 +26,8 @@ CONTRACTION = 0.6  # Each must be under this share of the last, or Newton's meth
 # A standard error is 1 / √n in those units, so that is under a thousandth of one at any size.
 _PRECISION, _NEAR_ENOUGH = 1e-7, 2e-8
 NO_CONVERGENCE = (
-    "The propensity model did not converge. Its covariates may nearly determine what it predicts: "
-    "remove some, or merge rare categories."
+    "The propensity model did not converge. Its covariates may nearly determine what it predicts.",
+    "Remove some, or merge rare categories.",
 )
 
 Objective = Callable[[FloatArray], tuple[float, FloatArray, FloatArray]]
@@ -84,7 +84,7 @@ def invert(information: FloatArray, cutoff: float = _FLAT) -> FloatArray:
 
 
 def maximise(
-    objective: Objective, start: FloatArray, failure: str
+    objective: Objective, start: FloatArray, failure: tuple[str, str]
 ) -> tuple[FloatArray, FloatArray]:
     """The maximiser and the information there, by Newton's method with step halving.
 
@@ -111,7 +111,7 @@ def maximise(
             break
         point = point + step
         value, gradient, information = trial
-    raise IdentificationError(failure)
+    raise IdentificationError(*failure)
 
 
 def refine(

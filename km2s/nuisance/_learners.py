@@ -97,8 +97,9 @@ class Training:
             return np.repeat(np.arange(len(weight)), counts.astype(int)), []
         fault = "does not honour its" if _keywords(self.learner) else "takes no"
         raise PluginError(
-            f"{name} {fault} sample_weight, which sampling weights and exponential draws need. "
-            "Choose a learner that does, or use counts= and the usual bootstrap, which repeat rows."
+            f"{name} {fault} sample_weight, which sampling weights and exponential draws need.",
+            "Choose a learner that does, or use counts= and the usual bootstrap, which repeat "
+            "rows.",
         )
 
     def _working_keywords(self, x: FloatArray) -> list[str]:
@@ -143,15 +144,15 @@ class Training:
                 raise
             raise PluginError(
                 f"{name} picks columns by name, but is given an array: the covariates in order, "
-                "with categories already made dummies. Pick them by position, or leave that step "
-                "out."
+                "with categories already made dummies.",
+                "Pick them by position, or leave that step out.",
             ) from error
         # A search passes on only scikit-learn's own methods, so others are its best model's.
         for holder in (model, getattr(model, "best_estimator_", None)):
             if callable(predict := getattr(holder, self.method, None)):
                 found: Callable[[FloatArray], Any] = predict
                 return found
-        raise PluginError(f"Once fitted, {name} has no {self.method}. Check its options.")
+        raise PluginError(f"Once fitted, {name} has no {self.method}.", "Check its options.")
 
     def _has(self, parameter: str) -> bool:
         """Whether it or any learner inside it has a parameter of this name."""

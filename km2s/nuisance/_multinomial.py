@@ -19,8 +19,9 @@ def require_two_arms(sample: Sample) -> None:
     """Refuse several arms, on behalf of a model that has only two."""
     if arms_of(sample) > 2:
         raise PluginError(
-            "This propensity model is for two arms, and the treatment has more. Use Logit(), with "
-            "a formula for flexibility, or a Classifier; or keep only the rows of two arms."
+            "This propensity model is for two arms, and the treatment has more.",
+            "Use Logit(), with a formula for flexibility, or a Classifier; or keep only the rows "
+            "of two arms.",
         )
 
 
@@ -42,8 +43,8 @@ class Multinomial:
         if (size := (arms_of(sample) - 1) * len(basis)) > _MAX_COEFFICIENTS:
             raise DataError(
                 f"A logit of {arms_of(sample)} arms on {len(basis):,} columns has {size:,} "
-                f"coefficients, and the limit is {_MAX_COEFFICIENTS:,}. Merge categories or arms, "
-                "or keep only the rows of the arms that you compare."
+                f"coefficients, and the limit is {_MAX_COEFFICIENTS:,}.",
+                "Merge categories or arms, or keep only the rows of the arms that you compare.",
             )
         chosen = (sample["treatment"] == np.arange(arms_of(sample))[:, None]).astype(np.float64)
         start = np.zeros((len(chosen) - 1) * len(basis))

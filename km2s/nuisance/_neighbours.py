@@ -66,7 +66,8 @@ def _require_few(pairs: float) -> None:
     if pairs > MAX_PAIRS:
         raise DataError(
             f"The kernel would visit over {MAX_PAIRS:,} pairs of rows in each fit, which is the "
-            "limit. Use a narrower bandwidth, or SeriesLogit."
+            "limit.",
+            "Use a narrower bandwidth, or SeriesLogit.",
         )
 
 

@@ -72,7 +72,7 @@ def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
     """One name or several, as a tuple."""
     found = (names,) if isinstance(names, str | Integral) else tuple(names)
     if not all(isinstance(name, str | Integral) for name in found):
-        raise DataError("Expected the names of columns. Put arrays in the data frame first.")
+        raise DataError("Expected the names of columns.", "Put arrays in the data frame first.")
     return tuple(map(str, found))
 
 
@@ -110,7 +110,8 @@ class _Checked:
         if arms > 2 and p.shape != (len(sample), arms):
             raise PluginError(
                 f"{self.label} returned shape {p.shape}; expected {(len(sample), arms)}, each "
-                "row's chance of each arm. Logit() and Classifier give that."
+                "row's chance of each arm.",
+                "Logit() and Classifier give that.",
             )
         low, high = np.minimum.reduce(p, None), np.maximum.reduce(p, None)
         if not 0 <= low <= high <= 1:
@@ -123,8 +124,9 @@ class _Checked:
             if impossible.any():
                 raise IdentificationError(
                     f"{self.label} gives {impossible.sum()} of {len(p):,} rows no chance of being "
-                    "in their own arm, which is an infinite weight. Look for outliers in the "
-                    f"covariates{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}."
+                    "in their own arm, which is an infinite weight.",
+                    "Look for outliers in the "
+                    f"covariates{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}.",
                 )
         if sample.is_observed:
             self._warn(sample, p)

@@ -78,8 +78,8 @@ def _fit(sample: Sample, degree: int | None) -> tuple[int, Fit]:
         if (terms := _count(variables, degree)) > limit:
             raise DataError(
                 f"A series of degree {degree} in {len(variables)} covariates has {terms:,} terms, "
-                f"and the limit for {len(sample):,} rows is {limit:,}. Lower the degree, or use "
-                "Logit with a formula that names the products you want."
+                f"and the limit for {len(sample):,} rows is {limit:,}.",
+                "Lower the degree, or use Logit with a formula that names the products you want.",
             )
         columns = list(_products(variables, degree, np.ones((1, len(sample)))))
         return Fit.of(sample, Logistic(), np.concatenate([np.empty((0, len(sample))), *columns]).T)

@@ -65,8 +65,9 @@ class SurvivalLearner:
         )
         if exponent.max() > _NO_CHANCE:
             raise IdentificationError(
-                f"{self.label} gives a spell that ended no chance of being seen to end. Smooth it "
-                "more, or use estimator=DoublyRobust(), which puts a floor under that chance."
+                f"{self.label} gives a spell that ended no chance of being seen to end.",
+                "Smooth it more, or use estimator=DoublyRobust(), which puts a floor under that "
+                "chance.",
             )
         mass: FloatArray = sample.event * np.exp(exponent) * sample.weight / sample.total
         return mass

@@ -164,9 +164,9 @@ def _require_alike(results: Sequence[AnyResult], same_rows: bool) -> None:
     """Refuse what is not one analysis of one set of rows."""
     if any(result._confidence is None for result in results):
         raise DataError(
-            "pool needs each result's covariance and limits. Pass inference=km2s.Analytic() or "
-            "km2s.Bootstrap(), and compute again any that 0.1 or 0.2 stored. An inverted band has "
-            "no covariance."
+            "pool needs each result's covariance and limits.",
+            "Pass inference=km2s.Analytic() or km2s.Bootstrap(), and compute again any that 0.1 or "
+            "0.2 stored. An inverted band has no covariance.",
         )
     pivots = (result._confidence.pivot for result in results if result._confidence)
     if (
@@ -174,8 +174,8 @@ def _require_alike(results: Sequence[AnyResult], same_rows: bool) -> None:
     ) > _LOST:
         raise DataError(
             f"In one imputation {lost:.1%} of the replicates failed or are undefined, and Rubin's "
-            'rules cannot count them against the limits. Use Bootstrap(weights="exponential"), '
-            "which keeps every row, or Analytic()."
+            "rules cannot count them against the limits.",
+            'Use Bootstrap(weights="exponential"), which keeps every row, or Analytic().',
         )
     aspects: dict[str, list[object]] = {"estimand": [result._title for result in results]}
     aspects |= {key.lower(): [dict(r._about).get(key) for r in results] for key in _SAME_LINES}
@@ -195,8 +195,8 @@ def _require_alike(results: Sequence[AnyResult], same_rows: bool) -> None:
             raise _unlike(name, values)
     if not all(np.array_equal(np.asarray(r.index), np.asarray(results[0].index)) for r in results):
         raise DataError(
-            "These curves are on different grids, as default grids can be. Name the times or "
-            "levels in each analysis, as in Survival(first.index)."
+            "These curves are on different grids, as default grids can be.",
+            "Name the times or levels in each analysis, as in Survival(first.index).",
         )
 
 

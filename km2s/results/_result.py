@@ -203,8 +203,9 @@ class Result(Tabular, Generic[V]):
             self._values * arms[1]._values, arms[0]._values + 0 * self._values, equal_nan=True
         ):
             raise DataError(
-                "An E-value is for a ratio of risks, as from effect(CDF(t), contrast=Ratio()). For "
-                "a difference in risks, a restricted mean or a quantile, use study.sensitivity."
+                "An E-value is for a ratio of risks, as from effect(CDF(t), contrast=Ratio()).",
+                "For a difference in risks, a restricted mean or a quantile, use "
+                "study.sensitivity.",
             )
         nearer = self._values * np.nan
         if self._uncertainty is not None:
@@ -260,7 +261,8 @@ class Result(Tabular, Generic[V]):
         if not isinstance(other, Result) or self._run is None or self._run != other._run:
             raise Km2sError(
                 "Only members of one km2s.Results can be subtracted, since only they share their "
-                "replicates or influence values. Estimate both at once, with km2s.stack."
+                "replicates or influence values.",
+                "Estimate both at once, with km2s.stack.",
             )
         if not np.array_equal(np.asarray(self.index), np.asarray(other.index)):
             raise DataError("To be subtracted, results must be numbers, or curves on one index.")
@@ -365,8 +367,8 @@ class Result(Tabular, Generic[V]):
     def _sampling(self, what: str) -> Uncertainty:
         if isinstance(self._uncertainty, Inverted):
             raise Km2sError(
-                f"An inverted band gives no {what.removeprefix('a ')}. Use band(), or for a test "
-                "study.effect(CDF()): equal CDFs are equal quantiles."
+                f"An inverted band gives no {what.removeprefix('a ')}.",
+                "Use band(), or for a test study.effect(CDF()): equal CDFs are equal quantiles.",
             )
         if self._uncertainty is None:
             raise Km2sError(f"For {what}, pass inference=km2s.Bootstrap() or km2s.Analytic().")

@@ -207,7 +207,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     ) -> "Axes":
         """Curves on different grids, one after another, each with a band of its own."""
         if len({(member._axis, member.index is None) for member in self.values()}) > 1:
-            raise DataError("These results are not on one kind of index. Plot each by itself.")
+            raise DataError("These results are not on one kind of index.", "Plot each by itself.")
         for name, member in zip(self._names, self.values(), strict=True):
             parts = member._both() if arms else (member,)
             shown = [evolve(p._series(level), name=name + f": {p.name}" * arms) for p in parts]
@@ -331,8 +331,9 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         if not self._joint:
             raise Km2sError(
                 "These results come from separate calls, so it is not known how they vary "
-                "together, and they have no joint band or test. Use each one's own, or estimate "
-                "them at once with km2s.stack, effect_by or effect_by_arm."
+                "together, and they have no joint band or test.",
+                "Use each one's own, or estimate them at once with km2s.stack, effect_by or "
+                "effect_by_arm.",
             )
         members = list(self.values())
         values = np.concatenate([member._values for member in members])

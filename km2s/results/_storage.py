@@ -51,7 +51,8 @@ def unpack(version: int, packed: object) -> object:
     """A result from its stored form."""
     if version > FORMAT:
         raise Km2sError(
-            f"This result is in format {version}, and this km2s reads up to {FORMAT}. Upgrade km2s."
+            f"This result is in format {version}, and this km2s reads up to {FORMAT}.",
+            "Upgrade km2s.",
         )
     return _unpack(packed, {})
 

@@ -20,5 +20,5 @@ def to_frame(table: Columns | Mapping[str, ArrayLike], kind: str) -> Frame:
     try:
         backend = importlib.import_module({"modin": "modin.pandas"}.get(kind, kind))
     except ImportError as error:
-        raise Km2sError(f"This result came from {kind}. Run: pip install {kind}") from error
+        raise Km2sError(f"This result came from {kind}.", f"Run: pip install {kind}") from error
     return nw.from_dict(columns, backend=backend).to_native()

@@ -68,7 +68,8 @@ class Timeline:
         if not (self.exact or np.allclose(np.append(self.times, np.inf)[place], times, 1e-8, 0)):
             raise DataError(
                 "This result has the numbers at risk only at round times and at those of its own "
-                "grid. Choose among those, or put these times in the functional."
+                "grid.",
+                "Choose among those, or put these times in the functional.",
             )
         return np.append(self.at_risk, 0)[place]
 

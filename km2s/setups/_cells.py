@@ -128,7 +128,7 @@ class _Covering:
             named = f", such as {apart}" if apart else ""
             remedy = f"Leave out what tells the groups or the periods apart{named}."
             if share > 1 - _MANY:
-                raise IdentificationError(f"{finding} {remedy}")
+                raise IdentificationError(finding, remedy)
             warn(finding, OverlapWarning, remedy=remedy, kind="overlap")
         return chances
 

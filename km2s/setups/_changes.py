@@ -41,8 +41,8 @@ def _taking(
 def _bounds(cells: Cells, bandwidth: float | None, odds: float | None) -> tuple[Setup, Setup]:
     if odds is not None:
         raise DataError(
-            "Changes-in-changes has bounds for tied durations, which take no odds. Those for "
-            "hidden confounding are for km2s.unconfounded."
+            "Changes-in-changes has bounds for tied durations, which take no odds.",
+            "Those for hidden confounding are for km2s.unconfounded.",
         )
     return _taking(cells, "lower", bandwidth), _taking(cells, "upper", bandwidth)
 

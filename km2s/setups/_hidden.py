@@ -53,13 +53,14 @@ class HiddenConfounding:
         if self.target == "overlap":
             raise DataError(
                 "The overlap population is defined by the propensity score, so a hidden confounder "
-                'would change who is in it. For bounds, use target="all", "treated" or "control".'
+                "would change who is in it.",
+                'For bounds, use target="all", "treated" or "control".',
             )
         if isinstance(odds, bool) or not isinstance(odds, Real) or not 1 <= odds < math.inf:
             raise DataError(
                 "Say how strong a hidden confounder may be, as a finite factor on the odds of "
-                f"treatment of 1 or more, such as odds=1.5; got {odds!r}. study.sensitivity tries "
-                "a range of them."
+                f"treatment of 1 or more, such as odds=1.5; got {odds!r}.",
+                "study.sensitivity tries a range of them.",
             )
         shorter, longer = (
             evolve(

@@ -126,8 +126,8 @@ class Setup:
             if not isinstance(arm, Estimand):
                 raise PluginError(
                     "Each arm of a Setup is an Estimand of a Distribution; got "
-                    f"{type(arm).__name__}. Build it with two_step, or wrap a function of the "
-                    "sample in Estimand.of."
+                    f"{type(arm).__name__}.",
+                    "Build it with two_step, or wrap a function of the sample in Estimand.of.",
                 )
 
 

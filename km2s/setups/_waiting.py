@@ -91,19 +91,19 @@ class Waits:
         if not waits.early.any():
             first = f"The first start is at {wait[started].min():g}." if started.any() else ""
             raise IdentificationError(
-                f"Nobody starts within {window.within:g}, so there is nobody to compare. {first} "
-                "Check the units of start, or take a longer window."
+                f"Nobody starts within {window.within:g}, so there is nobody to compare. {first}",
+                "Check the units of start, or take a longer window.",
             )
         if not (wait[~waits.early] >= (last := wait[waits.early].max())).any():
             raise IdentificationError(
                 f"Everybody who is still waiting has started by time {last:g}, so nobody is seen "
-                f"to go without a start for {window.within:g}. Take a shorter window, and leave "
-                "start missing where none was seen."
+                f"to go without a start for {window.within:g}.",
+                "Take a shorter window, and leave start missing where none was seen.",
             )
         if end == -math.inf:
             raise IdentificationError(
-                'Every row starts in the end, so none can stand for "never". Use versus="later", '
-                "and leave start missing where none was seen."
+                'Every row starts in the end, so none can stand for "never".',
+                'Use versus="later", and leave start missing where none was seen.',
             )
         return waits
 

@@ -65,15 +65,16 @@ def require_monotone(
         trace = Trace([*arms, *(arm >> functional for arm in arms)], sample)
     if truncated := [caveat for caveat in caveats if caveat.kind == "truncated"]:
         raise IdentificationError(
-            f"{truncated[0].finding} That can fall as spells get longer, so it has no bounds. "
-            f"{truncated[0].remedy}"
+            f"{truncated[0].finding} That can fall as spells get longer, so it has no bounds.",
+            truncated[0].remedy,
         )
     if isinstance(trace.outputs[2], Distribution):
         return  # It is no number, and the run refuses it as it would for an effect.
     if Parts.of(contrast).null == 1 and any((trace.slot_of(i).numbers < 0).any() for i in (2, 3)):
         raise DataError(
             f"An arm's {name_of(functional)} is negative, and a ratio of such values has no "
-            "bounds. Take their difference."
+            "bounds.",
+            "Take their difference.",
         )
     sign = _SIGNS[Parts.of(functional).monotone or ""]
     with silenced():
@@ -89,15 +90,15 @@ def _sign(functional: Functional, contrast: Contrast) -> int:
     if (of_contrast := Parts.of(contrast).monotone) not in _SIGNS:
         raise DataError(
             "Bounds are for a Difference or a Ratio, which rise with one arm's value and fall with "
-            f"the other's. The {name_of(contrast)} is not declared to. Compare risks or restricted "
-            "means, or for rates take AverageHazard(h) with Ratio()."
+            f"the other's. The {name_of(contrast)} is not declared to.",
+            "Compare risks or restricted means, or for rates take AverageHazard(h) with Ratio().",
         )
     if (own := Parts.of(functional).monotone) not in _SIGNS:
         raise DataError(
             "Bounds come from each arm's shortest and longest spells, so the functional must be "
             f"monotone in the duration, and {name_of(functional)} is not declared to be. CDF, "
-            "Survival, Quantile, the means and AverageHazard are. If yours is, write "
-            'km2s.functional(f, monotone="increasing") or "decreasing".'
+            "Survival, Quantile, the means and AverageHazard are.",
+            'If yours is, write km2s.functional(f, monotone="increasing") or "decreasing".',
         )
     return _SIGNS[of_contrast] * _SIGNS[own]
 

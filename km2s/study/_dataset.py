@@ -94,8 +94,9 @@ class Dataset:
         """
         if not isinstance(estimand, Estimand):
             raise PluginError(
-                f"estimate takes an Estimand; got {type(estimand).__name__}. Apply a functional to "
-                "one, as in km2s.kaplan_meier() >> Mean(), or wrap a function in Estimand.of."
+                f"estimate takes an Estimand; got {type(estimand).__name__}.",
+                "Apply a functional to one, as in km2s.kaplan_meier() >> Mean(), or wrap a "
+                "function in Estimand.of.",
             )
         members = estimand.members if isinstance(estimand, Stack) else {name: estimand}
         requests = [

@@ -115,10 +115,10 @@ def unconfounded(
         arms=len(arms),
     )
     if treated is None and len(arms) > 2:
-        unnamed = f"The treatment has the arms {list(arms)}. Name one as treated="
+        finding = f"The treatment has the arms {list(arms)}."
         if target == "treated":
-            raise DataError(f"{unnamed}.")
-        refusal = _Refusal(f"{unnamed}, or use effect_by_arm for all of them.")
+            raise DataError(finding, "Name one as treated=.")
+        refusal = _Refusal(finding, "Name one as treated=, or use effect_by_arm for all of them.")
         setup = evolve(setup, treated=Estimand.of(refusal), among=None)
     return Study(trimmed(dataset, setup, trim), setup)
 
@@ -198,7 +198,8 @@ def instrumental(
 
 @frozen
 class _Refusal:
-    message: str
+    finding: str
+    remedy: str
 
     def __call__(self, _: Sample, /) -> Distribution:
-        raise DataError(self.message)
+        raise DataError(self.finding, self.remedy)

@@ -87,5 +87,5 @@ def dynamic(
     try:  # In a subgroup, a window in which nobody or everybody starts only leaves no estimate.
         setup.facts["share starting"](dataset.sample)
     except IdentificationError as error:
-        raise DataError(str(error)) from None
+        raise DataError(error.finding, error.remedy) from None
     return Study(dataset, setup)

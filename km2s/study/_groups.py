@@ -53,7 +53,8 @@ def by_subgroup(
     requests = {key: request for key, request in wanted.items() if isinstance(request, Request)}
     reasons = {key: reason for key, reason in wanted.items() if isinstance(reason, Caveat)}
     if not requests:
-        raise IdentificationError(str(next(iter(reasons.values()), "Name a variable at least.")))
+        first = next(iter(reasons.values()), Caveat("Name a variable at least."))
+        raise IdentificationError(first.finding, first.remedy, where="".join(first.where))
     origin = evolve(data._origin, caveats=(*data._origin.caveats, *_left_out(data, names)))
     found = run(
         [*requests.values(), *[whole] * several], sample, origin, inference, rng, joint=True
@@ -75,10 +76,13 @@ def by_subgroup(
 def _levels(data: Dataset, name: str) -> tuple[Hashable, ...]:
     if name not in data.levels:
         raise DataError(
-            f"This study has no subgroups by {name!r}. Pass subgroups=[{name!r}] when you make it."
+            f"This study has no subgroups by {name!r}.",
+            f"Pass subgroups=[{name!r}] when you make it.",
         )
     if len(levels := data.levels[name]) > _MAX_SUBGROUPS:
-        raise DataError(f"{name!r} has {len(levels):,} levels, over {_MAX_SUBGROUPS}. Group them.")
+        raise DataError(
+            f"{name!r} has {len(levels):,} levels, over {_MAX_SUBGROUPS}.", "Group them."
+        )
     return levels
 
 
@@ -103,10 +107,9 @@ def _within(
         with silenced():
             Trace([request.estimand], sample)
     except IdentificationError as error:
-        finding, ask, remedy = str(error).removeprefix(f"Where {where}: ").partition("Ask for")
         return Caveat(
-            f"There is no estimate. {finding}".rstrip(),
-            ask + remedy,
+            f"There is no estimate. {error.finding}",
+            error.remedy,
             kind="not identified",
             category=IdentificationWarning,
             where=(where,),

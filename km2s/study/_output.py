@@ -6,16 +6,7 @@ from numbers import Real
 import numpy as np
 from attrs import frozen
 
-from km2s.core import (
-    Batched,
-    Curve,
-    Distribution,
-    Estimand,
-    PluginError,
-    Pullback,
-    Range,
-    name_of,
-)
+from km2s.core import Batched, Curve, Distribution, Estimand, PluginError, Pullback, Range, name_of
 from km2s.core.engine import flatten
 
 
@@ -69,7 +60,8 @@ class Output:
             shape = f" of shape {array.shape}" if array.ndim else ""
             raise PluginError(
                 f"{self.label} returned {type(value).__name__}{shape}; expected a number, of shape "
-                "(), or a Curve or an array of shape (k,). End it with a functional such as "
-                "Mean(), or contrast two distributions with contrast=MannWhitney()."
+                "(), or a Curve or an array of shape (k,).",
+                "End it with a functional such as Mean(), or contrast two distributions with "
+                "contrast=MannWhitney().",
             )
         return Curve(np.arange(len(array)), array) if array.ndim else float(array)

@@ -50,12 +50,14 @@ def sensitivity(
     if not isinstance(estimate, float):
         raise DataError(
             f"Sensitivity is of one number, such as Survival(365), and {name_of(functional)} is a "
-            "curve. For a curve, use study.bounds at some odds."
+            "curve.",
+            "For a curve, use study.bounds at some odds.",
         )
     if np.isnan(estimate):
         raise IdentificationError(
             f"The effect on the {name_of(functional)} is not identified even with no hidden "
-            "confounding. See study.effect for the reason."
+            "confounding.",
+            "See study.effect for the reason.",
         )
     end = next(filter(holds_null, _ENDS), _ENDS[-1])
     for one in np.ravel(further).tolist():  # Each is checked before they are sorted.

@@ -154,7 +154,7 @@ class Study:
     ) -> list[AnyResult]:
         """Several effects from one set of replicates. Each is what `effect` gives for this seed."""
         if not isinstance(functionals, Sequence) or not functionals:
-            raise DataError("effects takes a list of functionals. For one, use effect.")
+            raise DataError("effects takes a list of functionals.", "For one, use effect.")
         requests = [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals]
         with warning_once():
             arms = self._arms if heard() else None  # Those of a silenced call would lack caveats.

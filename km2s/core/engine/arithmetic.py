@@ -157,6 +157,6 @@ class Operation:
     def _refusal(self, left: object, right: object) -> PluginError:
         return PluginError(
             f"{type(left).__name__} {self.label} {type(right).__name__} is not defined. Numbers "
-            "and curves combine freely; distributions add, subtract and scale by a number. To "
-            "compare two, apply a functional such as Mean() to each, or use MannWhitney()."
+            "and curves combine freely; distributions add, subtract and scale by a number.",
+            "To compare two, apply a functional such as Mean() to each, or use MannWhitney().",
         )

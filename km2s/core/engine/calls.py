@@ -23,9 +23,9 @@ def pullback_of(piece: object, *arguments: object) -> Pullback:
     """The piece's pullback at these arguments, or an error that names the piece."""
     if (pullback := Parts.of(piece).pullback) is None:
         raise NoDerivative(
-            f"{name_of(piece)} has no derivative, which Analytic() needs. "
+            f"{name_of(piece)} has no derivative, which Analytic() needs.",
             "Use inference=km2s.Bootstrap(), or give it one. A first step gets one for free if it "
-            "is written with km2s.solve or km2s.sample_mean."
+            "is written with km2s.solve or km2s.sample_mean.",
         )
     return pullback(*arguments)
 

@@ -93,7 +93,8 @@ class Rows(Generic[H]):
         if not np.array_equal(self(given), self((other, h)), equal_nan=True):
             raise PluginError(
                 f"The integrand {name_of(self.integrand)} reads the case weights, so its "
-                "derivative would be wrong. Move that part into the nuisance."
+                "derivative would be wrong.",
+                "Move that part into the nuisance.",
             )
         if h is None:
             return Batched(lambda gradient: None, sparse=True)
@@ -270,8 +271,8 @@ def _counted(values: FloatArray, mass: FloatArray) -> FloatArray:
     values = np.where(np.isfinite(values) | (mass != 0), values, 0.0)
     if bad := np.count_nonzero(~(np.isfinite(values) & np.isfinite(mass))):
         raise IdentificationError(
-            f"The integrand or the mass is NaN or infinite on {counted(bad, 'row')} with weight. "
+            f"The integrand or the mass is NaN or infinite on {counted(bad, 'row')} with weight.",
             "Look for a division by zero, such as a propensity score of 0 or 1. After a competing "
-            "event the time is infinite."
+            "event the time is infinite.",
         )
     return values

@@ -29,10 +29,10 @@ def require_row_wise(function: RowFunction, sample: Sample, h: object) -> None:
     if not is_row_wise(function, sample, h):
         raise PluginError(
             f"In {name_of(function)} one row's value depends on other rows, as in x / x.mean(). "
-            "The estimate is right, but errors would take that mean as known, and be wrong. "
+            "The estimate is right, but errors would take that mean as known, and be wrong.",
             "Estimate it as a first step: with mean = km2s.sample_mean(lambda s, _: x, "
             "km2s.no_nuisance), write two_step(lambda s, m: x / m, mean, ...). In km2s.solve, give "
-            "it an equation of its own. If it is a fixed number, compute it outside the function."
+            "it an equation of its own. If it is a fixed number, compute it outside the function.",
         )
 
 

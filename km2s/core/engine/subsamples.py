@@ -81,7 +81,8 @@ class Reweight:
         if wrong := np.count_nonzero(~((weight >= 0) & (weight < np.inf))):
             raise (DataError if sample.is_observed else IdentificationError)(
                 f"{wrong:,} weights are negative, NaN or infinite, so they cannot reweight the "
-                "sample. Signed weights belong in an integrand of two_step."
+                "sample.",
+                "Signed weights belong in an integrand of two_step.",
             )
         if not weight.any():
             raise IdentificationError("Every row has the weight zero.")

@@ -207,7 +207,7 @@ class Trace:
                 value = work(*arguments)
         except IdentificationError as error:
             if where := self._where(slots[0]):
-                raise IdentificationError(f"Where {where}: {error}") from error
+                raise IdentificationError(error.finding, error.remedy, where=where) from error
             raise
         self._keep(slots, caveats)
         return value

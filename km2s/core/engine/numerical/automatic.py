@@ -217,8 +217,8 @@ class _Linearisation:
         return NoDerivative(
             f"{name_of(self.piece)} has no derivative, and none can be found for it: it {cause}. "
             "Find a quantile by f.quantile, a share by f.cdf, a sum past a threshold by "
-            "f.integrate, and a mean over rows by km2s.sample_mean. If it does so already, use "
-            "inference=km2s.Bootstrap(), or give it a derivative."
+            "f.integrate, and a mean over rows by km2s.sample_mean.",
+            "If it does so already, use inference=km2s.Bootstrap(), or give it a derivative.",
         )
 
 
