@@ -13,6 +13,7 @@ from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.arithmetic import Operation
 from km2s.core.engine.calls import per_row
+from km2s.core.engine.subsamples import View
 from km2s.core.errors import (
     DataError,
     IdentificationError,
@@ -87,6 +88,7 @@ __all__ = [
     "Sample",
     "Stack",
     "Tail",
+    "View",
     "advise",
     "at_or_above",
     "first_step",

@@ -13,7 +13,7 @@ from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import require_meeting
 from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, Rows
-from km2s.core.engine.subsamples import Outcome
+from km2s.core.engine.subsamples import View, never_ending
 from km2s.core.errors import IdentificationError
 from km2s.core.estimand import SAMPLE, Estimand, gather
 from km2s.core.measure import KaplanMeier
@@ -109,7 +109,7 @@ def two_step(
     measure = Masses(censoring, (cells,) if isinstance(cells, str) else tuple(cells))
     if isinstance(integrand, Cumulative):
         return gather(_rows(integrand.integrand, nuisance), measure) >> Accumulate()
-    rows = _rows(integrand, nuisance, SAMPLE >> Outcome())
+    rows = _rows(integrand, nuisance, SAMPLE >> View(never_ending))
     return gather(rows, measure, nuisance) >> Integral(integrand)
 
 

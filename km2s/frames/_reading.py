@@ -26,6 +26,10 @@ from km2s.nuisance import column_names
 _RESERVED = {"time", "event", "weights", "counts", "cluster", "stratum"}
 
 
+def _roles_or_none(roles: Mapping[str, Spec] | None) -> Mapping[str, Spec]:
+    return roles or {}
+
+
 @frozen(kw_only=True)
 class Layout:
     """Which columns play which part, and what their values mean. `km2s.prepare` describes them."""
@@ -37,9 +41,10 @@ class Layout:
     competing: object = None
     treated: object = None
     control: object = None
-    binary: Mapping[str, Spec] = field(factory=dict)
-    categorical: Mapping[str, Spec] = field(factory=dict)
-    subgroups: Sequence[str] = ()  # More of those, which a row may lack and still be kept.
+    binary: Mapping[str, Spec] = field(default=None, converter=_roles_or_none)
+    categorical: Mapping[str, Spec] = field(default=None, converter=_roles_or_none)
+    # More of those, which a row may lack and still be kept.
+    subgroups: Sequence[str] = field(default=(), converter=column_names)
     covariates: str | Iterable[str] | None = None
     extras: Iterable[str] = ()
     weights: Spec | None = None

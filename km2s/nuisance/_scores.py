@@ -18,6 +18,7 @@ from km2s.core import (
     PluginError,
     Pullback,
     Sample,
+    View,
     name_of,
     note,
     per_row,
@@ -62,7 +63,7 @@ def scores(
     >>> scores(Logit(), of="offer")(Sample([1, 2], [1, 1], roles={"offer": [0, 1]}))
     array([0.5, 0.5])
     """
-    view = SAMPLE if of == "treatment" else SAMPLE >> _AsTreatment(of)
+    view = SAMPLE if of == "treatment" else SAMPLE >> View(_as_treatment, (of,))
     return view.pair(view >> propensity) >> _Checked(
         name_of(propensity), of, (*spare, *[1] * (not needs_both))
     )
@@ -81,19 +82,7 @@ def optional_names(names: str | Iterable[str] | None) -> tuple[str, ...] | None:
     return None if names is None else column_names(names)
 
 
-@frozen
-class _AsTreatment:
-    role: str
-
-    def __call__(self, sample: Sample, /) -> Sample:
-        view = sample.once(_view, self.role)
-        return view if sample.is_observed else view.replicate(sample.weight / view.weight)
-
-    def pullback(self, _: Sample, /) -> Pullback:
-        return Batched(lambda gradient: gradient)
-
-
-def _view(sample: Sample, role: str) -> Sample:
+def _as_treatment(sample: Sample, role: str) -> Sample:
     labels = {**sample.labels, "treatment": (sample.label(role, 0), sample.label(role, 1))}
     return evolve(sample, roles={**sample.roles, "treatment": sample[role]}, labels=labels)
 

@@ -18,6 +18,7 @@ from km2s.core import (
     OverlapWarning,
     Pullback,
     Sample,
+    View,
     gather,
     kaplan_meier,
     name_of,
@@ -27,7 +28,6 @@ from km2s.estimators import Arm, WeightedKaplanMeier
 from km2s.nuisance import scores
 from km2s.setups._balancing import Balancing
 from km2s.setups._setup import Columns, Setup, Weighting
-from km2s.setups._views import View
 
 Untreated: TypeAlias = tuple[Distribution, Distribution, Distribution]
 """F₁₀, F₀₀ and F₀₁: the treated group before, and the controls before and after."""

@@ -21,13 +21,13 @@ from km2s.core import (
     Pullback,
     Sample,
     Tail,
+    View,
     gather,
     warn,
 )
 from km2s.estimators import Arm, WeightedKaplanMeier
 from km2s.nuisance import Cox
 from km2s.setups._setup import Columns, Setup, Weighting
-from km2s.setups._views import View
 from km2s.setups._waiting import Weights, Window, effective_at_risk, start_times
 
 # A strategy is in doubt from when it rests on under so many rows' worth, if more than this share of

@@ -3,8 +3,7 @@
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import SAMPLE, Batched, Estimand, FloatArray, IntArray, Pullback, Sample
-from km2s.setups._views import View
+from km2s.core import SAMPLE, Batched, Estimand, FloatArray, IntArray, Pullback, Sample, View
 
 
 def of_arms_present(scores: Estimand[FloatArray]) -> Estimand[FloatArray]:

@@ -17,9 +17,9 @@ from km2s.core import (
     Sample,
 )
 from km2s.estimators import Estimator, TwoStep
-from km2s.frames import Frame, Layout, Spec
-from km2s.nuisance import Logit, column_names
-from km2s.study._prepare import dataset_of, extras_of
+from km2s.frames import Frame, Spec
+from km2s.nuisance import Logit
+from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
 from km2s.study._trimming import trimmed
 
@@ -87,24 +87,7 @@ def unconfounded(
     >>> round(study.effect(RestrictedMean(6), inference=None).estimate, 6)
     1.0
     """
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        binary={"treatment": treatment},
-        competing=competing,
-        treated=treated,
-        control=control,
-        covariates=covariates,
-        extras=extras_of(propensity, censoring, estimator),
-        subgroups=column_names(subgroups),
-        strata=strata,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-    )
-    dataset = dataset_of(data, layout)
+    dataset = dataset_of(locals(), "treatment")
     arms = dataset.sample.levels["treatment"]
     setup = setups.unconfounded(
         propensity=propensity,
@@ -171,24 +154,7 @@ def instrumental(
     0.5
     """
     setup = setups.instrumental(propensity=propensity, censoring=censoring, estimator=estimator)
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        binary={"treatment": treatment, "instrument": instrument},
-        competing=competing,
-        treated=treated,
-        control=control,
-        covariates=covariates,
-        extras=extras_of(propensity, censoring, estimator),
-        subgroups=column_names(subgroups),
-        strata=strata,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-    )
-    dataset = dataset_of(data, layout)
+    dataset = dataset_of(locals(), "treatment", "instrument")
     if len(arms := dataset.sample.levels["treatment"]) > 2:
         raise DataError(
             f"One binary instrument identifies one contrast, but the arms are {list(arms)}."

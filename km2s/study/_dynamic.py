@@ -8,9 +8,8 @@ import numpy as np
 
 from km2s import setups
 from km2s.core import Censoring, DataError, IdentificationError, KaplanMeier
-from km2s.frames import Frame, Layout, Spec
-from km2s.nuisance import column_names
-from km2s.study._prepare import dataset_of, extras_of
+from km2s.frames import Frame, Spec
+from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
 
 
@@ -68,22 +67,7 @@ def dynamic(
     if isinstance(within, timedelta | np.timedelta64):  # Columns of them are read as days too.
         within = float(np.timedelta64(within) / np.timedelta64(1, "D"))
     setup = setups.dynamic(within=within, versus=versus, censoring=censoring)
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        competing=competing,
-        start=start,
-        covariates=covariates,
-        extras=extras_of(censoring),
-        subgroups=column_names(subgroups),
-        strata=strata,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-    )
-    dataset = dataset_of(data, layout)
+    dataset = dataset_of(locals())
     try:  # In a subgroup, a window in which nobody or everybody starts only leaves no estimate.
         setup.facts["share starting"](dataset.sample)
     except IdentificationError as error:

@@ -1,15 +1,15 @@
 """The front doors for two groups in two periods."""
 
 import itertools
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from typing import Literal
 
 from km2s import setups
 from km2s.core import Censoring, DataError, KaplanMeier, split
-from km2s.frames import Frame, Layout, Spec
-from km2s.nuisance import Logit, column_names
-from km2s.study._prepare import dataset_of, extras_of
+from km2s.frames import Frame, Spec
+from km2s.nuisance import Logit
+from km2s.study._dataset import Dataset
+from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
 
 
@@ -62,22 +62,12 @@ def changes_in_changes(
     >>> study.setup.treated(study.data.sample).support
     array([5., 9.])
     """
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        binary={"group": group, "period": period},
-        covariates=covariates,
-        extras=extras_of(censoring),
-        subgroups=column_names(subgroups),
-        strata=strata,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
+    dataset = _four_cells(dataset_of(locals(), "group", "period"))
+    score = Logit() if dataset.sample.covariates else None
+    setup = setups.changes_in_changes(
+        ties=ties, bandwidth=bandwidth, propensity=score, censoring=censoring
     )
-    setup = partial(setups.changes_in_changes, ties=ties, bandwidth=bandwidth, censoring=censoring)
-    return _study(data, layout, setup)
+    return Study(dataset, setup)
 
 
 def difference_in_differences(
@@ -125,27 +115,16 @@ def difference_in_differences(
     >>> study.effect(Mean(), inference=None).estimate
     3.0
     """
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        competing=competing,
-        binary={"group": group, "period": period},
-        covariates=covariates,
-        extras=extras_of(censoring),
-        subgroups=column_names(subgroups),
-        strata=strata,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
+    dataset = _four_cells(dataset_of(locals(), "group", "period"))
+    score = Logit() if dataset.sample.covariates else None
+    setup = setups.difference_in_differences(
+        parallel=parallel, propensity=score, censoring=censoring
     )
-    setup = partial(setups.difference_in_differences, parallel=parallel, censoring=censoring)
-    return _study(data, layout, setup)
+    return Study(dataset, setup)
 
 
-def _study(data: Frame, layout: Layout, setup: Callable[..., setups.Setup]) -> Study:
-    dataset = dataset_of(data, layout)
+def _four_cells(dataset: Dataset) -> Dataset:
+    """The same data, once they are seen to have both groups in both periods."""
     sample = dataset.sample
     present = {cell.codes[:2] for cell in split(sample, ["group", "period"])}
     for g, p in set(itertools.product((0, 1), repeat=2)) - present:
@@ -153,4 +132,4 @@ def _study(data: Frame, layout: Layout, setup: Callable[..., setups.Setup]) -> S
             f"The group {sample.label('group', g)}, {sample.label('period', p)} has no rows. "
             "This design needs both groups in both periods."
         )
-    return Study(dataset, setup(propensity=Logit() if sample.covariates else None))
+    return dataset

@@ -1,7 +1,9 @@
 """The front door for a setup or an estimand of one's own."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal
+from typing import Any, Literal
+
+from attrs import fields_dict
 
 from km2s.core import DataError, Parts
 from km2s.frames import Frame, Layout, Spec, read_sample
@@ -70,30 +72,19 @@ def prepare(
             raise DataError(
                 f'{name} maps roles to columns, as in {{"treatment": "arm"}}; got {roles!r}.'
             )
-    layout = Layout(
-        time=time,
-        event=event,
-        ended=ended,
-        competing=competing,
-        binary=binary or {},
-        categorical=categorical or {},
-        covariates=covariates,
-        extras=extras,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        strata=strata,
-        missing=missing,
-    )
-    return dataset_of(data, layout)
+    return dataset_of(locals())
 
 
-def dataset_of(data: Frame, layout: Layout) -> Dataset:
-    """What every front door makes of its arguments."""
-    sample, origin = read_sample(data, layout)
+def dataset_of(arguments: Mapping[str, Any], *binary: str) -> Dataset:  # Each of its own type.
+    """What every front door makes of its arguments, given by name as `locals()` has them.
+
+    An argument that is a field of `Layout` goes there. `binary` names those that are binary roles.
+    """
+    given = {name: value for name, value in arguments.items() if name in fields_dict(Layout)}
+    if binary:
+        given["binary"] = {role: arguments[role] for role in binary}
+    pieces = [arguments.get(name) for name in ("propensity", "censoring", "estimator")]
+    given.setdefault("extras", [name for piece in pieces for name in Parts.of(piece).extras])
+    layout = Layout(**given)
+    sample, origin = read_sample(arguments["data"], layout)
     return Dataset(sample, {role: sample.levels[role] for role in layout.categories}, origin)
-
-
-def extras_of(*pieces: object) -> list[str]:
-    """The columns that pieces ask for, in their attribute ``extras``."""
-    return [name for piece in pieces for name in Parts.of(piece).extras]

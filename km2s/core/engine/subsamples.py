@@ -1,6 +1,6 @@
 """Pieces from sample to sample."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -45,20 +45,37 @@ def _subset(sample: Sample, subset: Subset) -> tuple[IntArray, Sample]:
 
 
 @frozen
-class Outcome:
-    """Sample → the sample as an integrand sees it, with infinite times for competing events."""
+class View:
+    """Sample → the same rows with other columns, and with the same case weights.
+
+    The view is ``make(observed, *arguments)``. It is made once for all replicates, so `make` is a
+    named function or a frozen value, as for `Sample.once`.
+
+    Examples
+    --------
+    >>> def in_days(sample):
+    ...     return evolve(sample, time=7 * sample.time)
+    >>> View(in_days)(Sample([1, 2], [1, 0])).time
+    array([ 7., 14.])
+    """
+
+    make: Callable[..., Sample]
+    arguments: tuple[Hashable, ...] = ()
 
     def __call__(self, sample: Sample, /) -> Sample:
-        if sample.competing is None:
+        view = sample.once(self.make, *self.arguments)
+        if view is sample.observed:  # There was nothing to change.
             return sample
-        view = sample.once(_never_ending)
         return view if sample.is_observed else view.replicate(sample.weight / view.weight)
 
     def pullback(self, _: Sample, /) -> Pullback:
-        return lambda gradient: gradient
+        return Batched(lambda gradient: gradient)
 
 
-def _never_ending(sample: Sample) -> Sample:
+def never_ending(sample: Sample) -> Sample:
+    """The sample as an integrand sees it, with infinite times for competing events."""
+    if sample.competing is None:
+        return sample
     view = evolve(sample)
     view.__dict__["time"] = read_only(np.where(sample.ended < sample.event, np.inf, sample.time))
     return view
