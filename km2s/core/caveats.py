@@ -176,10 +176,21 @@ class collecting:  # A class costs a third of what a generator does, and every s
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Discard the caveats raised inside the block."""
+    """Discard the caveats raised inside the block. What is refused outside it is refused inside."""
     token = _SILENT.set(True)
     try:
         yield
+    finally:
+        _SILENT.reset(token)
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[Caveat]]:
+    """As `collecting`, but also inside `silenced`: for a refusal that depends on a caveat."""
+    token = _SILENT.set(False)
+    try:
+        with collecting() as caveats:
+            yield caveats
     finally:
         _SILENT.reset(token)
 

@@ -233,7 +233,7 @@ class Distribution:
 
     def require_law(self) -> None:
         """Refuse a difference or a multiple of laws. Call this where mass 1 is assumed."""
-        if self.total is None or abs(self.total - 1) <= _TOTAL_TOLERATED or not heard():
+        if self.total is None or abs(self.total - 1) <= _TOTAL_TOLERATED:
             return
         finding = (
             f"This distribution has a total mass of {round(self.total, 3) + 0.0:g}, but the "

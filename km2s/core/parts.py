@@ -73,6 +73,9 @@ class Parts:
         standard error.
     first_step : callable
         An estimator's way of fitting a setup's scores, such as in folds.
+    denominator : Estimand
+        For the distribution that an estimator returns: what it was divided by, if that is not the
+        arm's mean weight. See `Arm.of_population`.
 
     Examples
     --------
@@ -98,6 +101,7 @@ class Parts:
     curve_at: Callable[[Distribution, FloatArray], FloatArray] | None = None
     rival: Callable[[Sample], tuple[str | Caveat, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
+    denominator: Nuisance[float] | None = None
 
     @staticmethod
     def of(piece: object) -> "Parts":

@@ -64,6 +64,19 @@ class Arm:
             total += self.signs[codes] * sample_mean(_Itself(), gap)
         return total
 
+    def of_population(self, f: Estimand[Distribution]) -> Estimand[Distribution]:
+        """The same recipe, declared to have been divided by `population`.
+
+        The test of heterogeneity multiplies by the denominator again. Any other estimator is taken
+        to divide by the mean weight.
+        """
+        return _Divided(f.wiring, self.population)
+
+
+@frozen(eq=False, repr=False)
+class _Divided(Estimand[Distribution]):
+    denominator: Estimand[float]
+
 
 class Estimator(Protocol):
     """From an arm to the recipe for its distribution, which is to have total mass 1.

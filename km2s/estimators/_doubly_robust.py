@@ -128,7 +128,7 @@ class DoublyRobust:
             # gather keeps the types of up to three parts. These are those of `Given`.
             given: Estimand[Any] = gather(SAMPLE, arm.weight, gap, boost, escape, *endings)
             f += arm.signs[codes] * (given >> Imputation(arm.cells, codes, cap))
-        return gather(f / arm.population, SAMPLE, arm.weight) >> _Weighted(arm)
+        return arm.of_population(gather(f / arm.population, SAMPLE, arm.weight) >> _Weighted(arm))
 
 
 @frozen

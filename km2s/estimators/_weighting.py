@@ -30,9 +30,9 @@ class TwoStep:
 
     def __call__(self, arm: Arm, /) -> Estimand[Distribution]:
         f = two_step(Cumulative(arm), arm.weight, cells=arm.cells, censoring=arm.censoring)
-        return doubted(
-            f / (sample_mean(arm, arm.weight) if self.normalize else arm.population), arm, self
-        )
+        if self.normalize:
+            return doubted(f / sample_mean(arm, arm.weight), arm, self)
+        return arm.of_population(doubted(f / arm.population, arm, self))
 
 
 @frozen

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core import (
     SAMPLE,
@@ -153,31 +153,12 @@ def among(
     """`Setup.among` for a weighting design: the rows outside get no weight.
 
     The share is the estimator's own denominator, so that distribution × share has none, and is
-    well behaved where few rows are inside. That is the arm's population if the estimator asks for
-    it, and otherwise the mean weight.
+    well behaved where few rows are inside.
     """
     weight, parts = treated.weight * inside, []
     for whole in (treated, control):
         gaps = {codes: gap * inside for codes, gap in whole.gaps.items()}
-        arm = _Watched(
-            cells=whole.cells,
-            signs=whole.signs,
-            weight=weight,
-            censoring=whole.censoring,
-            gaps=gaps,
-        )
+        arm = evolve(whole, weight=weight, gaps=gaps)
         f = estimator(arm)
-        parts.append((f, arm.asked[0] if arm.asked else sample_mean(arm, weight)))
+        parts.append((f, Estimand.of(Parts.of(f).denominator or sample_mean(arm, weight))))
     return parts
-
-
-@frozen(eq=False, kw_only=True)
-class _Watched(Arm):
-    """An arm that notes whether its `population` was asked for."""
-
-    asked: list[Estimand[float]] = field(factory=list)
-
-    @property
-    def population(self) -> Estimand[float]:
-        self.asked.append(super().population)
-        return self.asked[-1]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from attrs import evolve
 
 from km2s.core import DataError, Distribution, IdentificationError, Parts, Sample, name_of, silenced
-from km2s.core.engine import Trace, collecting, report
+from km2s.core.engine import Trace, collecting, listening, report
 from km2s.inference import Inference, moves_against
 from km2s.results import AnyResult, Bounds
 from km2s.setups import Setup
@@ -61,7 +61,7 @@ def require_monotone(
 ) -> None:
     """Refuse what is declared monotone, but is not so on these data."""
     arms = setup.treated, setup.control
-    with collecting() as caveats:
+    with listening() as caveats:
         trace = Trace([*arms, *(arm >> functional for arm in arms)], sample)
     if truncated := [caveat for caveat in caveats if caveat.kind == "truncated"]:
         raise IdentificationError(

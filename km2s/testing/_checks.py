@@ -1,6 +1,7 @@
 """One call for each kind of plugin, which puts it through every law."""
 
 from collections.abc import Callable, Iterable, Mapping
+from operator import itemgetter
 from typing import Literal, TypeAlias, get_args
 
 from hypothesis import strategies as st
@@ -112,18 +113,27 @@ def check_functional(
 def check_setup(
     setup: setups.Setup,
     *,
+    reference: Nuisance[tuple[Distribution, Distribution]] | None = None,
     samples: st.SearchStrategy[Sample] | None = None,
     only: Iterable[Law] | None = None,
     skip: Iterable[Law] = (),
     examples: int = 30,
 ) -> list[Law]:
-    """As `check_estimand`, for both arms of a setup. `samples` must have the setup's roles."""
+    """As `check_estimand`, for both arms of a setup. `samples` must have the setup's roles.
+
+    `reference` gives the treated and the control distribution of an uncensored sample, by the
+    textbook formula. Without it the no-censoring law is not run, since the setup could be compared
+    only with itself, and wrong weights would pass.
+    """
     only, skip = None if only is None else list(only), list(skip)
-    treated, control = (
-        check_estimand(arm, samples=samples, only=only, skip=skip, examples=examples)
-        for arm in (setup.treated, setup.control)
-    )
-    return [law for law in treated if law in control]
+    held = []
+    for number, arm in enumerate((setup.treated, setup.control)):
+        expected = None if reference is None else Estimand.of(reference) >> itemgetter(number)
+        laws = _all_laws(arm, expected, samples, examples)
+        if reference is None:
+            laws["no_censoring"] = _needs_reference
+        held.append(_run(laws, only, skip))
+    return [law for law in held[0] if law in held[1]]
 
 
 def check_propensity(

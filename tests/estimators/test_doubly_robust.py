@@ -112,7 +112,7 @@ def test_the_laws_hold(make, options, roles):
         skip=["replicates"],
         examples=12,
     )
-    assert len(held) == 5
+    assert len(held) == 4
 
 
 @quiet

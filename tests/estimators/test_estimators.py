@@ -67,7 +67,7 @@ def test_the_weighted_curve_is_that_of_lifelines(target):
     ],
 )
 def test_the_laws_hold_for_the_weighted_curve(setup, roles):
-    assert len(testing.check_setup(setup, samples=testing.samples(roles=roles), examples=15)) == 6
+    assert len(testing.check_setup(setup, samples=testing.samples(roles=roles), examples=15)) == 5
 
 
 @NEW

@@ -52,7 +52,7 @@ def with_starts(sample):
 def test_the_laws_hold(versus):
     samples = testing.samples(roles={"started": 2}).map(with_starts)
     setup = km2s.setups.dynamic(within=4, versus=versus)
-    assert len(testing.check_setup(setup, samples=samples, examples=10)) == 6
+    assert len(testing.check_setup(setup, samples=samples, examples=10)) == 5
 
 
 @quiet

@@ -113,7 +113,7 @@ def test_weighting_setups(setup, roles):
         testing.check_setup(
             setup, samples=testing.samples(roles=dict.fromkeys(roles, 2)), examples=12
         )
-        == EVERY
+        == EVERY[1:]
     )
 
 
@@ -122,7 +122,7 @@ def test_changes_in_changes(ties):
     # With a vanishing bandwidth the smoothed derivative is the exact one, away from steps.
     setup = setups.changes_in_changes(ties=ties, bandwidth=1e-5)
     drawn = testing.samples(roles={"group": 2, "period": 2}, covariates=0)
-    assert testing.check_setup(setup, samples=drawn, examples=25) == EVERY
+    assert testing.check_setup(setup, samples=drawn, examples=25) == EVERY[1:]
 
 
 def broken(check, plugin, law, claim, **options):

@@ -4,7 +4,7 @@ These names are its interface to the packages that run estimands.
 """
 
 from km2s.core.arrays import NEAR
-from km2s.core.caveats import collecting, heard, merged, report
+from km2s.core.caveats import collecting, heard, listening, merged, report
 from km2s.core.engine.arithmetic import Constant
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.increments import Increments
@@ -31,6 +31,7 @@ __all__ = [
     "flatten",
     "heard",
     "listed",
+    "listening",
     "measure_of",
     "merged",
     "report",
