@@ -46,6 +46,7 @@ from km2s.core.protocols import (
     PostMap,
     Pullback,
 )
+from km2s.core.risk import RiskSet
 from km2s.core.sample import Sample
 from km2s.core.slopes import at_or_above, hall_sheather, sparsity
 from km2s.core.stacking import Stack, stack
@@ -84,6 +85,7 @@ __all__ = [
     "PostMap",
     "Pullback",
     "Range",
+    "RiskSet",
     "RowFunction",
     "Sample",
     "Stack",

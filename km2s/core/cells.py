@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core.arrays import FloatArray, IntArray, tail_sums
+from km2s.core.arrays import FloatArray, IntArray
 from km2s.core.errors import DataError
+from km2s.core.risk import RiskSet
 from km2s.core.sample import Sample
 from km2s.core.tails import Tail
 
@@ -88,10 +89,11 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
     name = ", ".join(map(sample.label, roles, codes)) or "(all rows)"
     weight = sample.weight[rows]
     if not ended[-1]:
-        tail = Tail(name, float(time[-1]), _survival(weight, events))
+        tail = Tail(name, float(time[-1]), _survival(time, weight, events))
     else:
         last = time.searchsorted(time[-1])
-        inherited = _survival(weight, events[events < last]) - weight[last:].sum() / weight.sum()
+        lasting = _survival(time, weight, events[events < last])
+        inherited = lasting - weight[last:].sum() / weight.sum()
         # Not if many spells share that time, nor in a cell so small that all of it is a handful.
         inherited = float(inherited) if len(rows) - last < _HANDFUL < len(rows) / 4 else 0.0
         tail = Tail(name, math.inf, 0.0, longest=float(time[-1]), inherited=inherited)
@@ -100,5 +102,6 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
     return Cell(name, codes, rows, events, censorings, tail)
 
 
-def _survival(weight: FloatArray, events: IntArray) -> float:
-    return float(np.prod(1 - weight[events] / tail_sums(weight)[events]))
+def _survival(time: FloatArray, weight: FloatArray, events: IntArray) -> float:
+    """The product limit over these events."""
+    return float(np.prod(1 - weight[events] / RiskSet(time).before(events).sums(weight)))

@@ -1,18 +1,19 @@
 """Step distributions, which may be signed and may lack mass."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from typing import Self, overload
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from numpy.typing import ArrayLike
 
 from km2s.core.arrays import NEAR, FloatArray, IntArray, guarded, read_only
 from km2s.core.caveats import advise, heard, silenced, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
+from km2s.core.risk import RiskSet
 from km2s.core.tails import (
     UNPLACED_TOLERATED,
     Tail,
@@ -96,6 +97,21 @@ class Distribution:
     def reach(self) -> float:
         """The highest quantile level identified: the top of the CDF up to the horizon."""
         return float(self._steps()[1].max(initial=0.0))
+
+    @property
+    def at_risk(self) -> RiskSet:
+        """The rows that it stands on: those of its cells, unless `with_rows` has named others."""
+        return RiskSet.joined(tail.at_risk for tail in self.tails)
+
+    def with_rows(self, rows: Sequence[Tail]) -> Self:
+        """The same distribution, standing on these rows in place of its cells' own.
+
+        They give its numbers at risk, its counts and its default grid. What censoring hides in its
+        cells stays hidden.
+        """
+        none = np.empty(0)
+        hidden = [evolve(tail, times=none, ended=none) for tail in self.tails if tail not in rows]
+        return evolve(self, tails=(*rows, *hidden))
 
     def with_mass(self, mass: FloatArray) -> Self:
         """Other masses, of the same shape, on the same support and with the same horizon."""

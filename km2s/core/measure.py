@@ -10,6 +10,7 @@ from attrs import frozen
 from km2s.core.arrays import FloatArray, IntArray, padded, tail_sums
 from km2s.core.cells import Cell
 from km2s.core.protocols import Batched, Pullback
+from km2s.core.risk import RiskSet
 from km2s.core.sample import Sample
 from km2s.core.sparse import Sparse
 
@@ -39,9 +40,9 @@ class KaplanMeier:
 
     def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
         boost = np.zeros(len(sample))
-        for cell, rows, before in sample.once(_events, cells):
-            weight = sample.weight.take(cell.rows)
-            boost[rows] = _boosts(weight.take(cell.censorings), _after(weight, cell)).take(before)
+        for order in sample.once(_orders, cells):
+            censored, after = order.weights(sample.weight)
+            boost[order.event_rows] = _boosts(censored, after).take(order.censored_before)
         boost *= sample.weight
         boost *= 1 / sample.total
         return boost
@@ -51,18 +52,36 @@ class KaplanMeier:
         return Batched(_MassPullback.at(sample, cells), sparse=True)
 
 
-def _events(_: Sample, cells: tuple[Cell, ...]) -> list[tuple[Cell, IntArray, IntArray]]:
-    """Each cell, the rows of its events, and the number of censorings before each."""
-    return [(c, c.rows[c.events], c.events - np.arange(len(c.events))) for c in cells]
+@frozen(eq=False)
+class _Order:
+    """How a cell's events and censorings follow one another, which no replicate changes."""
+
+    cell: Cell
+    event_rows: IntArray
+    censored_before: IntArray  # For each event, the number of censorings.
+    outlasting: RiskSet  # Just after each censoring.
+
+    def weights(self, case_weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each censored row's weight, and the weight that outlasts it.
+
+        If there is none, that is made infinite, so that nothing is handed on.
+        """
+        weight = case_weights.take(self.cell.rows)
+        after = self.outlasting.sums(weight)
+        after[after == 0] = np.inf
+        return weight.take(self.cell.censorings), after
 
 
-def _after(weight: FloatArray, cell: Cell) -> FloatArray:
-    """The weight that outlasts each censored row. Where there is none, nothing is handed on."""
-    sums = np.zeros(len(weight) + 1)
-    np.add.accumulate(weight[::-1], out=sums[-2::-1])
-    after = sums[1:].take(cell.censorings)
-    after[after == 0] = np.inf
-    return after
+def _orders(_: Sample, cells: tuple[Cell, ...]) -> list[_Order]:
+    return [
+        _Order(
+            cell,
+            cell.rows[cell.events],
+            cell.events - np.arange(len(cell.events)),
+            cell.tail.at_risk.after(cell.censorings),
+        )
+        for cell in cells
+    ]
 
 
 def _boosts(censored: FloatArray, after: FloatArray) -> FloatArray:
@@ -91,15 +110,14 @@ class _CellPullback:
     boost: FloatArray
 
     @classmethod
-    def at(cls, weights: FloatArray, cell: Cell, rows: IntArray, before: IntArray) -> Self:
-        weight = weights.take(cell.rows)
-        censored, after = weight.take(cell.censorings), _after(weight, cell)
-        own, rate = 1 / (after + censored), np.zeros(len(weight) + 1)
-        rate[cell.censorings + 1] = own - 1 / after
-        rate = rate[:-1].cumsum()
+    def at(cls, case_weights: FloatArray, order: _Order) -> Self:
+        cell, rows = order.cell, order.event_rows
+        censored, after = order.weights(case_weights)
+        own = 1 / (after + censored)
+        rate = order.outlasting.spread(own - 1 / after)
         rate[cell.censorings] += own
-        boost = _boosts(censored, after).take(before)
-        return cls(cell, rate, rows, rate.take(cell.events), weight.take(cell.events), boost)
+        boost = _boosts(censored, after).take(order.censored_before)
+        return cls(cell, rate, rows, rate.take(cell.events), case_weights.take(rows), boost)
 
     def __call__(self, gradient: FloatArray, events: _Which) -> tuple[FloatArray, FloatArray]:
         """Return that derivative, and the sum itself, for a gradient on these events, in order."""
@@ -123,8 +141,8 @@ class _MassPullback:
 
     @classmethod
     def at(cls, sample: Sample, cells: tuple[Cell, ...]) -> Self:
-        events = sample.once(_events, cells)
-        return cls([_CellPullback.at(sample.weight, *of_cell) for of_cell in events], sample)
+        orders = sample.once(_orders, cells)
+        return cls([_CellPullback.at(sample.weight, order) for order in orders], sample)
 
     def __call__(self, gradient: FloatArray | Sparse, /) -> FloatArray:
         scale = 1 / self.sample.total

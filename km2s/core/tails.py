@@ -9,6 +9,7 @@ from attrs import field, frozen
 from km2s.core.arrays import FloatArray
 from km2s.core.caveats import Caveat, advise, note, report, warn
 from km2s.core.errors import IdentificationError, IdentificationWarning, Km2sWarning
+from km2s.core.risk import RiskSet
 from km2s.core.wording import rounded_down
 
 # These are shares of a cell's mass.
@@ -46,9 +47,14 @@ class Tail:
     doubt: tuple[float, Caveat] | None = field(default=None, kw_only=True)
 
     @property
+    def at_risk(self) -> RiskSet:
+        """The cell's rows, in order."""
+        return RiskSet(self.times)
+
+    @property
     def thins_out(self) -> float:
         """The last time with ten rows at risk. A cell that is tiny from the start has none."""
-        return float(self.times[-_FEW]) if len(self.times) > 3 * _FEW else math.inf
+        return self.at_risk.last_with(_FEW) if len(self.times) > 3 * _FEW else math.inf
 
     def closed(self) -> "Tail":
         """The same rows, for a distribution from which nothing is hidden any longer."""

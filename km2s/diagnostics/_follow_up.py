@@ -31,7 +31,7 @@ def at_risk(sample: Sample, cells: Sequence[Cell]) -> Columns:
     times = np.unique(sample.time)
     if len(times) > _RISK_TIMES:
         times = np.unique(times[times.searchsorted(np.linspace(times[0], times[-1], _RISK_TIMES))])
-    counts = [len(cell.rows) - sample.time[cell.rows].searchsorted(times) for cell in cells]
+    counts = [cell.tail.at_risk.at(times).counts for cell in cells]
     return {
         "cell": [cell.name for cell in cells for _ in times],
         "time": np.tile(times, len(cells)).tolist(),

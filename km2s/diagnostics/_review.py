@@ -9,7 +9,7 @@ from functools import cached_property
 
 from attrs import evolve, frozen
 
-from km2s.core import Caveat, Distribution, Estimand, FloatArray, Sample
+from km2s.core import Caveat, Estimand, FloatArray, Sample
 from km2s.core.engine import Masses, Slot, Trace, heard, merged
 from km2s.diagnostics._balance import arm_codes
 from km2s.diagnostics._imbalance import imbalance
@@ -22,7 +22,7 @@ from km2s.diagnostics._reliability import (
 )
 from km2s.diagnostics._rivals import Rival
 from km2s.frames import Origin
-from km2s.inference import Confidence, Uncertainty
+from km2s.inference import Confidence, Uncertainty, sources_of
 from km2s.setups import Weighting
 
 
@@ -134,12 +134,8 @@ def _other_codes(weights: Slot, how: Weighting) -> tuple[int, ...]:
 
 def measured(trace: Trace, output: int) -> tuple[Sample, Masses | None]:
     """The sample that an output is about, and its finest correction for censoring."""
-    history = trace.slot_of(output).history()
-    measures = {slot: slot.piece for slot in history if isinstance(slot.piece, Masses)}
-    finest = max(measures.values(), key=lambda measure: len(measure.by), default=None)
-    # A later piece that makes a distribution with the sample at hand speaks for all of that sample,
-    # as a strategy does for the rows to which it gives no weight.
-    laws = (slot for slot in history if isinstance(slot.value, Distribution))
-    later = [slot for slot in laws if any(isinstance(v.value, Sample) for v in slot.operands)]
-    samples = {slot.sample for slot in later or measures}
+    slot = trace.slot_of(output)
+    measures = [step.piece for step in slot.history() if isinstance(step.piece, Masses)]
+    finest = max(measures, key=lambda measure: len(measure.by), default=None)
+    samples = {source.sample for source in sources_of(slot)}
     return samples.pop() if len(samples) == 1 else trace.slots[0].sample, finest

@@ -20,8 +20,8 @@ class _Probability(Pointwise[V_co]):
 
         The limits of km2s do not use it. It is for a plugin that has no range to declare.
         """
-        times, rows = self._points(f), sum(len(tail.times) for tail in f.tails)
-        at_risk = sum(len(tail.times) - tail.times.searchsorted(times) for tail in f.tails)
+        times, rows = self._points(f), len(f.at_risk)
+        at_risk = f.at_risk.at(times).counts
         share = np.append(0.0, np.abs(f.mass).cumsum())[f.count(times)]
         none, every = (times > 0) & (share == 0), (np.abs(share - 1) < f.tolerance) & (rows <= 30)
         limit = 1 - 0.025 ** (1 / np.maximum(np.where(every, rows, at_risk), 1))

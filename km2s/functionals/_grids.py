@@ -44,9 +44,9 @@ def default_times(distributions: Sequence[Distribution]) -> FloatArray:
 def _span(f: Distribution) -> tuple[float, float, float]:
     """An arm's tenth event, the last time with ten rows at risk, and its last time of all."""
     early = np.sort(np.concatenate([f.support[:0], *(tail.ended[: 5 * _ROWS] for tail in f.tails)]))
-    late = np.sort(np.concatenate([f.support[:0], *(tail.times[-4 * _ROWS :] for tail in f.tails)]))
+    rows = f.at_risk
     return (
         early[_ROWS - 1] if len(early) >= _ROWS else math.inf,
-        late[-_ROWS] if len(late) > 3 * _ROWS else math.inf,
-        late[-1] if late.size else math.inf,
+        rows.last_with(_ROWS) if len(rows) > 3 * _ROWS else math.inf,
+        rows.last_with(1) if len(rows) else math.inf,
     )

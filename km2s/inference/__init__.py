@@ -25,6 +25,7 @@ from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._replicates import Replicates as Replicates
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._scale import Scale as Scale
+from km2s.inference._sizes import sources_of as sources_of
 from km2s.inference._sparse import dense as dense
 from km2s.inference._uncertainty import Limits as Limits
 from km2s.inference._uncertainty import Uncertainty as Uncertainty

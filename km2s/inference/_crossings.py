@@ -51,7 +51,7 @@ def times_about(
         return atoms
     rungs = np.arange(np.log(len(atoms)) // np.log(_THINNING) + 1)
     places = np.unique(len(atoms) - np.round(_THINNING**rungs).astype(np.intp))
-    at_risk = sizes.kish * (sizes.times >= quantiles[:, None]).mean(axis=1)
+    at_risk = sizes.kish * sizes.at_risk.at(quantiles).counts / len(sizes.times)
     near = np.abs(steps[places, None] - levels) * np.sqrt(at_risk) < _WINDOW
     wanted: FloatArray = atoms[places[(near & ~np.isnan(quantiles)).any(axis=1)]]
     return wanted

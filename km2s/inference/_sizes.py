@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from km2s.core import BoolArray, Distribution, FloatArray, per_row
+from km2s.core import BoolArray, Distribution, FloatArray, RiskSet, per_row
 from km2s.core.engine import Slot
 from km2s.inference._units import sampled_units
 
@@ -57,11 +57,16 @@ class Sizes:
         return 2 * len(np.unique(ended)) <= len(ended)
 
     @cached_property
+    def at_risk(self) -> RiskSet:
+        """The rows whose `times` are kept."""
+        return RiskSet(np.sort(self.times))
+
+    @cached_property
     def censoring(self) -> Distribution:
         """The product-limit law of the censoring times. What is left lies beyond every row."""
         order = np.lexsort((self.censored, self.times))
         times, censored = self.times[order], self.censored[order]
-        escaping = np.cumprod(1 - 1 / np.arange(len(times), 0, -1)[censored])
+        escaping = np.cumprod(1 - 1 / self.at_risk.before(np.flatnonzero(censored)).counts)
         atoms = np.append(
             (times + _JUST_AFTER * np.abs(times))[censored], 2 * np.abs(times).max() + 1
         )

@@ -11,7 +11,7 @@ from km2s.core import Cell, DataError, FloatArray, IntArray, Nuisance, Pullback,
 from km2s.nuisance._fitting import invert, maximise, orthonormal, refine
 from km2s.nuisance._grouped_times import GroupedRisk
 from km2s.nuisance._hazards import Ending, Hazards, Schedule
-from km2s.nuisance._risk import RIDGE, Counts, Risk, RiskSets, index, running
+from km2s.nuisance._risk import RIDGE, Counts, Risk, Runs, index
 from km2s.nuisance._scores import optional_names
 
 _CERTAIN = 1e100  # The hazard of an ending that takes all who are left.
@@ -85,7 +85,7 @@ class Fitting:
         fit, runs = self._fit(sample)
         baselines = []
         for risk, passed in zip(fit.risks, runs, strict=True):
-            baseline = running(risk.jumps, passed)
+            baseline = np.append(0.0, risk.jumps.cumsum())[passed]
             if self.ending != "censoring" and risk.counts.last is not None:
                 baseline[passed > risk.counts.last] = _CERTAIN
             baselines.append(baseline[:, None])
@@ -116,8 +116,8 @@ class Fitting:
     def _passed(self, sample: Sample, model: "Model") -> list[IntArray]:
         """For each cell, how many runs come before each time that is wanted."""
         return [
-            sets.times.searchsorted(times, side="left" if self.ending == "censoring" else "right")
-            for sets, (_, times) in zip(model.sets, sample.once(self.schedule), strict=True)
+            runs.times.searchsorted(times, side="left" if self.ending == "censoring" else "right")
+            for runs, (_, times) in zip(model.runs, sample.once(self.schedule), strict=True)
         ]
 
 
@@ -131,7 +131,7 @@ class Model:
 
     observed: Sample
     failure: tuple[str, str]
-    sets: list[RiskSets]
+    runs: list[Runs]
     basis: FloatArray
     to_columns: FloatArray
     ridge: FloatArray
@@ -151,9 +151,9 @@ class Model:
         if ending != "censoring" and len(basis) and not grouped:  # `GroupedRisk` has its own.
             share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total
             ridge += RIDGE * share * np.cov(basis, aweights=sample.weight, ddof=0)
-        sets = [RiskSets.of(sample, cell, ending, basis) for cell in cells]
+        runs = [Runs.of(sample, cell, ending, basis) for cell in cells]
         failure = _CENSORING_FAILURE if ending == "censoring" else _OUTCOME_FAILURE
-        return Model(sample, failure, sets, basis, to_columns, ridge, grouped)
+        return Model(sample, failure, runs, basis, to_columns, ridge, grouped)
 
     def fit(self, sample: Sample) -> "Fit":
         """The fit under this sample's case weights. A replicate starts from the observed fit."""
@@ -177,7 +177,7 @@ class Model:
 
     def _counts(self, sample: Sample) -> list[Counts]:
         weight = sample.weight / sample.total
-        return [sets.weighted(weight) for sets in self.sets]
+        return [runs.weighted(weight) for runs in self.runs]
 
     def _solve(
         self, sample: Sample, counts: list[Counts], start: FloatArray, found: FloatArray | None
@@ -221,7 +221,7 @@ class Fit:
         """Each row's cumulative hazard just before its own time."""
         own = np.zeros(len(self.sample))
         for risk in self.risks:
-            own[risk.sets.cell.rows] = risk.ratio * running(risk.jumps, risk.sets.passed)
+            own[risk.runs.cell.rows] = risk.ratio * risk.runs.outlasting.spread(risk.jumps)
         return own
 
     def pullback(
@@ -237,16 +237,16 @@ class Fit:
         result, basis = np.zeros(len(self.sample)), self.model.basis
         in_beta = np.zeros(len(basis)) if in_ratio is None else basis @ (in_ratio * self.ratio)
         for i, risk in enumerate(self.risks):
-            sets, ahead = risk.sets, in_jumps[i] if in_jumps else np.zeros(len(risk.jumps))
+            runs, ahead = risk.runs, in_jumps[i] if in_jumps else np.zeros(len(risk.jumps))
             if in_own is not None:  # A jump adds to the hazard of every row that outlasts it.
-                exposed = in_own.take(sets.cell.rows) * risk.ratio
-                ahead = ahead + np.append(tail_sums(exposed), 0.0)[sets.ends]
-                in_beta += sets.x @ (exposed * running(risk.jumps, sets.passed))
+                exposed = in_own.take(runs.cell.rows) * risk.ratio
+                ahead = ahead + runs.outlasting.sums(exposed)
+                in_beta += runs.x @ (exposed * runs.outlasting.spread(risk.jumps))
             if ahead.any():
-                result[sets.cell.rows], through_baseline = risk.pullback(ahead)
+                result[runs.cell.rows], through_baseline = risk.pullback(ahead)
                 in_beta += through_baseline
         for risk in self.risks if in_beta.any() else ():
-            result[risk.sets.cell.rows] += risk.residuals(self.inverse @ in_beta)
+            result[risk.runs.cell.rows] += risk.residuals(self.inverse @ in_beta)
         # The model is fitted to weights that add up to 1.
         result -= self.sample.mean(result)
         result /= self.sample.total

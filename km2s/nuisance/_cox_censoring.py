@@ -120,11 +120,11 @@ def _report(fit: Fit, boost: FloatArray) -> None:
         f"The largest inverse probability of censoring weight is {boost.max():.3g}.", kind="method"
     )
     for risk in risks:
-        own = boost[risk.sets.cell.rows]
+        own = boost[risk.runs.cell.rows]
         share = own * risk.counts.weight / risk.counts.weight.sum()
         if (extreme := (own > _EXTREME_WEIGHT) & (share > _EXTREME_SHARE)).any():
             warn(
-                f"Extreme censoring weights in the group {risk.sets.cell.name}: weights of up to "
+                f"Extreme censoring weights in the group {risk.runs.cell.name}: weights of up to "
                 f"{own[extreme].max():.3g} put {share[extreme].sum():.0%} of it on {extreme.sum()} "
                 f"of its {len(own):,} rows. Results that reach their times are unstable.",
                 OverlapWarning,
@@ -132,10 +132,11 @@ def _report(fit: Fit, boost: FloatArray) -> None:
                 kind="heavy weights",
             )
     lost = sum(risk.counts.lost.sum() for risk in risks)
-    tied = sum(
-        (r.counts.lost**2 / r.counts.left).dot(r.sets.ends - r.sets.starts > 1) for r in risks
-    )
-    if len(risks[0].sets.x) and tied > _HEAVY_TIES * lost:
+    tied = 0.0
+    for risk in risks:
+        several = risk.runs.at_risk.counts - risk.runs.outlasting.counts > 1
+        tied += (risk.counts.lost**2 / risk.counts.left).dot(several)
+    if len(risks[0].runs.x) and tied > _HEAVY_TIES * lost:
         warn(
             f"A typical censoring time removes {tied / lost:.0%} of its risk set at once. With "
             "ties so heavy, Breslow's likelihood understates how much the covariates matter, and "

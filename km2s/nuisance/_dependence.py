@@ -6,7 +6,7 @@ from scipy import linalg, special
 from km2s.core import Cell, FloatArray, Sample, split
 from km2s.nuisance._cox import design_within
 from km2s.nuisance._fitting import orthonormal
-from km2s.nuisance._risk import RiskSets
+from km2s.nuisance._risk import Runs
 
 _COLLINEAR, _NO_VARIANCE = 1e-7, 1e-9  # Shares of the largest singular value and eigenvalue.
 
@@ -36,8 +36,8 @@ def censoring_tests(
     for g, group in enumerate(groups.values()):
         own = slice(g * k, (g + 1) * k)
         for cell in group:
-            sets = RiskSets.of(sample, cell, "censoring", basis)
-            risk = sets.weighted(sample.weight).at(np.zeros(k))
+            runs = Runs.of(sample, cell, "censoring", basis)
+            risk = runs.weighted(sample.weight).at(np.zeros(k))
             _, gradient, curvature = risk.likelihood()
             score[own] += gradient / mean_weight
             information[own, own] += curvature / mean_weight
@@ -49,7 +49,7 @@ def censoring_tests(
                 sandwich[own, own] += residuals @ residuals.T
             else:
                 np.add.at(totals[own].T, clusters[cell.rows], residuals.T)
-            del sets, risk, residuals
+            del runs, risk, residuals
     variance = sandwich + totals @ totals.T
     if clusters is None and np.ptp(sample.weight) == 0:
         variance = (variance + information) / 2

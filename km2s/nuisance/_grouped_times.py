@@ -12,8 +12,8 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import FloatArray, IntArray, tail_sums
-from km2s.nuisance._risk import RIDGE, Counts, RiskSets, index, running
+from km2s.core import FloatArray, IntArray
+from km2s.nuisance._risk import RIDGE, Counts, Runs, index
 
 _MOST_STEPS, _SETTLED = 100, 1e-8  # After a Newton step of this share, the next is rounding.
 
@@ -32,7 +32,7 @@ class GroupedRisk:
         Each row's log ratio less their mean. The ridge is on its square, under the case weights.
     """
 
-    sets: RiskSets
+    runs: Runs
     counts: Counts
     ratio: FloatArray
     rows: IntArray
@@ -42,12 +42,12 @@ class GroupedRisk:
 
     @staticmethod
     def of(counts: Counts, coefficients: FloatArray) -> "GroupedRisk":
-        sets, logs = counts.sets, index(coefficients, counts.sets.x)
+        runs, logs = counts.runs, index(coefficients, counts.runs.x)
         rows, ratio = np.flatnonzero(counts.counted), np.exp(logs)
-        outlasting = np.append(tail_sums(counts.weight * ratio), 0.0)[sets.ends]
+        outlasting = runs.outlasting.sums(counts.weight * ratio)
         outlasting[counts.live :] = 1.0
         spread = _centred(logs, counts.weight)
-        return GroupedRisk(sets, counts, ratio, rows, sets.begun[rows] - 1, outlasting, spread)
+        return GroupedRisk(runs, counts, ratio, rows, runs.run[rows], outlasting, spread)
 
     @cached_property
     def jumps(self) -> FloatArray:
@@ -66,14 +66,14 @@ class GroupedRisk:
 
     def gradient(self) -> FloatArray:
         scores = self._scores(1.0) - RIDGE * self.spread
-        gradient: FloatArray = self.sets.x @ (self.counts.weight * scores)
+        gradient: FloatArray = self.runs.x @ (self.counts.weight * scores)
         return gradient
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
         """The log likelihood, its gradient and the information, with the jumps profiled out."""
-        x, (_, curvature, information) = self.sets.x, self._terms
+        x, (_, curvature, information) = self.runs.x, self._terms
         ending = np.log(-np.expm1(-self.ratio[self.rows] * self.jumps[self.run]))
-        curved = self.ratio * running(self.jumps, self.sets.passed)
+        curved = self.ratio * self.runs.outlasting.spread(self.jumps)
         curved[self.rows] += curvature
         weight = self.counts.weight
         penalty = RIDGE * weight @ self.spread**2 / 2
@@ -86,7 +86,7 @@ class GroupedRisk:
 
     def residuals(self, direction: FloatArray) -> FloatArray:
         """The derivative of direction·gradient in each row's case weight."""
-        along = direction @ self.sets.x
+        along = direction @ self.runs.x
         shrinkage = RIDGE * self.spread * _centred(along, self.counts.weight)
         residuals: FloatArray = along * self._scores(1.0) - shrinkage
         return residuals - self._scores(direction @ self._centre)
@@ -103,12 +103,12 @@ class GroupedRisk:
     @cached_property
     def _centre(self) -> FloatArray:
         """How far each run's log jump falls as each coefficient rises: a covariate's mean."""
-        x, (_, curvature, information) = self.sets.x, self._terms
-        later = np.pad(tail_sums(x * (self.counts.weight * self.ratio)), ((0, 0), (0, 1)))
+        x, (_, curvature, information) = self.runs.x, self._terms
+        later = self.runs.outlasting.sums(x * (self.counts.weight * self.ratio))
         own = np.reshape(
             [self._by_run(row * curvature) for row in x[:, self.rows]], (-1, len(information))
         )
-        centre: FloatArray = (own + self.jumps * later[:, self.sets.ends]) / information
+        centre: FloatArray = (own + self.jumps * later) / information
         return centre
 
     def _at(self, jumps: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -122,7 +122,7 @@ class GroupedRisk:
     def _scores(self, by_run: FloatArray | float) -> FloatArray:
         """For each row, the sum over runs of these numbers times its score in the log jump."""
         factors = np.broadcast_to(by_run, self.jumps.shape)
-        scores: FloatArray = -self.ratio * running(factors * self.jumps, self.sets.passed)
+        scores: FloatArray = -self.ratio * self.runs.outlasting.spread(factors * self.jumps)
         scores[self.rows] += self._terms[0] * factors[self.run]
         return scores
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Cell, FloatArray, IntArray, Sample, tail_sums
+from km2s.core import Cell, FloatArray, IntArray, RiskSet, Sample
 from km2s.nuisance._hazards import Ending, marks
 
 # A penalty on the variance of the log hazard ratio. It moves a usual coefficient's fifth digit.
@@ -15,7 +15,7 @@ _LARGEST = 300.0  # The exponential of this, and its square, are still floats.
 
 
 @frozen(eq=False, slots=False)
-class RiskSets:
+class Runs:
     """One cell's rows in order, and its runs of rows that end in one way at one time.
 
     A row that comes earlier at the same time is no longer at risk in the run.
@@ -26,51 +26,42 @@ class RiskSets:
         The covariates of the cell's rows.
     marked : array, shape (m,)
         1 for the rows that end in this way.
-    times, starts, ends : array, shape (runs,)
-        Each run is ``starts[j]:ends[j]``.
-    begun, passed : array of int, shape (m,)
-        For each row, the number of runs that it was at risk in, and that it outlasted.
+    times : array, shape (runs,)
+    at_risk, outlasting : RiskSet
+        The rows that are there when each run begins, and those that are left after it.
+    run : array of int, shape (m,)
+        For each marked row, the run that it is in.
     """
 
     cell: Cell
     x: FloatArray
     marked: FloatArray
     times: FloatArray
-    starts: IntArray
-    ends: IntArray
-    begun: IntArray
-    passed: IntArray
+    at_risk: RiskSet
+    outlasting: RiskSet
+    run: IntArray
 
     @classmethod
-    def of(cls, sample: Sample, cell: Cell, ending: Ending, basis: FloatArray) -> "RiskSets":
+    def of(cls, sample: Sample, cell: Cell, ending: Ending, basis: FloatArray) -> "Runs":
         marked = marks(sample, ending).take(cell.rows)
         places = np.flatnonzero(marked)
         time = sample.time[cell.rows[places]]
-        first = np.diff(time, prepend=-np.inf) > 0
-        starts, ends = places[first], places[np.diff(time, append=np.inf) > 0] + 1
-        begun, passed = (
-            np.bincount(at, None, len(marked) + 1)[:-1].cumsum() for at in (starts, ends)
-        )
-        x = basis.take(cell.rows, axis=1)
-        return cls(cell, x, marked, time[first], starts, ends, begun, passed)
-
-    @cached_property
-    def from_end(self) -> IntArray:
-        """Where each run starts, counting from the last row."""
-        return len(self.marked) - 1 - self.starts
+        first, last = np.diff(time, prepend=-np.inf) > 0, np.diff(time, append=np.inf) > 0
+        run = np.full(len(marked), first.sum())  # One past the last, for the rows that are in none.
+        run[places] = first.cumsum() - 1
+        rows, x = cell.tail.at_risk, basis.take(cell.rows, axis=1)
+        at_risk, outlasting = rows.before(places[first]), rows.after(places[last])
+        return cls(cell, x, marked, time[first], at_risk, outlasting, run)
 
     def weighted(self, weights: FloatArray) -> "Counts":
         """The totals of the runs under these case weights."""
         weight = weights.take(self.cell.rows)
-        sums = np.append(tail_sums(weight), 0.0)
-        after = sums.take(self.ends)
+        left, after = self.at_risk.sums(weight), self.outlasting.sums(weight)
         # A run that takes all who are left, such as the end of follow-up, says nothing about who
         # goes first. Counting it would drag the coefficients towards zero.
         live = int(np.count_nonzero(after))
-        counted = weight * self.marked
-        counted[self.starts[live] if live < len(after) else len(counted) :] = 0.0
-        lost = np.bincount(self.begun, counted, len(after) + 1)[1:].astype(np.float64)
-        left = sums.take(self.starts)
+        counted = weight * (self.run < live)
+        lost = np.bincount(self.run, counted, len(after) + 1)[:-1].astype(np.float64)
         last = live if live < len(left) and left[live] else None
         left[live:] = after[live:] = 1.0
         return Counts(self, weight, counted, left, lost, after, live, last)
@@ -84,7 +75,7 @@ class Counts:
     leave some behind, and the run `last`, if any, takes the rest.
     """
 
-    sets: RiskSets
+    runs: Runs
     weight: FloatArray
     counted: FloatArray
     left: FloatArray
@@ -95,12 +86,12 @@ class Counts:
 
     def at(self, coefficients: FloatArray) -> "Risk":
         """The sums over the risk sets, under these coefficients."""
-        eta = index(coefficients, self.sets.x)
+        eta = index(coefficients, self.runs.x)
         ratio = np.exp(eta)
         exposed = self.weight * ratio
-        risk = np.add.accumulate(exposed[::-1]).take(self.sets.from_end)
+        risk = self.runs.at_risk.sums(exposed)
         risk[self.live :] = 1.0
-        return Risk(self.sets, self, eta, ratio, exposed, risk)
+        return Risk(self.runs, self, eta, ratio, exposed, risk)
 
 
 @frozen(eq=False, slots=False)
@@ -110,7 +101,7 @@ class Risk:
     `exposed` is weight × ratio.
     """
 
-    sets: RiskSets
+    runs: Runs
     counts: Counts
     eta: FloatArray
     ratio: FloatArray
@@ -120,9 +111,7 @@ class Risk:
     @cached_property
     def centre(self) -> FloatArray:
         """The risk-weighted mean of the covariates in each run."""
-        sums = tail_sums(self.sets.x * self.exposed)
-        centre: FloatArray = sums[:, self.sets.starts] / self.risk
-        return centre
+        return self.runs.at_risk.sums(self.runs.x * self.exposed) / self.risk
 
     @cached_property
     def jumps(self) -> FloatArray:
@@ -139,18 +128,18 @@ class Risk:
 
     def exposure(self) -> FloatArray:
         """The weight of each row that is expected to have ended."""
-        hazard = running(self.counts.lost / self.risk, self.sets.begun)
+        hazard = self.runs.at_risk.spread(self.counts.lost / self.risk)
         hazard *= self.exposed
         return hazard
 
     def gradient(self) -> FloatArray:
         """The gradient of the log likelihood: Σ x·(weight that ends − weight expected to)."""
-        gradient: FloatArray = self.sets.x.dot(self.counts.counted - self.exposure())
+        gradient: FloatArray = self.runs.x.dot(self.counts.counted - self.exposure())
         return gradient
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
         """The log likelihood, its gradient and the information."""
-        x, counted, lost = self.sets.x, self.counts.counted, self.counts.lost
+        x, counted, lost = self.runs.x, self.counts.counted, self.counts.lost
         return (
             float(counted.dot(self.eta) - lost.dot(np.log(self.risk))),
             x @ counted - self.centre @ lost,
@@ -164,14 +153,14 @@ class Risk:
 
             ends·(x − x̄ of its own run) − ratio·Σ (x − x̄)·lost / risk,  over its runs at risk
         """
-        x, centre, begun = direction @ self.sets.x, direction @ self.centre, self.sets.begun
-        hazard = self.counts.lost / self.risk
-        own = self.sets.marked * np.append(0.0, self.counts.lost > 0)[begun]
-        residuals: FloatArray = running(hazard * centre, begun)
+        runs, hazard = self.runs, self.counts.lost / self.risk
+        x, centre = direction @ runs.x, direction @ self.centre
+        own = np.append(self.counts.lost > 0, 0.0)[runs.run]
+        residuals = runs.at_risk.spread(hazard * centre)
         residuals *= self.ratio
-        x *= own - self.ratio * running(hazard, begun)
+        x *= own - self.ratio * runs.at_risk.spread(hazard)
         residuals += x
-        residuals -= own * _after_zero(centre).take(begun, axis=-1)
+        residuals -= own * _then_zero(centre).take(runs.run, axis=-1)
         return residuals
 
     def pullback(self, in_jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -181,11 +170,11 @@ class Risk:
         `left`, and times its ratio in `risk`, for each run in which it was at risk. It is in
         `after` for each that it outlasted. The coefficients move `risk` alone, by risk·x̄.
         """
-        sets, counts, ahead = self.sets, self.counts, in_jumps * (self.counts.lost > 0)
+        runs, counts, ahead = self.runs, self.counts, in_jumps * (self.counts.lost > 0)
         in_weights = (
-            running(ahead * (1 + np.log1p(counts.lost / counts.after)) / self.risk, sets.begun)
-            - running(ahead * self.jumps / self.risk, sets.begun) * self.ratio
-            - running(ahead * counts.left / (self.risk * counts.after), sets.passed)
+            runs.at_risk.spread(ahead * (1 + np.log1p(counts.lost / counts.after)) / self.risk)
+            - runs.at_risk.spread(ahead * self.jumps / self.risk) * self.ratio
+            - runs.outlasting.spread(ahead * counts.left / (self.risk * counts.after))
         )
         return in_weights, -self.centre @ (ahead * self.jumps)
 
@@ -196,12 +185,5 @@ def index(coefficients: FloatArray, x: FloatArray) -> FloatArray:
     return eta if np.maximum.reduce(np.abs(eta)) < _LARGEST else eta.clip(-_LARGEST, _LARGEST)
 
 
-def running(by_run: FloatArray, count: IntArray) -> FloatArray:
-    """For each row, the sum over the first ``count[row]`` runs."""
-    sums = np.zeros((*by_run.shape[:-1], by_run.shape[-1] + 1))
-    np.add.accumulate(by_run, axis=-1, out=sums[..., 1:])
-    return sums.take(count, axis=-1)
-
-
-def _after_zero(values: FloatArray) -> FloatArray:
-    return np.concatenate((np.zeros((*values.shape[:-1], 1)), values), axis=-1)
+def _then_zero(values: FloatArray) -> FloatArray:
+    return np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1)

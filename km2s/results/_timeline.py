@@ -35,9 +35,8 @@ class Timeline:
         if not (isinstance(value, Curve) and value.axis in ("time", "horizon") and readers):
             return None
         f: Distribution = readers[-1].inputs[0].value
-        rows = np.sort(
-            np.concatenate([f.support[:0], *(tail.times for tail in f.tails)]), kind="stable"
-        )
+        at_risk = f.at_risk
+        rows = at_risk.exits
         start = min(0.0, rows.min(initial=0.0), f.support.min(initial=0.0))
         exact = by_row and np.count_nonzero(np.diff(rows)) < _EXACT_UP_TO
         if exact:
@@ -51,8 +50,8 @@ class Timeline:
         with silenced():
             values = None if whole is None else whole(f, times)
         observed = rows.size and all(map(_keeps_its_rows, history))
-        counts = len(rows) - rows.searchsorted(times - NEAR * np.abs(times))
-        return Timeline(times, values, counts if observed else None, bool(exact))
+        counts = at_risk.at(times).counts if observed else None
+        return Timeline(times, values, counts, bool(exact))
 
     def averaged(self, others: Sequence["Timeline"]) -> "Timeline | None":
         """The mean curve of this one and those of other imputations, if all have the same rows."""

@@ -110,18 +110,20 @@ class _Followed:
         f = evolve(f, support=f.support[:count], mass=f.mass[:count], horizon=min(f.horizon, end))
         if not sample.is_observed:
             return f
-        times, none = self.window.waits(sample).following(self.code), np.empty(0)
         ended = sample.time[(sample.ended == 1) & (weight > 0) & (sample.time <= end)]
-        cells = (evolve(tail, cell=name, times=none, ended=none) for tail in f.tails)
-        whole = Tail(
+        followers = Tail(
             name,
             f.horizon,
             1 - float(f.mass.sum()) if end < math.inf else 0.0,
-            times=np.sort(times),
+            times=self.window.waits(sample).following(self.code).exits,
             ended=np.sort(ended),
             doubt=_resting_on_few(sample, weight, name),
         )
-        return evolve(f, tails=(*cells, whole))
+        cells = tuple(evolve(tail, cell=name) for tail in f.tails)
+        return evolve(f, tails=cells).with_rows([followers])
+
+    def row_weights(self, given: tuple[Distribution, Sample, FloatArray], /) -> FloatArray:
+        return given[2]
 
     def pullback(self, given: tuple[Distribution, Sample, FloatArray], /) -> Pullback:
         dropped = len(given[0].mass) - int(given[0].count(self._end(given[1])))
@@ -174,7 +176,7 @@ class _Starts:
         }
         for code, word in ((1, "treated"), (0, "control")):
             weight = weights[:, code]
-            table[word] = len(sample) - np.sort(waits.following(code)).searchsorted(times)
+            table[word] = waits.following(code).at(times).counts
             table[f"{word}_effective"] = effective_at_risk(
                 sample.time, weight * sample.weight, times
             )

@@ -107,9 +107,9 @@ class _Trend:
         with silenced():
             f = MapCDF(_FORMULAS[self.parallel])(cells)
         # The counterfactual is as thin as its thinnest cell, so that cell's rows stand for it.
-        own, none = [tail for cell in cells for tail in cell.tails], np.empty(0)
-        thinnest = min(cells, key=lambda cell: max(tail.thins_out for tail in cell.tails)).tails
-        tails = [t if t in thinnest else evolve(t, times=none, ended=none) for t in own]
+        thinnest = min(cells, key=lambda cell: max(tail.thins_out for tail in cell.tails))
+        own = tuple(tail for cell in cells for tail in cell.tails)
+        tails = [*evolve(f, tails=own).with_rows(thinnest.tails).tails]
         if f.horizon < math.inf:
             hidden = abs(1 - float(f.mass[f.support <= f.horizon].sum()))
             tails.append(Tail("counterfactual", f.horizon, hidden))

@@ -16,9 +16,9 @@ from km2s.core import (
     IdentificationError,
     IntArray,
     Pullback,
+    RiskSet,
     Sample,
     split,
-    tail_sums,
 )
 from km2s.nuisance import Hazards
 
@@ -127,11 +127,13 @@ class Waits:
         own = starts[: max(window, end)].searchsorted(self.wait, "right")
         return window, np.minimum(own, window), np.minimum(own, end)
 
-    def following(self, code: int) -> FloatArray:
-        """For how long each row follows a strategy: until it departs from it, or its spell ends."""
+    def following(self, code: int) -> RiskSet:
+        """The rows that follow a strategy, each until it departs from it or its spell ends."""
         if code:
-            return np.where(self.early, self.time, np.minimum(self.time, self.window))
-        return np.where(self.departing, self.wait, self.time)
+            exits = np.where(self.early, self.time, np.minimum(self.time, self.window))
+        else:
+            exits = np.where(self.departing, self.wait, self.time)
+        return RiskSet(np.sort(exits))
 
 
 def start_times(waiting: Sample) -> list[tuple[Cell, FloatArray]]:
@@ -197,7 +199,7 @@ def _hazards(waits: Waits, hazards: Hazards) -> list[FloatArray]:
 def effective_at_risk(time: FloatArray, weight: FloatArray, times: FloatArray) -> FloatArray:
     """What the rows whose spells last until each of `times` are worth: (Σw)² / Σw²."""
     order = time.argsort()
-    sums = np.pad(tail_sums(np.array([weight[order], weight[order] ** 2])), ((0, 0), (0, 1)))
-    total, squares = sums[:, time[order].searchsorted(times)]
+    at_risk = RiskSet(time[order]).at(times)
+    total, squares = at_risk.sums(weight[order]), at_risk.sums(weight[order] ** 2)
     worth: FloatArray = total**2 / np.maximum(squares, 1e-300)
     return worth

@@ -7,11 +7,11 @@ from typing import TypeAlias
 import numpy as np
 from attrs import evolve, field, frozen
 
-from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, Tail, name_of
+from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, name_of
 from km2s.core.engine import Masses, Slot, Trace, collecting, report
 from km2s.diagnostics import Review, Weighted, measured
 from km2s.frames import Origin
-from km2s.inference import Inference, Scale, sampled
+from km2s.inference import Inference, Scale, sampled, sources_of
 from km2s.results import AnyResult, Result, Timeline, header
 
 Seed: TypeAlias = (
@@ -199,15 +199,14 @@ def _events(sample: Sample) -> int:
 
 
 def _counts(arm: Slot) -> dict[str, int]:
-    """The rows and events of the cells that an arm draws on, if it draws on any."""
-    cells: dict[str, Tail] = {}
-    for slot in arm.history():
-        for tail in slot.value.tails if isinstance(slot.value, Distribution) else ():
-            # Under a strategy every row is at risk at first, which leaves none for any other cell.
-            if len(tail.times) == len(slot.sample) and tail.cell not in cells:
-                cells.clear()
-            if tail.times.size:
-                cells[tail.cell] = tail
-    tails = cells.values()
-    counts = {"rows": sum(len(t.times) for t in tails), "events": sum(len(t.ended) for t in tails)}
-    return counts if tails else {}
+    """The rows and events that an arm stands on, if it stands on any."""
+    laws = [slot.value for slot in sources_of(arm) or arm.history()]
+    tails = {
+        t.cell: t for f in laws if isinstance(f, Distribution) for t in f.tails if t.times.size
+    }
+    if not tails:
+        return {}
+    return {
+        "rows": sum(len(tail.times) for tail in tails.values()),
+        "events": sum(len(tail.ended) for tail in tails.values()),
+    }
