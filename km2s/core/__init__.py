@@ -48,6 +48,7 @@ from km2s.core.protocols import (
 )
 from km2s.core.risk import RiskSet
 from km2s.core.sample import Sample
+from km2s.core.shapes import Shape
 from km2s.core.slopes import at_or_above, hall_sheather, sparsity
 from km2s.core.stacking import Stack, stack
 from km2s.core.tails import Tail
@@ -88,6 +89,7 @@ __all__ = [
     "RiskSet",
     "RowFunction",
     "Sample",
+    "Shape",
     "Stack",
     "Tail",
     "View",

@@ -16,6 +16,7 @@ from km2s.core.parts import NAMES, Monotone, Parts, Range, name_of
 from km2s.core.postmap import Composable
 from km2s.core.protocols import Pullback
 from km2s.core.sample import Sample
+from km2s.core.shapes import Shape
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -32,6 +33,7 @@ class Function(Composable[A, B]):
     value_range: Range | Callable[..., Range] | None = None
     null: float | None = None
     monotone: Monotone | None = None
+    value_shape: Shape | Callable[..., Shape] | None = None
 
     def __call__(self, value: A, /) -> B:
         return self.function(value)
@@ -132,7 +134,7 @@ def functional(
     value_range : (low, high), optional
         The values that are possible, which intervals and bands then keep to: see `Parts`.
     null : float, optional
-        For a contrast, its value when there is no effect.
+        For a contrast, its value when there is no effect, if that is not its value at equal arms.
     monotone : {"increasing", "decreasing"}, optional
         Which way it moves whenever spells get longer. With that it has `Study.bounds`.
 
@@ -156,6 +158,7 @@ def functional(
         value_range or parts.value_range,
         parts.null if null is None else null,
         monotone or parts.monotone,
+        parts.value_shape,
     )
     return lifted if derivative is None else lifted.with_derivative(derivative)
 

@@ -13,6 +13,7 @@ from km2s.core.caveats import Caveat
 from km2s.core.distribution import Distribution
 from km2s.core.protocols import Integrand, Nuisance, Pullback
 from km2s.core.sample import Sample
+from km2s.core.shapes import Shape
 
 Classes: TypeAlias = type | tuple[type, ...]
 Range: TypeAlias = tuple[float | FloatArray, float | FloatArray]
@@ -37,7 +38,7 @@ class Parts:
         propensity score: "classifier", if it can be fitted to an instrument's take-up too. Of an
         estimator: "doubly robust", if it also models the outcome, so that imbalance is only noted.
     null : float
-        A contrast's value when there is no effect. Without it, tables have no p-value.
+        A contrast's value when there is no effect. By default that is its value at equal arms.
     monotone : {"increasing", "decreasing"}
         Which way a functional moves whenever spells get longer, as `Study.bounds` must know. A mean
         is increasing, a CDF decreasing, and a Gini neither. A contrast is "increasing" if it rises
@@ -53,6 +54,9 @@ class Parts:
         With two finite ends it has the limits of a probability, and from 0 to infinity they are on
         the log scale.
         A method finds the range from the piece's input, and the range of each part of that.
+    value_shape : Shape
+        What kind of value it gives, by which its limits are chosen. A method finds that from the
+        piece's input, and for each part of that, whether it is estimated and not a constant.
     least_error : callable
         From its input to the error to allow, at each point, where the data show no variation yet.
         A share of spells that declares its range needs none.
@@ -95,6 +99,7 @@ class Parts:
     # `Any` below is the piece's own input, of whatever type that is.
     settle: Callable[[Sequence[Any]], Callable[[Any], object]] | None = None
     value_range: Range | Callable[..., Range] = (-math.inf, math.inf)
+    value_shape: Shape | Callable[..., Shape] | None = None
     least_error: Callable[[Any], FloatArray] | None = None
     row_weights: Callable[[Any], FloatArray] | None = None
     row_function: Callable[[Any], tuple[Integrand[Any], Sample, object]] | None = None

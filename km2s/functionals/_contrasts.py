@@ -5,7 +5,16 @@ from typing import TypeVar
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, Distribution, FloatArray, Operation, PluginError, Pullback, Range
+from km2s.core import (
+    Curve,
+    Distribution,
+    FloatArray,
+    Operation,
+    PluginError,
+    Pullback,
+    Range,
+    Shape,
+)
 
 V = TypeVar("V", float, Curve, FloatArray)
 
@@ -22,6 +31,7 @@ class Difference:
 
     label = kind = "difference"
     null = 0.0
+    value_shape = Shape("sum", (1.0, -1.0))
     monotone = "increasing"
 
     def __call__(self, arms: tuple[V, V], /) -> V:
@@ -50,6 +60,7 @@ class Ratio:
 
     label = "ratio"
     null = 1.0
+    value_shape = Shape("quotient")
     monotone = "increasing"  # Of positive values.
 
     def __call__(self, arms: tuple[V, V], /) -> V:
@@ -82,6 +93,7 @@ class MannWhitney:
 
     label = "Mann-Whitney probability"
     null = 0.5
+    value_shape = Shape("average")
     value_range = (0.0, 1.0)
 
     def __call__(self, arms: tuple[Distribution, Distribution], /) -> float:

@@ -4,12 +4,13 @@ from typing import overload
 
 import numpy as np
 
-from km2s.core import Batched, Curve, Distribution, FloatArray, Pullback, at_or_above
+from km2s.core import Batched, Curve, Distribution, FloatArray, Pullback, Shape, at_or_above
 from km2s.functionals._pointwise import Points, Pointwise, V_co
 
 
 class _Probability(Pointwise[V_co]):
     value_range = (0.0, 1.0)
+    value_shape = Shape("share")
 
     def curve_at(self, f: Distribution, times: FloatArray, /) -> FloatArray:
         """The values at any times."""

@@ -11,6 +11,7 @@ from km2s.core import (
     IdentificationWarning,
     PluginError,
     Pullback,
+    Shape,
     tail_sums,
     warn,
 )
@@ -43,6 +44,7 @@ class HazardRatio:
     label = "hazard ratio"
     null = 1.0
     value_range = (0.0, math.inf)
+    value_shape = Shape("other")
 
     def __call__(self, arms: tuple[Distribution, Distribution], /) -> float:
         for f in arms if isinstance(arms, tuple) else [None]:

@@ -18,6 +18,7 @@ from km2s.core import (
     FloatArray,
     IdentificationError,
     Pullback,
+    Shape,
     tail_sums,
 )
 from km2s.functionals._pointwise import Points, Pointwise, V_co
@@ -93,6 +94,7 @@ class Lorenz(Pointwise[V_co]):
     _noun, _axis, _style = "Lorenz curve", "share", "lorenz"
     _generalized: bool
     kind = "inequality"
+    value_shape = Shape("other")
     value_range = (0.0, 1.0)
 
     @overload
@@ -147,6 +149,7 @@ class Gini(Composable[Distribution, float]):
 
     label = "Gini"
     kind = "inequality"
+    value_shape = Shape("other")
     value_range = (0.0, 1.0)
     takes, gives = Distribution, float
 

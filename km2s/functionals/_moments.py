@@ -14,6 +14,7 @@ from km2s.core import (
     FloatArray,
     Pullback,
     Range,
+    Shape,
     at_or_above,
     functional,
 )
@@ -35,6 +36,7 @@ class Mean(Composable[Distribution, float]):
     """
 
     label = kind = "mean"
+    value_shape = Shape("average")
     monotone = "increasing"
     takes, gives = Distribution, float
 
@@ -58,6 +60,7 @@ class Variance(Composable[Distribution, float]):
     """
 
     label = "variance"
+    value_shape = Shape("other")
     value_range = (0.0, math.inf)
     takes, gives = Distribution, float
 
@@ -105,6 +108,10 @@ class RestrictedMean(Pointwise[V_co]):
     def value_range(self, f: Distribution, /, *_: Range) -> Range:
         return -math.inf, self._points(f)
 
+    def value_shape(self, f: Distribution, /, *_: bool) -> Shape:
+        """Until the first event every row is at the horizon, as it is at one end of a share."""
+        return Shape("average" if (f.support[:1] < self._points(f).max()).any() else "share")
+
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
         f.require(float(points.max()))
         before = f.support.searchsorted(points)
@@ -141,4 +148,5 @@ def AverageHazard(horizons: Any) -> Composable[Distribution, object]:  # Either 
         value_range=(0.0, math.inf),
         monotone="decreasing",
     )
-    return evolve(rate, label="average hazard" + ("" if np.ndim(horizons) else f" to {horizons:g}"))
+    label = "average hazard" if np.ndim(horizons) else f"average hazard to {horizons:g}"
+    return evolve(rate, label=label, value_shape=Shape("other"))

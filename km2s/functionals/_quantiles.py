@@ -13,6 +13,7 @@ from km2s.core import (
     Distribution,
     FloatArray,
     Pullback,
+    Shape,
     at_or_above,
     silenced,
     sparsity,
@@ -56,6 +57,9 @@ class Quantile(Pointwise[V_co]):
         self, levels: float | Points | None = None, *, bandwidth: float | None = None
     ) -> None:
         self._start(levels, _bandwidth=check_bandwidth(bandwidth))
+
+    def value_shape(self, f: Distribution, /, *_: bool) -> Shape:
+        return Shape("quantile", levels=self._points(f))
 
     def _check(self, points: FloatArray) -> None:
         if (wrong := points[(points <= 0) | (points >= 1)]).size:

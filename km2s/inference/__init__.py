@@ -20,6 +20,7 @@ from km2s.inference._inversion import inversion_grid as inversion_grid
 from km2s.inference._limits import RULES as RULES
 from km2s.inference._pooling import Pooling as Pooling
 from km2s.inference._probing import moves_against as moves_against
+from km2s.inference._probing import value_at_equal_arms as value_at_equal_arms
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._replicates import Replicates as Replicates

@@ -44,6 +44,9 @@ class Confidence:
         The rows or clusters in the whole sample.
     low, high : array
         The range of possible values.
+    sources : tuple of int
+        The weighted sets of rows that they are read from, by their numbers in the run. Estimates
+        that have none in common are of different arms.
     """
 
     rule: Rule
@@ -52,6 +55,7 @@ class Confidence:
     units: int
     low: FloatArray
     high: FloatArray
+    sources: tuple[int, ...] = ()
 
     @staticmethod
     def joined(parts: Sequence["Confidence"]) -> "Confidence":
@@ -67,13 +71,13 @@ class Confidence:
         parts: Sequence["Confidence"],
         slopes: tuple[FloatArray, ...],
         ends: Limits,
-        two_arms: bool = False,
     ) -> "Confidence":
         """The limits of estimates that move as one or two parts do, times their slopes."""
-        correlation, df = combination(parts, slopes, pivot, two_arms)
+        correlation, df = combination(parts, slopes, pivot)
         rules = tuple(part.rule for part in parts)
         rule = Sum(pivot.estimate.clip(*ends), rules, slopes, correlation)
-        return Confidence(rule, pivot, df, parts[0].units, *ends)
+        sources = tuple({source for part in parts for source in part.sources})
+        return Confidence(rule, pivot, df, parts[0].units, *ends, sources)
 
     def minus(
         self, other: "Confidence", remains: Sequence["Confidence"] | None = None
@@ -202,7 +206,7 @@ class Confidence:
 
 
 def combination(
-    parts: Sequence[Confidence], slopes: Sequence[FloatArray], pivot: Uncertainty, two_arms: bool
+    parts: Sequence[Confidence], slopes: Sequence[FloatArray], pivot: Uncertainty
 ) -> tuple[FloatArray, FloatArray]:
     """The correlation of one or two parts, and the degrees of freedom of what they make.
 
@@ -210,7 +214,7 @@ def combination(
     The degrees of freedom are Welch's, but no more than the sample has, since the same clusters
     can be in both parts.
 
-    `two_arms` can have rows in common, as strategies for starting a treatment do. If their first
+    Two arms can have rows in common, as strategies for starting a treatment do. If their first
     events are all common ones, they seem to move as one. But what each arm's rule adds for events
     that it has not seen is its own. That leaves the covariance, and so lowers the correlation.
     """
@@ -218,9 +222,10 @@ def combination(
         return np.zeros(len(parts[0].df)), parts[0].df
     errors = [slope * part.pivot.se for part, slope in zip(parts, slopes, strict=True)]
     variances, dfs = np.square(errors), np.array([part.df for part in parts])
+    first, second = (set(part.sources) for part in parts)
     with np.errstate(all="ignore"):
         correlation = (pivot.se**2 - variances.sum(axis=0)) / (2 * errors[0] * errors[1])
-        if two_arms:
+        if first and second and first.isdisjoint(second):
             lowered = correlation * _seen_share(parts[0]) * _seen_share(parts[1])
             correlation = np.minimum(correlation, np.maximum(lowered, _WITHOUT_COMMON_ROWS))
         welch = variances.sum(axis=0) ** 2 / (variances**2 / dfs).sum(axis=0)
@@ -232,7 +237,10 @@ def combination(
 
 def _seen_share(part: Confidence) -> FloatArray | float:
     """The standard error over the error that the limits imply, if they allow for unseen events."""
-    if not isinstance(part.rule, Jeffreys):
+    rule = part.rule
+    while isinstance(rule, Sum) and len(rule.parts) == 1:  # As a percentage is.
+        (rule,) = rule.parts
+    if not isinstance(rule, Jeffreys):
         return 1.0
     one = np.ones(len(part.df))
     return np.fmin(2 * part.pivot.se / (part.rule.limit(one) - part.rule.limit(-one)), 1.0)

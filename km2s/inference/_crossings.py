@@ -12,6 +12,7 @@ from km2s.core import (
     FloatArray,
     IntArray,
     Pullback,
+    Shape,
     at_or_above,
 )
 from km2s.inference._limits import Crossings, Jeffreys
@@ -34,6 +35,7 @@ class CdfAt:
     times: FloatArray
     label = "CDF"
     value_range = (0.0, 1.0)
+    value_shape = Shape("share")
 
     def __call__(self, f: Distribution, /) -> FloatArray:
         return np.where(np.isnan(self.times), np.nan, f._up_to(self.times))

@@ -11,8 +11,8 @@ from km2s.core.engine import Slot
 from km2s.inference._confidence import Confidence
 from km2s.inference._crossings import crossings
 from km2s.inference._limits import Jeffreys, Logarithmic, Rule, Sum
-from km2s.inference._probing import chance_of_escape, is_share_of_rows
-from km2s.inference._sizes import Sizes
+from km2s.inference._probing import chance_of_escape
+from km2s.inference._sizes import Sizes, sources_of
 from km2s.inference._uncertainty import Uncertainty
 from km2s.inference._units import sampled_units
 
@@ -36,12 +36,11 @@ def plain(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
     return confidence_of(slot, rule, own, np.where(centre == 0, 0.0, df))
 
 
-def bounded(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
-    """Jeffreys' limits, for an average of values that lie between its `ends`."""
-    (low, high), f, value = ends(slot, sizes), slot.given, slot.value
-    of_rows, uncensored, variance = False, np.ones(len(low)), sizes.inflation * own.se**2
-    if isinstance(f, Distribution) and slot.piece is not None:
-        of_rows = is_share_of_rows(slot.piece, f, own.estimate, low, high)
+def bounded(of_rows: bool, slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
+    """Jeffreys' limits, for an average of values between its `ends`, or a share `of_rows`."""
+    (low, high), value = ends(slot, sizes), slot.value
+    uncensored, variance = np.ones(len(low)), sizes.inflation * own.se**2
+    if isinstance(slot.given, Distribution) and slot.piece is not None:
         uncensored = chance_of_escape(slot.piece, sizes, high - low)
     if not of_rows:  # A share needs no declared least error, since the half rows give it one.
         variance += _least_error(slot) ** 2
@@ -86,7 +85,8 @@ def confidence_of(slot: Slot, rule: Rule, pivot: Uncertainty, df: FloatArray | f
     whole_sample = slot.history()[0].sample
     units = whole_sample.once(sampled_units)[1]
     df = np.minimum(np.full(len(pivot.estimate), df), units - 1)
-    return Confidence(rule, pivot, df, units, *slot.range)
+    sources = tuple(source.number for source in sources_of(slot))
+    return Confidence(rule, pivot, df, units, *slot.range, sources)
 
 
 def is_positive(slot: Slot) -> bool:

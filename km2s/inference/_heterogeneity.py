@@ -64,7 +64,8 @@ def heterogeneity_process(
     with silenced():
         overall = Trace([arms[0], *(arm >> functional for arm in arms)], sample)
     start, end = overall.slot_of(0), overall.slot_of(1)
-    if not is_average(functional, start.value):
+    shape = end.declared_shape if end.inputs[0] is start else None
+    if not (shape.form in ("share", "average") if shape else is_average(functional, start.value)):
         raise DataError(
             f"The effect on the {name_of(functional)} is not an average of the rows' own, as this "
             "test needs.",

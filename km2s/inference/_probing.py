@@ -1,4 +1,4 @@
-"""Finding out what a piece computes by calling it, so that a plugin need not declare it.
+"""Finding out what a piece computes by calling it, where it declares no `Shape`.
 
 A plain ``lambda f: f.quantile(0.5)`` then has the limits of `Quantile`, and a plain difference
 those of `Difference`. Each probe hands the piece an input that its author may not have foreseen,
@@ -10,19 +10,66 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from attrs import frozen
 
-from km2s.core import Curve, Distribution, FloatArray, silenced
-from km2s.core.engine import Piece, Trace
+from km2s.core import Curve, Distribution, FloatArray, Range, Shape, silenced
+from km2s.core.engine import Piece, Slot, Trace, flatten
 from km2s.inference._sizes import Sizes
 
 _STEP = 0.01  # Of a part's size. A map that bends then strays from a line by about 1% of its move,
 _AGREEMENT = 1e-7  # and one that does not by rounding alone.
+_ROUNDING = 1e-12
 # In steps of each part of a pair. Both parts move, so that a ratio of 0 does too, and at odd rates,
 # so that no other stays as it was.
 _TWO_DIRECTIONS = ((1.0, np.pi), (math.e, 0.7))
 
 
-def slopes_of(
+def shape_in_numbers(slot: Slot) -> Shape:
+    """The shape of a function of one or two estimates, each with as many points as its own."""
+    assert slot.piece is not None
+    piece, given, values = slot.piece, slot.given, slot.numbers
+    varying = [i for i, part in enumerate(slot.operands) if part in slot.estimated]
+    unchanged = np.array_equal(slot.inputs[0].numbers, values, equal_nan=True)
+    slopes = _slopes_of(piece, given, varying, values)
+    if unchanged and (given is slot.value or slopes):
+        return Shape("same")
+    if slopes:
+        return Shape("sum", slopes)
+    quotient = _quotient_in(piece, given, values) if len(varying) == 2 else None
+    return quotient or Shape("other")
+
+
+def value_at_equal_arms(slot: Slot) -> float | None:
+    """What a function of two laws is when they are the same, if that is one number.
+
+    Both are set to the first, to the second, and to a tilted copy of the first, in case the two are
+    alike already. An arm with no event may give no value, so two trials that agree will do.
+    """
+    if len(slot.laws) != 2:
+        return None
+    first, second = (law.value for law in slot.laws)
+    tilt = first.mass * np.linspace(1, -1, len(first.mass)) / 4
+    tilted = first.with_mass(first.mass + tilt - first.mass * tilt.sum() / (first.mass.sum() or 1))
+    sample, trials = slot.history()[0].sample, []
+    for f in (first, second, tilted):
+        program = flatten([slot.wiring(dict.fromkeys(slot.laws, _Always(f)))])
+        trials.append(_tried(program, sample, slot.numbers))
+    finite = np.isfinite(trials)
+    values = np.array(trials)[finite]
+    if finite.any(axis=1).sum() < 2 or not np.allclose(values, values[0], _AGREEMENT, _ROUNDING):
+        return None
+    return round(float(values[0]), 12) + 0.0
+
+
+@frozen(eq=False)
+class _Always:
+    law: Distribution
+
+    def __call__(self, _: object, /) -> Distribution:
+        return self.law
+
+
+def _slopes_of(
     piece: Piece, given: object, varying: Sequence[int], output: FloatArray
 ) -> tuple[FloatArray, ...] | None:
     """A piece's slopes in the `varying` parts of its input, if it is linear point by point."""
@@ -43,8 +90,8 @@ def slopes_of(
     return tuple(exact) if linear else None
 
 
-def quotient_in(piece: Piece, given: object, output: FloatArray) -> tuple[int, FloatArray] | None:
-    """If a piece is linear in one of a pair over the other: which is on top, and the slope.
+def _quotient_in(piece: Piece, given: object, output: FloatArray) -> Shape | None:
+    """The shape of a piece, if it is linear in one of a pair over the other.
 
     A ratio is, and so are its inverse, a percentage and an efficacy, 1 − ratio.
     """
@@ -63,14 +110,12 @@ def quotient_in(piece: Piece, given: object, output: FloatArray) -> tuple[int, F
             slope = first / one
             expected = slope * other
         if first.any() and _agree(second, expected, np.abs(second), output):
-            return top, slope
+            return Shape("quotient", (slope,), top=top)
     return None
 
 
-def quantiles_in(
-    piece: Piece, f: Distribution, output: FloatArray
-) -> tuple[FloatArray, FloatArray] | None:
-    """If a piece is linear in f's quantiles at fixed levels, one for each point: levels and slopes.
+def quantiles_in(piece: Piece, f: Distribution, output: FloatArray) -> Shape | None:
+    """The shape of a piece, if it is linear in f's quantiles at fixed levels, one for each point.
 
     A median is, in days or divided by 30.
     """
@@ -101,18 +146,17 @@ def quantiles_in(
     slopes, uneven = (answering(f, step) - output) / step, step * _uneven(len(step), 0)
     found, change = answering(tilted, uneven) - output, slopes * (there + uneven - here)
     fixed = bool(asked) and np.array_equal(levels, np.concatenate(asked)) and slopes.all()
-    return (
-        (levels, slopes) if fixed and _agree(found, change, np.abs(slopes * step), output) else None
-    )
+    if fixed and _agree(found, change, np.abs(slopes * step), output):
+        return Shape("quantile", (slopes,), levels=levels)
+    return None
 
 
-def is_share_of_rows(
-    piece: Piece, f: Distribution, output: FloatArray, low: FloatArray, high: FloatArray
-) -> bool:
+def is_share_of_rows(piece: Piece, f: Distribution, output: FloatArray, ends: Range) -> bool:
     """Whether a piece is the share of spells of some kind, as a CDF is and a Gini is not.
 
     Moving half the mass to one atom then takes it half way to one end of its range.
     """
+    low, high = (np.full(output.shape, end) for end in ends)
     for atom in {0, len(f.mass) // 2} if f.mass.size else ():
         mixed = f.with_mass((f.mass + (np.arange(len(f.mass)) == atom)) / 2)
         end = 2 * _tried(piece, mixed, output) - output

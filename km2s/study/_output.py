@@ -6,7 +6,17 @@ from numbers import Real
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Batched, Curve, Distribution, Estimand, PluginError, Pullback, Range, name_of
+from km2s.core import (
+    Batched,
+    Curve,
+    Distribution,
+    Estimand,
+    PluginError,
+    Pullback,
+    Range,
+    Shape,
+    name_of,
+)
 from km2s.core.engine import flatten
 
 
@@ -51,6 +61,9 @@ class Output:
 
     def value_range(self, _: object, /, *inner: Range) -> Range:
         return inner[0] if len(inner) == 1 else (-np.inf, np.inf)
+
+    def value_shape(self, value: object, /, *_: bool) -> Shape:
+        return Shape("sum" if isinstance(value, tuple) else "same")
 
     def _convert(self, value: object) -> float | Curve:
         array = np.asarray(

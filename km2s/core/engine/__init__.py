@@ -5,7 +5,6 @@ These names are its interface to the packages that run estimands.
 
 from km2s.core.arrays import NEAR
 from km2s.core.caveats import collecting, heard, listening, merged, report
-from km2s.core.engine.arithmetic import Constant
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.increments import Increments
 from km2s.core.engine.integrals import Masses, Measure, measure_of
@@ -17,7 +16,6 @@ from km2s.core.wording import counted, listed, rounded_down, told_apart
 
 __all__ = [
     "NEAR",
-    "Constant",
     "Increments",
     "Masses",
     "Measure",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from km2s.core.distribution import Distribution
 from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
 from km2s.core.parts import Range
 from km2s.core.protocols import Batched, Gradient, Pullback
+from km2s.core.shapes import Shape
 
 # A float, an array, a Curve or a Distribution. The operators that build these pieces are typed.
 Operand: TypeAlias = Any
@@ -102,6 +104,17 @@ class Operation:
             return left[0] - right[1], left[1] - right[0]
         positive = self.label == "/" and np.all(left[0] == 0) and np.all(right[0] == 0)
         return 0.0 if positive else -math.inf, math.inf
+
+    def value_shape(self, pair: tuple[Operand, Operand], left: bool, right: bool) -> Shape:
+        """What it is in those of its operands that are estimated."""
+        if self.label == "/" and left and right:
+            return Shape("quotient")
+        linear = {"+": True, "-": True, "*": not (left and right), "/": not right, "**": False}
+        if not linear[self.label]:
+            return Shape("other")
+        with np.errstate(all="ignore"):
+            slopes = _OPERATIONS[self.label][1](*self._numbers(*pair))
+        return Shape("sum", tuple(compress(slopes, (left, right))))
 
     def _numbers(self, left: Operand, right: Operand) -> tuple[FloatArray, FloatArray]:
         if isinstance(left, Curve) and isinstance(right, Curve):

@@ -12,9 +12,11 @@ from attrs import field, frozen
 from km2s.core.arrays import FloatArray
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
+from km2s.core.engine.arithmetic import Constant, Operation
 from km2s.core.engine.program import Chain, Compound, Fork, Piece, Wiring
 from km2s.core.parts import Parts, Range
 from km2s.core.sample import Sample
+from km2s.core.shapes import Shape
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -50,8 +52,39 @@ class Slot:
     @property
     def operands(self) -> tuple["Slot", ...]:
         """The parts of the piece's input if that is a tuple, and otherwise the input itself."""
+        if self.piece is None:
+            return self.inputs
         source = self.inputs[0]
         return source.inputs if source.number and source.piece is None else (source,)
+
+    @property
+    def estimated(self) -> list["Slot"]:
+        """The operands that are not constants."""
+        return [part for part in self.operands if not isinstance(part.piece, Constant)]
+
+    @property
+    def law(self) -> "Slot | None":
+        """The distribution of which this value is a function, if it is of one and nothing else."""
+        return self.once(Slot._law)
+
+    @property
+    def laws(self) -> tuple["Slot", ...]:
+        """The distributions that this value compares or combines: for an effect, its two arms."""
+        return self.once(Slot._laws)
+
+    @property
+    def is_contrast(self) -> bool:
+        """Whether its piece takes a pair, of which each part is read from a law of its own."""
+        laws = [part.law for part in self.operands]
+        return len(laws) == 2 and None not in laws and laws[0] is not laws[1]
+
+    @property
+    def declared_shape(self) -> Shape | None:
+        """What its piece says that it computes."""
+        declared = self.parts.value_shape
+        if not callable(declared):
+            return declared
+        return declared(self.given, *(part in self.estimated for part in self.operands))
 
     @property
     def numbers(self) -> FloatArray:
@@ -99,16 +132,33 @@ class Slot:
 
         return Chain((behind(self),))
 
+    def _law(self) -> "Slot | None":
+        behind = {part.law for part in self.estimated}
+        if len(behind) == 1 and None not in behind:
+            return behind.pop()
+        return self if _is_law(self.value) else None
+
+    def _laws(self) -> tuple["Slot", ...]:
+        if self.law is not None:
+            return (self.law,)
+        return tuple(dict.fromkeys(law for part in self.estimated for law in part.laws))
+
     def _declared_range(self) -> Range:
         """A piece that has a method for its range is shown the ranges of its operands."""
         if self.piece is None or isinstance(self.value, Distribution):
             return -np.inf, np.inf
-        f = self.given
-        if isinstance(f, Distribution) and f.total is not None and abs(f.total - 1) > _NO_LAW:
+        if isinstance(self.given, Distribution) and not _is_law(self.given):
             return -np.inf, np.inf  # The CDF of a difference of two laws is no probability.
+        if isinstance(self.piece, Operation) and self.piece.label == "/" and self.is_contrast:
+            treated, control = (arm.numbers for arm in self.operands)
+            return np.where(treated * control < 0, -np.inf, 0.0), np.inf  # As for `Ratio`.
         if not callable(declared := self.parts.value_range):
             return declared
         return declared(self.given, *(one.once(Slot._declared_range) for one in self.operands))
+
+
+def _is_law(f: object) -> bool:
+    return isinstance(f, Distribution) and (f.total is None or abs(f.total - 1) <= _NO_LAW)
 
 
 @frozen(eq=False)
