@@ -52,6 +52,7 @@ from km2s.core.shapes import Shape
 from km2s.core.slopes import at_or_above, hall_sheather, sparsity
 from km2s.core.stacking import Stack, stack
 from km2s.core.tails import Tail
+from km2s.core.terms import Term
 
 __all__ = [
     "SAMPLE",
@@ -92,6 +93,7 @@ __all__ = [
     "Shape",
     "Stack",
     "Tail",
+    "Term",
     "View",
     "advise",
     "at_or_above",

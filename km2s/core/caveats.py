@@ -57,6 +57,8 @@ class Caveat:
         its limits may be. Both were given as Python warnings.
     where : tuple of str
         The subgroups or results that it touches, if not all. The figures are those of the first.
+    lead : {"Where", "For"}
+        The word before those: the first for subgroups, and the second for results.
     category, errors_only
         On its way to a result: the class of warning that is still to be given, and whether it
         matters only if there is a standard error.
@@ -74,6 +76,7 @@ class Caveat:
     severity: Literal["serious", "warning", "note"] = field(kw_only=True)
     where: tuple[str, ...] = field(default=(), kw_only=True)
     errors_only: bool = field(default=False, kw_only=True, repr=False)
+    lead: Literal["Where", "For"] = field(default="Where", kw_only=True, repr=False, eq=False)
 
     @severity.default
     def _severity(self) -> str:
@@ -90,9 +93,10 @@ class Caveat:
         if not self.where:
             return f"{self.finding} {self.remedy}".rstrip()
         first, *others = self.where
-        lead = "Where" if " = " in first else "For"
-        rest = f" Likewise {lead.lower()} {listed(others, 9, '; ')}." * bool(others)
-        return f"{lead} {first}: {self.finding}{rest} {self.remedy}".rstrip()
+        text = f"{self.lead} {first}: {self.finding}"
+        if others:
+            text += f" Likewise {self.lead.lower()} {listed(others, 9, '; ')}."
+        return f"{text} {self.remedy}".rstrip()
 
 
 _COLLECTED: ContextVar[list[Caveat] | None] = ContextVar("collected", default=None)

@@ -17,6 +17,7 @@ from km2s.core.postmap import Composable
 from km2s.core.protocols import Pullback
 from km2s.core.sample import Sample
 from km2s.core.shapes import Shape
+from km2s.core.terms import Term
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -34,6 +35,7 @@ class Function(Composable[A, B]):
     null: float | None = None
     monotone: Monotone | None = None
     value_shape: Shape | Callable[..., Shape] | None = None
+    term: Term | None = None
 
     def __call__(self, value: A, /) -> B:
         return self.function(value)
@@ -159,6 +161,7 @@ def functional(
         parts.null if null is None else null,
         monotone or parts.monotone,
         parts.value_shape,
+        parts.term,
     )
     return lifted if derivative is None else lifted.with_derivative(derivative)
 

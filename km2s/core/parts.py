@@ -14,6 +14,7 @@ from km2s.core.distribution import Distribution
 from km2s.core.protocols import Integrand, Nuisance, Pullback
 from km2s.core.sample import Sample
 from km2s.core.shapes import Shape
+from km2s.core.terms import Term
 
 Classes: TypeAlias = type | tuple[type, ...]
 Range: TypeAlias = tuple[float | FloatArray, float | FloatArray]
@@ -28,12 +29,14 @@ class Parts:
     ----------
     label : str
         What titles and messages call it.
+    term : Term
+        Further words for it, for tables and for competing events. They go with that label only.
     takes, gives : type or tuple of types
         The classes that it accepts and returns, which are then checked without a type checker.
     kind : str
         What it is, where calling it cannot tell. Of a functional: "mean", "distribution" or
         "quantile", by which a setup picks its acronym, or "inequality" for an index that has a
-        range but is no average. Of a contrast: "difference", which is titled as one. Of a
+        range but is no average. Of a contrast: "difference" or "ratio", for its title. Of a
         correction for censoring: "product limit", if it gives Kaplan and Meier's masses. Of a
         propensity score: "classifier", if it can be fitted to an instrument's take-up too. Of an
         estimator: "doubly robust", if it also models the outcome, so that imbalance is only noted.
@@ -89,6 +92,7 @@ class Parts:
     """
 
     label: str | None = None
+    term: Term | None = None
     takes: Classes = object
     gives: Classes = object
     kind: str = ""
@@ -135,3 +139,10 @@ def _possible(cls: type) -> frozenset[str]:
 def name_of(piece: object) -> str:
     """What messages and titles call a piece: its ``label``, its name, or its class."""
     return str(Parts.of(piece).label or getattr(piece, "__name__", type(piece).__name__))
+
+
+def term_of(piece: object) -> Term:
+    """The words for a piece. One that has been given another label goes by that alone."""
+    parts = Parts.of(piece)
+    label = name_of(piece) if parts.label is None else str(parts.label)
+    return parts.term if parts.term and parts.term.label == label else Term(label)

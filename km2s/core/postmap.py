@@ -1,6 +1,7 @@
 """Post-maps that compose with ``>>`` and combine by arithmetic."""
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, overload
 
@@ -16,8 +17,9 @@ from km2s.core.engine.calls import require_meeting
 from km2s.core.engine.program import Chain, Compound, Fork, Wiring
 from km2s.core.engine.trace import Trace
 from km2s.core.errors import PluginError
-from km2s.core.parts import Monotone, Parts, name_of
+from km2s.core.parts import Monotone, Parts, term_of
 from km2s.core.protocols import PostMap, Pullback
+from km2s.core.terms import Term, chained, of_both, operated
 
 A = TypeVar("A")
 C = TypeVar("C")
@@ -48,6 +50,11 @@ class Composable(Generic[A_contra, B_co]):
 
     def __call__(self, value: A_contra, /) -> B_co:
         raise NotImplementedError
+
+    def called(self, name: str | Term) -> "Composable[A_contra, B_co]":
+        """The same post-map under a name of your own, for titles and tables."""
+        parts, term = Parts.of(self), Term(name) if isinstance(name, str) else name
+        return Composite(Chain((self,)), term, parts.takes, parts.gives, parts.monotone)
 
     def __rshift__(self, after: PostMap[B_co, C]) -> "Composable[A_contra, C]":
         return _compose(self, after)
@@ -140,7 +147,7 @@ class Composite(Composable[A_contra, B_co], Compound):
     """A post-map made of others. Its derivative is theirs, by the chain rule."""
 
     wiring: Chain | Fork
-    label: str
+    term: Term
     takes: type | tuple[type, ...] = object
     gives: type | tuple[type, ...] = object
     monotone: Monotone | None = None
@@ -151,6 +158,10 @@ class Composite(Composable[A_contra, B_co], Compound):
 
     def __repr__(self) -> str:
         return self.label
+
+    @property
+    def label(self) -> str:
+        return self.term.label
 
     def pullback(self, value: A_contra, /) -> Pullback:
         trace = Trace([self], value)
@@ -165,7 +176,7 @@ class Composite(Composable[A_contra, B_co], Compound):
 
 def identity() -> Composable[A, A]:
     """The post-map that changes nothing: the unit of ``>>``."""
-    return Composite(Chain(()), "", monotone="increasing")
+    return Composite(Chain(()), Term(""), monotone="increasing")
 
 
 def operate(left: object, symbol: str, right: object) -> Chain:
@@ -183,10 +194,9 @@ def _operand(side: object) -> Wiring:
 
 def _compose(before: Callable[..., object], after: Callable[..., object]) -> Composite[A, C]:
     require_meeting(before, after)
-    names = [name_of(piece) for piece in (before, after) if Parts.of(piece).label != ""]
     return Composite(
         Chain((before, after)),
-        " >> ".join(names),
+        of_both(chained, term_of(before), term_of(after)),
         Parts.of(before).takes,
         Parts.of(after).gives,
         _direction(_slope(before) * _slope(after)),
@@ -194,10 +204,10 @@ def _compose(before: Callable[..., object], after: Callable[..., object]) -> Com
 
 
 def _combine(left: object, symbol: str, right: object) -> Composite[A, C]:
-    names = [name_of(_operand(side)) for side in (left, right)]
+    terms = [term_of(_operand(side)) for side in (left, right)]
     return Composite(
         operate(left, symbol, right),
-        f" {symbol} ".join(f"({name})" if " " in name else name for name in names),
+        of_both(partial(operated, symbol), *terms),
         Parts.of(left if callable(left) else right).takes,
         monotone=_direction(_combined_slope(left, symbol, right)),
     )

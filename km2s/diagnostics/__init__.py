@@ -6,12 +6,11 @@
 from km2s.diagnostics._baseline import row_weights, table_one
 from km2s.diagnostics._diagnostics import Diagnostics, diagnose
 from km2s.diagnostics._omitted import omitted
-from km2s.diagnostics._review import Review, Weighted, measured
+from km2s.diagnostics._review import Review, measured
 
 __all__ = [
     "Diagnostics",
     "Review",
-    "Weighted",
     "diagnose",
     "measured",
     "omitted",

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 
 from km2s.core import BoolArray, DataError, FloatArray, Sample
 from km2s.diagnostics._balance import arm_codes, by_arm, differences, is_indicator, members
-from km2s.frames import Described, Frame, Origin, arm_names
+from km2s.frames import Described, Frame, Origin
 from km2s.nuisance import column_names
 from km2s.results import Labels, Row, Sheet, Table, to_frame, with_interval
 from km2s.setups import Weighting
@@ -38,7 +38,7 @@ def table_one(
     weights, sample = how.weights(sample), how.view(sample)
     role = sample[how.role]
     after = sample.weight * by_arm(role, weights, arm_codes(role))
-    names = [labels(_names(sample, how)[code]) for code in arm_codes(role)]
+    names = [labels(_names(sample, origin, how)[code]) for code in arm_codes(role)]
     groups = _Groups([*members(role, weights, arm_codes(role))], after)
     rows = [("Rows", Row("Rows", groups.sizes()))]
     for name in variables:
@@ -148,7 +148,7 @@ def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:
     found: dict[str, FloatArray] = {}
     for word, estimand in (("score", how.score), ("weight", how.weights)):
         if estimand is not None and (values := estimand(sample)).ndim == 2:
-            names = (f"{word}_{name}" for name in _names(how.view(sample), how))
+            names = (f"{word}_{name}" for name in _names(how.view(sample), origin, how))
             found |= dict(zip(names, values.T, strict=True))
         elif estimand is not None:
             found[word] = values
@@ -168,7 +168,7 @@ def _required(how: Weighting | None) -> Weighting:
     return how
 
 
-def _names(sample: Sample, how: Weighting) -> list[str]:
-    if how.role == "treatment" and how.role in sample.levels:
-        return arm_names(sample)
+def _names(sample: Sample, origin: Origin, how: Weighting) -> Sequence[str]:
+    if how.role == "treatment" and origin.arms:
+        return origin.arms
     return [sample.label(how.role, code) for code in range(int(sample[how.role].max()) + 1)]

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from km2s.results import GREY, Columns, axes, legend, letters, plain, style
+from km2s.setups import Caption
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,20 +18,15 @@ Tables: TypeAlias = Mapping[str, Columns]
 
 @frozen
 class Context:
-    """The name of the time, and the code of the arm that each label names."""
+    """The name of the time, and for each arm or cell the code that gives it its colour."""
 
     time: str
     codes: Mapping[str, int]
 
-    def code(self, cell: str, otherwise: int) -> int:
-        """The code of the arm that a cell is in, so that the cell has that arm's colour."""
-        own = (code for arm, code in self.codes.items() if f"{cell},".startswith(f"{arm},"))
-        return next(own, otherwise)
-
     def styles(self, cells: Sequence[str]) -> list[tuple[str, str, str]]:
         """Each distinct cell with its colour, and a dash that tells it from others of its arm."""
         names = list(dict.fromkeys(cells))
-        codes = [self.code(name, 2 + i) for i, name in enumerate(names)]
+        codes = [self.codes.get(name, 2 + i) for i, name in enumerate(names)]
         return [
             (name, style(code)[0], style(code + 2 * codes[:i].count(code))[1])
             for i, (name, code) in enumerate(zip(names, codes, strict=True))
@@ -65,7 +61,7 @@ def _cells(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
         range(len(table["cell"])),
         np.array(table["top_quantile"]),
         height=0.6,
-        color=[style(context.code(str(cell), 2))[0] for cell in table["cell"]],
+        color=[style(context.codes.get(str(cell), 2))[0] for cell in table["cell"]],
     )
     ax.set_xlim(0, 1)
     return ax
@@ -178,17 +174,15 @@ def _support(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     return ax
 
 
-def _starts(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
-    table = tables["starts"]
-    ax = axes(ax, "Starts, and rows behind each strategy", context.time, "rows")
-    for name, code in (("treated", 1), ("control", 0), ("started", 2)):
-        colour, dash, marker = style(code)
-        label = "started so far" if name == "started" else f"following the {name} strategy"
-        points = np.array([table["time"], table[name]])
-        steps = "steps-post" if name == "started" else "steps-pre"
-        ax.plot(
-            *points, drawstyle=steps, color=colour, linestyle=dash, marker=marker, ms=4, label=label
-        )
+def lines(
+    name: str, caption: Caption, ax: "Axes | None", tables: Tables, context: Context
+) -> "Axes":
+    """Draw the columns of a setup's own table that its caption names, against time."""
+    ax = axes(ax, caption.title, context.time, "rows")
+    for number, (column, label) in enumerate(caption.lines.items()):
+        colour, dash, marker = style(1 - number if number < 2 else number)
+        points = np.array([tables[name]["time"], tables[name][column]])
+        ax.plot(*points, color=colour, linestyle=dash, marker=marker, ms=4, label=plain(label))
     ax.set_ylim(bottom=0)
     legend(ax)
     return ax
@@ -203,5 +197,4 @@ PLOTS: dict[str, Callable[["Axes | None", Tables, Context], "Axes"]] = {
     "censoring": _censoring,
     "first_stage": _first_stage,
     "support": _support,
-    "starts": _starts,
 }

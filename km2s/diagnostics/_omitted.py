@@ -1,6 +1,5 @@
 """How strong each measured covariate is, on the scale on which hidden confounding is given."""
 
-import re
 from contextlib import suppress
 
 import numpy as np
@@ -18,16 +17,11 @@ def omitted(sample: Sample, origin: Origin, how: Weighting | None) -> Columns:
     The strongest comes first. A covariate leaves with every term of a formula that it is in. Its
     row is NaN if the score cannot be fitted without it.
     """
-    rows, variables = [], origin.variables.covariates
+    rows, variables, uses = [], origin.variables.covariates, origin.variables.uses
     if how is not None and how.score is not None and variables:
         full = _log_odds(how.score, sample)
         for name in variables:
-            inside = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
-            kept = {
-                term: x
-                for term, x in sample.covariates.items()
-                if term != name and (term in variables or not inside.search(term))
-            }
+            kept = {term: x for term, x in sample.covariates.items() if name not in uses[term]}
             moves = np.full(len(sample), np.nan)
             with suppress(Km2sError):
                 moves = np.abs(full - _log_odds(how.score, evolve(sample, covariates=kept))).max(0)

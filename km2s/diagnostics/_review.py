@@ -9,9 +9,10 @@ from functools import cached_property
 
 from attrs import evolve, frozen
 
-from km2s.core import Caveat, Estimand, FloatArray, Sample
+from km2s.core import Caveat, Sample
 from km2s.core.engine import Masses, Slot, Trace, heard, merged
 from km2s.diagnostics._balance import arm_codes
+from km2s.diagnostics._dependence import doubts_of_censoring
 from km2s.diagnostics._imbalance import imbalance
 from km2s.diagnostics._reliability import (
     beyond_range,
@@ -20,22 +21,10 @@ from km2s.diagnostics._reliability import (
     unexplained_gaps,
     weak_limits,
 )
-from km2s.diagnostics._rivals import Rival
+from km2s.diagnostics._rivals import Rival, declared_doubt
 from km2s.frames import Origin
 from km2s.inference import Confidence, Uncertainty, sources_of
-from km2s.setups import Weighting
-
-
-@frozen(eq=False)
-class Weighted:
-    """How an effect's arms are weighted: the setup's way, as wired for it, and its arm's code.
-
-    That is None if the effect draws on all the arms of the role.
-    """
-
-    how: Weighting
-    weights: Estimand[FloatArray]
-    code: int | None
+from km2s.setups import ArmOf, Weighting
 
 
 @frozen(eq=False, slots=False)
@@ -48,49 +37,37 @@ class Review:
         The uncertainty and the limits of each output that has any.
     general : sequence of Caveat
         Those of the method of inference, which touch every output.
-    weighted : sequence of Weighted
-        All that the outputs use.
     """
 
     trace: Trace
     origin: Origin
     found: Mapping[int, tuple[Uncertainty, Confidence]]
     general: Sequence[Caveat]
-    weighted: Sequence[Weighted]
 
     def caveats(
-        self,
-        outputs: Mapping[int, str],
-        weighted: Weighted | None,
-        where: str,
-        more: Sequence[Caveat],
+        self, whole: int, arms: Mapping[int, str], where: str, more: Sequence[Caveat]
     ) -> dict[int, list[Caveat]]:
-        """Those of one result, for each of its named outputs: any arms, and then itself.
+        """Those of one result, for its own output, `whole`, and for those of its named arms.
 
         `where` names its subgroup, and `more` are caveats of the numbers that head it.
         """
-        *arms, whole = outputs
-        shared, rivals = [*more], [*filter(None, [self._declared])] if heard() else []
+        shared, rivals = [*more], []
         if whole in self.found:
             sample, measure = measured(self.trace, whole)
             shared += sample.once(small_samples, measure)
-        if weighted and (weights := self._weights[weighted]) and heard():
-            how, names = weighted.how, self.origin.columns
-            rivals += filter(None, [Rival.capped(self.trace, weights, how)])
-            codes = weights.once(_other_codes, how) if weighted.code is None else [weighted.code]
-            gaps = (imbalance(weights.sample, how, weights.value, names, code) for code in codes)
-            if left := next(filter(None, gaps), None):
-                shared.append(left.caveat)
-                if left.balancing:
-                    rivals.append(Rival.balanced(self.trace, weights, left.balancing, left.caveat))
-        found = {output: [*shared, *self._own(output)] for output in outputs}
-        errors = {output: self.found[output][0].se for output in outputs if output in self.found}
+        if heard():
+            imbalances, of_weights = self._of_weights(self.trace.slot_of(whole))
+            shared, rivals = [*shared, *imbalances], [*self._rivals, *of_weights]
+        found = {output: [*shared, *self._own(output)] for output in (*arms, whole)}
+        errors = {output: self.found[output][0].se for output in found if output in self.found}
         for rival in rivals:
-            found[whole] += (moved := rival.caveats(whole, errors.get(whole)))
-            for arm in (arm for arm in arms if arm in errors):
-                found[arm] += (own := rival.caveats(arm, errors[arm]))
+            moved = rival.caveats(whole, errors.get(whole))
+            for arm in filter(errors.__contains__, arms):
+                own = rival.caveats(arm, errors[arm])
+                found[arm] += own
                 if own and not moved:  # A table shows the arms too.
-                    found[whole] += (moved := rival.caveats(arm, errors[arm], outputs[arm]))
+                    moved = rival.caveats(arm, errors[arm], arms[arm])
+            found[whole] += moved
         place = (where,) if where else ()
         return {
             output: merged(
@@ -118,18 +95,51 @@ class Review:
             caveats += weak_limits(slot, *self.found[output])
         return [*caveats, *beyond_range(slot)]
 
-    @cached_property
-    def _declared(self) -> Rival | None:
-        return Rival.declared(self.trace)
+    def _of_weights(self, output: Slot) -> tuple[list[Caveat], list[Rival]]:
+        """The imbalance and the rivals of the weights behind the arms that an output is made of."""
+        arms: dict[tuple[Slot, Weighting], set[int]] = {}
+        for slot in output.history():
+            weights = self._weights.get(slot)
+            if weights is not None and isinstance(slot.piece, ArmOf):
+                arms.setdefault((weights, slot.piece.weighting), set()).add(slot.piece.code)
+        caveats, rivals = [], []
+        for (weights, how), used in arms.items():
+            rivals.append(Rival.capped(self.trace, weights, how))
+            codes = sorted(used - {0}) or [1]
+            if how.role != "treatment":  # Each arm draws on all the groups of any other role.
+                codes = weights.once(_other_codes, how)
+            gaps = (
+                imbalance(weights.sample, how, weights.value, self.origin.columns, c) for c in codes
+            )
+            if left := next(filter(None, gaps), None):
+                caveats.append(left.caveat)
+                if left.balancing:
+                    rivals.append(Rival.balanced(self.trace, weights, left.balancing, left.caveat))
+        return caveats, [*filter(None, rivals)]
 
     @cached_property
-    def _weights(self) -> dict[Weighted, Slot | None]:
-        slots = self.trace.slots_of([weighted.weights for weighted in self.weighted])
-        return dict(zip(self.weighted, slots, strict=True))
+    def _rivals(self) -> list[Rival]:
+        """Those that pieces declare, and that of integrals whose censoring no piece reviews."""
+        declared = {
+            slot: slot.once(declared_doubt) for slot in self.trace.slots if slot.parts.rival
+        }
+        every = (
+            Rival.of(self.trace, declared),
+            Rival.of(self.trace, doubts_of_censoring(self.trace)),
+        )
+        return [*filter(None, every)]
+
+    @cached_property
+    def _weights(self) -> dict[Slot, Slot | None]:
+        """For the last step of each arm of a setup, the slot that holds its weights."""
+        pieces = {slot: slot.piece for slot in self.trace.slots if isinstance(slot.piece, ArmOf)}
+        return self.trace.slots_beside(
+            {slot: arm.weighting.weights for slot, arm in pieces.items()}
+        )
 
 
-def _other_codes(weights: Slot, how: Weighting) -> tuple[int, ...]:
-    return arm_codes(how.view(weights.sample)[how.role])[:-1]
+def _other_codes(weights: Slot, how: Weighting) -> list[int]:
+    return [*arm_codes(how.view(weights.sample)[how.role])[:-1]]
 
 
 def measured(trace: Trace, output: int) -> tuple[Sample, Masses | None]:

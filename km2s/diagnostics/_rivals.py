@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from attrs import evolve, frozen
@@ -35,6 +36,35 @@ _HEAVY = 10.0  # Times the mean weight of its arm.
 _NEGLIGIBLE = 0.25
 
 
+@frozen(eq=False, slots=False)
+class Doubt:
+    """What a sample holds against a slot's value, and the `other` estimand that is free of that.
+
+    A `grave` one is a warning even if the other has no value, so that its weight cannot be judged.
+    """
+
+    caveat: Caveat
+    other: Nuisance[object]
+    sample: Sample
+    grave: bool = False
+
+    @cached_property
+    def value(self) -> object:
+        with suppress(IdentificationError), silenced():
+            return self.other(self.sample)
+        return None
+
+
+def declared_doubt(slot: Slot) -> Doubt | None:
+    """The doubt that a slot's piece declares, as an estimator may about censoring."""
+    with silenced():
+        found = slot.parts.rival and slot.parts.rival(slot.sample)
+    if not found:
+        return None
+    caveat, other = found
+    return Doubt(Caveat(caveat) if isinstance(caveat, str) else caveat, other, slot.sample)
+
+
 @frozen(eq=False)
 class Rival:
     """A trace as it would be if some of its slots did without what is in doubt.
@@ -49,6 +79,8 @@ class Rival:
         The value of each output then, or None if it has none.
     name : str
         What a message calls it, after the doubt.
+    grave : bool
+        As for `Doubt`.
     """
 
     trace: Trace
@@ -56,21 +88,21 @@ class Rival:
     instead: Mapping[Slot, Estimand[object]]
     outputs: Sequence[object]
     name: str = "it"
+    grave: bool = False
 
     @staticmethod
-    def declared(trace: Trace) -> "Rival | None":
-        """The rival that pieces declare, as estimators do if censoring depends on covariates."""
-        declaring = (slot for slot in trace.slots if slot.parts.rival)
-        found = {slot: rival for slot in declaring if (rival := slot.once(_declared))}
+    def of(trace: Trace, doubted: Mapping[Slot, Doubt | None]) -> "Rival | None":
+        """The rival that is free of all these doubts, if there are any."""
+        found = {slot: doubt for slot, doubt in doubted.items() if doubt}
         if not found:
             return None
-        doubts = {slot: doubt for slot, (doubt, _, _) in found.items()}
-        instead = {slot: _sample_of(trace, slot) >> other for slot, (_, other, _) in found.items()}
-        values = {slot: value for slot, (_, _, value) in found.items() if value is not None}
-        if len(values) < len(doubts):
-            return Rival(trace, doubts, instead, [None] * len(trace.outputs))
-        with silenced():
-            return Rival(trace, doubts, instead, trace.with_values(values))
+        caveats = {slot: _warning(d.caveat, IdentificationWarning) for slot, d in found.items()}
+        instead = {slot: _recipe_for(d.sample, trace) >> d.other for slot, d in found.items()}
+        outputs: list[object] = [None] * len(trace.outputs)
+        if all(doubt.value is not None for doubt in found.values()):
+            with silenced():
+                outputs = trace.with_values({slot: doubt.value for slot, doubt in found.items()})
+        return Rival(trace, caveats, instead, outputs, grave=any(d.grave for d in found.values()))
 
     @staticmethod
     def capped(trace: Trace, weights: Slot, how: Weighting) -> "Rival | None":
@@ -92,7 +124,7 @@ class Rival:
         """The rival with other weights, which balance the covariates."""
         with silenced():
             outputs = trace.with_values({weights: weights.once(_instead, others)})
-        instead = _sample_of(trace, weights) >> others
+        instead = _recipe_for(weights.sample, trace) >> others
         doubts = {weights: _warning(doubt, OverlapWarning)}
         return Rival(trace, doubts, {weights: instead}, outputs, "balancing that")
 
@@ -108,7 +140,9 @@ class Rival:
         doubt = doubts[0]
         if self.outputs[output] is None:
             finding = f"{doubt.finding} But it gives no figure to compare with on these data."
-            return [Caveat(finding, kind=doubt.kind)]
+            return [
+                evolve(doubt, finding=finding) if self.grave else Caveat(finding, kind=doubt.kind)
+            ]
         theirs = np.array(self.outputs[output], dtype=np.float64, ndmin=1)
         if not (move := np.nan_to_num(np.abs(ours - theirs))).any():
             return []
@@ -147,17 +181,6 @@ class _Capped:
         return Batched(lambda gradient: gradient * (weight < self.limits))
 
 
-def _declared(slot: Slot) -> tuple[Caveat, Nuisance[object], object] | None:
-    """The doubt that a slot's piece declares, its rival, and the rival's value if it has one."""
-    with silenced():
-        if not (slot.parts.rival and (found := slot.parts.rival(slot.sample))):
-            return None
-        doubt, value = Caveat(found[0]) if isinstance(found[0], str) else found[0], None
-        with suppress(IdentificationError):
-            value = found[1](slot.sample)
-    return _warning(doubt, IdentificationWarning), found[1], value
-
-
 def _too_heavy(weights: Slot, how: Weighting) -> tuple[_Capped, Caveat] | None:
     """The cap on the weights and what is to be said of them, unless it takes too little off."""
     sample, weight = how.view(weights.sample), weights.value
@@ -186,9 +209,9 @@ def _instead(weights: Slot, others: Estimand[FloatArray]) -> FloatArray:
     return others(weights.sample)
 
 
-def _sample_of(trace: Trace, slot: Slot) -> Estimand[Sample]:
-    """The recipe for the sample that a slot's piece worked on, which may be a subgroup."""
-    return Estimand(next(other for other in trace.slots if other.value is slot.sample).wiring({}))
+def _recipe_for(sample: Sample, trace: Trace) -> Estimand[Sample]:
+    """The recipe for a sample that some piece worked on, which may be a subgroup."""
+    return Estimand(next(slot for slot in trace.slots if slot.value is sample).wiring({}))
 
 
 def _warning(doubt: Caveat, category: type[Warning]) -> Caveat:

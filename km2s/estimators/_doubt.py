@@ -7,6 +7,9 @@ from km2s.estimators._arm import Arm, Estimator
 from km2s.estimators._doubly_robust import DoublyRobust
 from km2s.nuisance import CoxCensoring
 
+REVIEW = "review of censoring"
+"""The kind of a piece that reviews the censoring of all that it is made of."""
+
 _LEVEL = 0.01  # Of the test that censoring is independent of the covariates.
 
 
@@ -24,7 +27,7 @@ def doubted(f: Estimand[Distribution], arm: Arm, estimator: Estimator) -> Estima
 class _Doubt:
     arm: Arm
     estimator: Estimator
-    label = "an arm"
+    label, kind = "an arm", REVIEW
 
     def __call__(self, f: Distribution, /) -> Distribution:
         return f
@@ -33,24 +36,30 @@ class _Doubt:
         return Batched(lambda gradient: gradient)
 
     def rival(self, sample: Sample, /) -> tuple[Caveat, Estimand[Distribution]] | None:
-        if not sample.covariates or sample.event.all():
+        doubt = dependence(sample, self.arm.cells, robust=bool(self.arm.gaps))
+        if doubt is None:
             return None
-        joint, *single = CoxCensoring(sample.covariates).test(sample, cells=self.arm.cells)
-        # Bonferroni's rule, with half of the level for the joint test and half for the single ones.
-        p = min(2 * joint[2], *(2 * len(single) * test[2] for test in single))
-        if not (joint[1] and p < _LEVEL):
-            return None
-        size = f"= {p:.2g}" if p > 1e-16 else "< 1e-16"
-        name, remedy = "The doubly robust estimator", "estimator=DoublyRobust()"
         if self.arm.gaps:
-            other = DoublyRobust()(self.arm)
-        else:
-            name, remedy = "A model of censoring", f"censoring=CoxCensoring({[*sample.covariates]})"
-            other = self.estimator(evolve(self.arm, censoring=CoxCensoring(sample.covariates)))
-        doubt = Caveat(
-            f"Censoring depends on the covariates (p {size}), which this estimator assumes it does "
-            f"not. {name} allows for that.",
-            f"Use {remedy}, and see study.diagnose().",
-            kind="dependent censoring",
-        )
-        return doubt, other
+            return doubt, DoublyRobust()(self.arm)
+        return doubt, self.estimator(evolve(self.arm, censoring=CoxCensoring(sample.covariates)))
+
+
+def dependence(sample: Sample, cells: tuple[str, ...], robust: bool) -> Caveat | None:
+    """What to say if censoring depends on the covariates, and the rival is `robust` or is not."""
+    if not sample.covariates or sample.event.all():
+        return None
+    joint, *single = CoxCensoring(sample.covariates).test(sample, cells=cells)
+    # Bonferroni's rule, with half of the level for the joint test and half for the single ones.
+    p = min(2 * joint[2], *(2 * len(single) * test[2] for test in single))
+    if not (joint[1] and p < _LEVEL):
+        return None
+    size = f"= {p:.2g}" if p > 1e-16 else "< 1e-16"
+    name, remedy = "A model of censoring", f"censoring=CoxCensoring({[*sample.covariates]})"
+    if robust:
+        name, remedy = "The doubly robust estimator", "estimator=DoublyRobust()"
+    return Caveat(
+        f"Censoring depends on the covariates (p {size}), which this estimator assumes it does "
+        f"not. {name} allows for that.",
+        f"Use {remedy}, and see study.diagnose().",
+        kind="dependent censoring",
+    )

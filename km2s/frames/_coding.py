@@ -245,7 +245,7 @@ def _sort_key(level: Level) -> tuple[bool, float, str]:
     return bool(np.isnan(number)), 0.0 if np.isnan(number) else number, str(level).casefold()
 
 
-def text_of(level: Level) -> str:
+def text_of(level: object) -> str:
     return str(level).removesuffix(".0" if isinstance(level, float) else " 00:00:00")
 
 

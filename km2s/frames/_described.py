@@ -31,6 +31,8 @@ class Variables:
     ----------
     categorical : set of str
         The columns that are categories in this study, whatever their type.
+    uses : mapping
+        For each of the sample's covariates, the columns that it is made of.
     data
         A shallow copy of the frame, or None if it was lazy or this has been pickled.
     witness : Column
@@ -39,12 +41,13 @@ class Variables:
 
     covariates: Mapping[str, Column]
     categorical: frozenset[str]
+    uses: Mapping[str, set[str]]
     data: Frame | None
     witness: Column
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A pickled study must not carry off the columns that it never used."""
-        return Variables, (self.covariates, self.categorical, None, self.witness)
+        return Variables, (self.covariates, self.categorical, self.uses, None, self.witness)
 
     def described(self, name: str, rows: IntArray) -> Described:
         """One variable, in these rows of the frame."""

@@ -41,7 +41,7 @@ class Formula:
             terms = formulaic.Formula(text)
             if not isinstance(terms, formulaic.SimpleFormula):
                 raise DataError(f"covariates takes a formula's right-hand side only; got {text!r}.")
-            found = [[f.expr] if _is_lookup(f) else _names_in(f.expr) for f in _factors(terms)]
+            found = _columns_in(terms)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise DataError(
                 f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}",
@@ -54,7 +54,12 @@ class Formula:
                 remedy=f"Write I({power[1]}**{power[2]}).",
                 kind="coding",
             )
-        return Formula(text, terms, list(dict.fromkeys(name for names in found for name in names)))
+        return Formula(text, terms, list(dict.fromkeys(found)))
+
+    @property
+    def uses(self) -> dict[str, set[str]]:
+        """The columns in each term."""
+        return {str(term): set(_columns_in([term])) for term in self.terms}
 
     def undefined(self, columns: Mapping[str, Column], rows: int) -> dict[str, BoolArray]:
         """The rows in which each factor is NaN or infinite. A design too large is refused here."""
@@ -158,6 +163,11 @@ def _category(data: Any, *arguments: Any, **options: Any) -> Any:
 def _factors(terms: Any) -> list[Any]:
     factors = dict.fromkeys(factor for term in terms for factor in term.factors)
     return [factor for factor in factors if factor.eval_method.value != "literal"]
+
+
+def _columns_in(terms: Any) -> list[str]:
+    found = ([f.expr] if _is_lookup(f) else _names_in(f.expr) for f in _factors(terms))
+    return [name for names in found for name in names]
 
 
 def _is_lookup(factor: Any) -> bool:

@@ -25,6 +25,12 @@ class Origin:
         Where rows are repeated by their counts, the frame's row for each of the sample's.
     design : mapping
         The column of each role but the time, in words.
+    outcome : str
+        The event, in words that tell it from another in the same data.
+    arms : tuple of str
+        What titles and figures call each arm of the role "treatment", by its code.
+    extras : tuple of str
+        The further variables that pieces have asked for.
     columns : mapping
         For each covariate, the name of its reference level if it has one, and of its columns.
     """
@@ -35,6 +41,9 @@ class Origin:
     kept: BoolArray
     rows: IntArray | None
     design: Mapping[str, str]
+    outcome: str
+    arms: tuple[str, ...]
+    extras: tuple[str, ...]
     columns: Mapping[str, tuple[str | None, tuple[str, ...]]]
     caveats: tuple[Caveat, ...]
     facts: Mapping[str, float]

@@ -8,10 +8,10 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from km2s.core import BoolArray, DataError, IntArray, Sample, silenced, warn
-from km2s.core.engine import collecting, counted, merged, report
+from km2s.core.engine import collecting, counted, listed, merged, report
 from km2s.frames import _guards as guards
 from km2s.frames import _roles
-from km2s.frames._coding import numbers
+from km2s.frames._coding import numbers, text_of
 from km2s.frames._columns import Column
 from km2s.frames._covariates import Variable, encode
 from km2s.frames._described import Variables, snapshot
@@ -73,7 +73,8 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
             if kept.all() and "counts" not in whole.roles and len(rows) == len(kept)
             else whole.take(rows)
         )
-        sample, variables, coding = _coded(columns, layout, len(rows))
+        sample, variables, meanings = _coded(columns, layout, len(rows))
+        further = tuple(sample.extras)
         guards.check_comparisons(source, whole.roles)
         guards.check_dropped(kept, whole.roles)
         guards.check_sample(sample, columns.roles["time"])
@@ -84,7 +85,9 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
         if layout.ended is None:
             guards.check_event_name(columns.roles["event"])
     report(merged(caveats))
-    time = columns.roles["time"]
+    time, arms = columns.roles["time"], sample.levels.get("treatment")
+    clock = (time.source or time.name) + " (days)" * (time.kind == "days")
+    coding = ", ".join(f"{listed(map(text_of, v), 6)} = {word}" for word, v in meanings.items())
     names = {role: c.name if c.by_name else "as passed" for role, c in columns.roles.items()}
     own = [names.pop(role) for role in layout.categories if names[role] == role]
     names |= {
@@ -95,10 +98,13 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
     origin = Origin(
         frame=source.kind,
         index=data.index if source.kind == "pandas" else None,
-        time=(time.source or time.name) + " (days)" * (time.kind == "days"),
+        time=clock,
         kept=np.bincount(rows, minlength=len(kept)) > 0,
         rows=rows if "counts" in columns.roles else None,
         design={role: name for role, name in names.items() if name and role != "time"},
+        outcome=_roles.outcome_name(clock, columns.roles["event"], meanings["ended"]),
+        arms=_roles.arm_names(columns.roles["treatment"], arms) if arms else (),
+        extras=further,
         columns={name: (v.reference, v.columns) for name, v in variables.items()},
         caveats=tuple(evolve(caveat, category=None) for caveat in merged(caveats)),
         facts={"dropped": int((~kept).sum())},
@@ -107,6 +113,7 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
             frozenset(
                 [*filter(whole.formula.is_category, whole.covariates)] if whole.formula else ()
             ),
+            whole.formula.uses if whole.formula else {name: {name} for name in whole.covariates},
             None if source.lazy else snapshot(data),
             whole.roles["time"],
         ),
@@ -228,8 +235,10 @@ def _complete(columns: _Columns, layout: Layout) -> BoolArray:
     return kept
 
 
-def _coded(columns: _Columns, layout: Layout, rows: int) -> tuple[Sample, dict[str, Variable], str]:
-    """The sample, its covariates with their names, and the coding of the event in words."""
+def _coded(
+    columns: _Columns, layout: Layout, rows: int
+) -> tuple[Sample, dict[str, Variable], _roles.Meanings]:
+    """The sample, its covariates with their names, and the coding of the event."""
     roles = {
         role: _roles.arms(columns.roles[role], layout.treated, layout.control)
         if role == "treatment"
@@ -247,7 +256,7 @@ def _coded(columns: _Columns, layout: Layout, rows: int) -> tuple[Sample, dict[s
         adjusted = columns.formula.encode(columns.variables, rows)
     further = encode(columns.variables[name] for name in columns.extras if name not in adjusted)
     time = durations(columns.roles["time"])
-    ending, coding = _roles.endings(columns.roles["event"], layout.ended, layout.competing)
+    ending, meanings = _roles.endings(columns.roles["event"], layout.ended, layout.competing)
     sample = Sample(
         time,
         ending > 0,
@@ -259,4 +268,4 @@ def _coded(columns: _Columns, layout: Layout, rows: int) -> tuple[Sample, dict[s
         labels={name: role.labels for name, role in roles.items() if role.labels},
         levels={name: role.levels for name, role in roles.items() if role.levels},
     )
-    return sample, adjusted, coding
+    return sample, adjusted, meanings

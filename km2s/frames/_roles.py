@@ -1,16 +1,19 @@
 """The roles of a study as codes, with the values and the words that stand for them."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import DataError, FloatArray, IntArray, Sample, note, warn
+from km2s.core import DataError, FloatArray, IntArray, note, warn
 from km2s.core.engine import counted, listed
 from km2s.frames import _coding as coding
 from km2s.frames._columns import Column, Level
 from km2s.frames._spelling import check_labels
+
+Meanings: TypeAlias = Mapping[str, Sequence[Level]]
+"""The values of the event's column that mean "ended", "competing" and "censored"."""
 
 _MAX_ARMS = 20
 _WORDS = {
@@ -84,21 +87,28 @@ def arms(column: Column, treated: object, control: object) -> Role:
     )
 
 
-def arm_names(sample: Sample) -> list[str]:
+def arm_names(column: Column, levels: Sequence[Hashable]) -> tuple[str, ...]:
     """What titles and figures call each arm: its own label, unless that is a mere 0 or 1."""
-    levels = sample.levels["treatment"]
-    if levels == (0, 1):
-        return list(_WORDS["treatment"])
+    if tuple(levels) == (0, 1):
+        return _WORDS["treatment"]
     if all(isinstance(v, str) for v in levels) and not all(map(coding.needs_its_column, levels)):
-        return list(map(str, levels))
-    return [re.sub(r"^(?:control|treated) \((.*)\)$", r"\1", v) for v in sample.labels["treatment"]]
+        return tuple(map(str, levels))
+    return tuple(f"{column.name} = {coding.text_of(level)}" for level in levels)
 
 
-def endings(column: Column, ended: object, competing: object) -> tuple[FloatArray, str]:
-    """0 for censoring, 1 for the event and 2 for a competing one, and that coding in words."""
+def outcome_name(time: str, event: Column, ended: Sequence[Level]) -> str:
+    """The event, in words that tell it from another in the same data."""
+    value = listed(map(coding.text_of, ended), 6)
+    if not event.by_name:
+        return f"{time}, event {value}"
+    return f"{event.name} = {value}" if all(map(coding.needs_its_column, ended)) else value
+
+
+def endings(column: Column, ended: object, competing: object) -> tuple[FloatArray, Meanings]:
+    """0 for censoring, 1 for the event and 2 for a competing one, and the values of each."""
     if ended is None and competing is None:
         codes, values = coding.binary(column, "event")
-        return codes, f"{coding.text_of(values[1])} = ended, {coding.text_of(values[0])} = censored"
+        return codes, {"ended": [values[1]], "censored": [values[0]]}
     if ended is None:
         raise DataError("With competing=, say which value is the event in question, with ended=.")
     places, levels = coding.categories(column)
@@ -110,12 +120,12 @@ def endings(column: Column, ended: object, competing: object) -> tuple[FloatArra
             raise DataError("ended= and competing= name the same value.", "Each needs its own.")
         kinds[others] = 2
     _check_censored(column.name, levels, places, kinds, competing is not None)
-    meanings = [
-        f"{listed((coding.text_of(levels[i]) for i in found), 6)} = {word}"
+    meanings = {
+        word: [levels[i] for i in np.flatnonzero(kinds == kind)]
         for kind, word in ((1, "ended"), (2, "competing"), (0, "censored"))
-        if (found := np.flatnonzero(kinds == kind)).size
-    ]
-    return kinds[places], ", ".join(meanings)
+        if kind in kinds
+    }
+    return kinds[places], meanings
 
 
 def _check_censored(

@@ -58,7 +58,7 @@ class Ratio:
     1.5
     """
 
-    label = "ratio"
+    label = kind = "ratio"
     null = 1.0
     value_shape = Shape("quotient")
     monotone = "increasing"  # Of positive values.

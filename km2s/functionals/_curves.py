@@ -4,13 +4,16 @@ from typing import overload
 
 import numpy as np
 
-from km2s.core import Batched, Curve, Distribution, FloatArray, Pullback, Shape, at_or_above
+from km2s.core import Batched, Curve, Distribution, FloatArray, Pullback, Shape, Term, at_or_above
 from km2s.functionals._pointwise import Points, Pointwise, V_co
+
+_INCIDENCE = Term("cumulative incidence", compounds=True)
 
 
 class _Probability(Pointwise[V_co]):
     value_range = (0.0, 1.0)
     value_shape = Shape("share")
+    _axis, _style = "time", "step"
 
     def curve_at(self, f: Distribution, times: FloatArray, /) -> FloatArray:
         """The values at any times."""
@@ -48,7 +51,7 @@ class CDF(_Probability[V_co]):
     """
 
     kind, monotone = "distribution", "decreasing"
-    _noun, _axis, _style = "CDF", "time", "step"
+    _term = Term("CDF", "risk", compounds=True, competing=_INCIDENCE)
 
     @overload
     def __init__(self: "CDF[float]", times: float) -> None: ...
@@ -74,7 +77,7 @@ class Survival(_Probability[V_co]):
     """
 
     monotone = "increasing"
-    _noun, _axis, _style = "survival", "time", "step"
+    _term = Term("survival", compounds=True, competing=Term(f"1 − {_INCIDENCE.label}"))
 
     @overload
     def __init__(self: "Survival[float]", times: float) -> None: ...

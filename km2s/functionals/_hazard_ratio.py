@@ -12,6 +12,7 @@ from km2s.core import (
     PluginError,
     Pullback,
     Shape,
+    Term,
     tail_sums,
     warn,
 )
@@ -42,6 +43,7 @@ class HazardRatio:
     """
 
     label = "hazard ratio"
+    term = Term(label, competing=Term("subdistribution hazard ratio"))
     null = 1.0
     value_range = (0.0, math.inf)
     value_shape = Shape("other")

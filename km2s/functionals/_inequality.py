@@ -19,6 +19,7 @@ from km2s.core import (
     IdentificationError,
     Pullback,
     Shape,
+    Term,
     tail_sums,
 )
 from km2s.functionals._pointwise import Points, Pointwise, V_co
@@ -91,7 +92,7 @@ class Lorenz(Pointwise[V_co]):
     0.25
     """
 
-    _noun, _axis, _style = "Lorenz curve", "share", "lorenz"
+    _term, _axis, _style = Term("Lorenz curve", compounds=True), "share", "lorenz"
     _generalized: bool
     kind = "inequality"
     value_shape = Shape("other")
@@ -105,7 +106,7 @@ class Lorenz(Pointwise[V_co]):
     ) -> None: ...
     def __init__(self, shares: float | Points | None = None, *, generalized: bool = False) -> None:
         if generalized:
-            self.__dict__.update(_noun="generalized Lorenz curve", _style="line")
+            self.__dict__.update(_term=Term("generalized Lorenz curve"), _style="line")
             self.__dict__.update(value_range=None, monotone="increasing")
         self._start(shares, _generalized=generalized)
 
@@ -117,15 +118,15 @@ class Lorenz(Pointwise[V_co]):
         return np.arange(21.0) / 20
 
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
-        stretches = _Stretches.of(f, self._noun)
+        stretches = _Stretches.of(f, self._term.label)
         areas = stretches.areas(points)
         if self._generalized:
             return areas
-        return np.where(points == 1, 1.0, areas / stretches.mean(self._noun))
+        return np.where(points == 1, 1.0, areas / stretches.mean(self._term.label))
 
     def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        stretches, values = _Stretches.of(f, self._noun), self._values(f, points)
-        scale = 1.0 if self._generalized else stretches.mean(self._noun)
+        stretches, values = _Stretches.of(f, self._term.label), self._values(f, points)
+        scale = 1.0 if self._generalized else stretches.mean(self._term.label)
 
         def back(gradient: FloatArray) -> FloatArray:
             slope = np.full(f.shape, 0.0 if self._generalized else gradient.dot(values))
@@ -148,6 +149,7 @@ class Gini(Composable[Distribution, float]):
     """
 
     label = "Gini"
+    term = Term(label, "Gini coefficient", compounds=True)
     kind = "inequality"
     value_shape = Shape("other")
     value_range = (0.0, 1.0)

@@ -15,11 +15,14 @@ from km2s.core import (
     Pullback,
     Range,
     Shape,
+    Term,
     at_or_above,
     functional,
 )
 from km2s.functionals._curves import CDF
 from km2s.functionals._pointwise import Points, Pointwise, V_co
+
+_TIME_WITHOUT = Term("restricted mean time without the event", preposition="to", compounds=True)
 
 
 @frozen
@@ -36,6 +39,7 @@ class Mean(Composable[Distribution, float]):
     """
 
     label = kind = "mean"
+    term = Term(label, compounds=True)
     value_shape = Shape("average")
     monotone = "increasing"
     takes, gives = Distribution, float
@@ -60,6 +64,7 @@ class Variance(Composable[Distribution, float]):
     """
 
     label = "variance"
+    term = Term(label, compounds=True)
     value_shape = Shape("other")
     value_range = (0.0, math.inf)
     takes, gives = Distribution, float
@@ -96,7 +101,8 @@ class RestrictedMean(Pointwise[V_co]):
     """
 
     kind, monotone = "mean", "increasing"
-    _noun, _axis, _style = "restricted mean", "horizon", "line"
+    _term = Term("restricted mean", preposition="to", compounds=True, competing=_TIME_WITHOUT)
+    _axis, _style = "horizon", "line"
 
     @overload
     def __init__(self: "RestrictedMean[float]", horizons: float) -> None: ...
@@ -148,5 +154,6 @@ def AverageHazard(horizons: Any) -> Composable[Distribution, object]:  # Either 
         value_range=(0.0, math.inf),
         monotone="decreasing",
     )
-    label = "average hazard" if np.ndim(horizons) else f"average hazard to {horizons:g}"
-    return evolve(rate, label=label, value_shape=Shape("other"))
+    end = "" if np.ndim(horizons) else f" to {horizons:g}"
+    term = Term(f"average hazard{end}", competing=Term(f"average subdistribution hazard{end}"))
+    return evolve(rate, label=term.label, term=term, value_shape=Shape("other"))

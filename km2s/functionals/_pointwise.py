@@ -15,6 +15,7 @@ from km2s.core import (
     IdentificationError,
     IntArray,
     Pullback,
+    Term,
 )
 from km2s.functionals._grids import default_times
 
@@ -34,7 +35,7 @@ class Pointwise(Composable[Distribution, V_co]):
 
     takes: ClassVar = Distribution
     gives: ClassVar = (float, Curve)
-    _noun: ClassVar[str]
+    _term: ClassVar[Term]
     _axis: ClassVar[str]
     _style: ClassVar[Literal["line", "step", "quantile", "lorenz"]]
 
@@ -50,9 +51,13 @@ class Pointwise(Composable[Distribution, V_co]):
 
     @property
     def label(self) -> str:
+        return self.term.label
+
+    @property
+    def term(self) -> Term:
         if self._grid is None or not self._scalar:
-            return self._noun
-        return f"{self._noun} at {self._grid.index[0]:g}"
+            return self._term
+        return self._term.at(float(self._grid.index[0]))
 
     def pullback(self, f: Distribution, /) -> Pullback:
         if self._grid is None:
@@ -68,7 +73,7 @@ class Pointwise(Composable[Distribution, V_co]):
         if not points.size:
             raise IdentificationError(
                 "No spell ends inside the range that all arms identify, so there is no grid for "
-                f"the {self._noun}.",
+                f"the {self._term.label}.",
                 "See study.diagnose().",
             )
         twin = object.__new__(type(self))

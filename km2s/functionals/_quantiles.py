@@ -14,7 +14,9 @@ from km2s.core import (
     FloatArray,
     Pullback,
     Shape,
+    Term,
     at_or_above,
+    name_of,
     silenced,
     sparsity,
 )
@@ -42,7 +44,8 @@ class Quantile(Pointwise[V_co]):
     """
 
     kind, monotone = "quantile", "increasing"
-    _noun, _axis, _style = "quantile", "quantile", "quantile"
+    _term = Term("quantile", at_half="median", compounds=True)
+    _axis, _style = "quantile", "quantile"
     _bandwidth: float | None
 
     @overload
@@ -94,7 +97,10 @@ def InterquantileRange(lower: float = 0.25, upper: float = 0.75) -> Composable[D
     """
     if not lower < upper:
         raise DataError(f"lower must be below upper; got {lower!r} and {upper!r}.")
-    return Quantile(upper) - Quantile(lower)
+    width = Quantile(upper) - Quantile(lower)
+    if (lower, upper) != (0.25, 0.75):
+        return width
+    return width.called(Term(name_of(width), "interquartile range", compounds=True))
 
 
 def check_bandwidth(bandwidth: float | None) -> float | None:

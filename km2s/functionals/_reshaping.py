@@ -13,6 +13,7 @@ from km2s.core import (
     FloatArray,
     IntArray,
     Pullback,
+    Term,
     note,
     tail_sums,
 )
@@ -44,6 +45,10 @@ class Restrict(Composable[Distribution, Distribution]):
     @property
     def label(self) -> str:
         return f"Restrict({self.horizon:g})"
+
+    @property
+    def term(self) -> Term:
+        return Term(self.label, "", restricted=float(self.horizon))
 
     def __call__(self, f: Distribution, /) -> Distribution:
         f.require(self.horizon)

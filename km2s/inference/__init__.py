@@ -13,22 +13,23 @@ from km2s.inference._gaussian import Gaussian as Gaussian
 from km2s.inference._heterogeneity import heterogeneity_process as heterogeneity_process
 from km2s.inference._hypotheses import Hypothesis as Hypothesis
 from km2s.inference._hypotheses import TestResult
-from km2s.inference._hypotheses import claim_of as claim_of
-from km2s.inference._hypotheses import sup_test as sup_test
 from km2s.inference._inversion import Inverted as Inverted
 from km2s.inference._inversion import inversion_grid as inversion_grid
-from km2s.inference._limits import RULES as RULES
+from km2s.inference._limits import Limits as Limits
+from km2s.inference._limits import checked_level as checked_level
 from km2s.inference._pooling import Pooling as Pooling
 from km2s.inference._probing import moves_against as moves_against
 from km2s.inference._probing import value_at_equal_arms as value_at_equal_arms
 from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._replicates import Replicates as Replicates
+from km2s.inference._ruled import Ruled as Ruled
+from km2s.inference._rules import RULES as RULES
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._scale import Scale as Scale
 from km2s.inference._sizes import sources_of as sources_of
 from km2s.inference._sparse import dense as dense
-from km2s.inference._uncertainty import Limits as Limits
+from km2s.inference._uncertainty import Interval as Interval
 from km2s.inference._uncertainty import Uncertainty as Uncertainty
 from km2s.inference._units import sampled_units as sampled_units
 from km2s.inference._wald import Wald as Wald

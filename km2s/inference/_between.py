@@ -8,7 +8,7 @@ from scipy import special
 
 from km2s.core import BoolArray, FloatArray
 from km2s.inference._confidence import Confidence
-from km2s.inference._uncertainty import Limits, tail_count
+from km2s.inference._uncertainty import Interval, tail_count
 
 _ROUNDS = 8  # Of Newton's method, which starts near the root and doubles its digits in each.
 
@@ -23,7 +23,7 @@ class Between:
     lower: Confidence
     upper: Confidence
 
-    def interval(self, level: float) -> Limits:
+    def interval(self, level: float) -> Interval:
         """Imbens and Manski's (2004) limits, which cover the effect and not both bounds at once.
 
         An effect can be near only one of two bounds that lie far apart, so each side may then take
@@ -37,7 +37,7 @@ class Between:
             z = np.maximum(z + excess / slope * np.sqrt(2 * np.pi), 0.0)
         return self._limits(*[special.erf(z / np.sqrt(2))] * 2)
 
-    def band(self, level: float) -> Limits:
+    def band(self, level: float) -> Interval:
         """Limits that hold both bounds at all points at once, and so the effect too."""
         if len(self._width) == 1:
             return self.interval(level)
@@ -71,7 +71,7 @@ class Between:
     def _unknown(self) -> BoolArray:
         return np.isnan(self.lower.pivot.estimate) & np.isnan(self.upper.pivot.estimate)
 
-    def _limits(self, below: FloatArray, above: FloatArray) -> Limits:
+    def _limits(self, below: FloatArray, above: FloatArray) -> Interval:
         """The limits that two-sided intervals of the bounds have at these levels."""
         low, high = self.lower.interval(below)[0], self.upper.interval(above)[1]
         low, high = np.fmax(low, self.lower.low), np.fmin(high, self.upper.high)

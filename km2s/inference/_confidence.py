@@ -8,9 +8,9 @@ from attrs import evolve, frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray
-from km2s.inference._limits import EndToEnd, Jeffreys, Rule, Sum
+from km2s.inference._rules import EndToEnd, Jeffreys, Rule, Sum
 from km2s.inference._uncertainty import (
-    Limits,
+    Interval,
     Uncertainty,
     boundable,
     tail_count,
@@ -58,11 +58,11 @@ class Confidence:
     sources: tuple[int, ...] = ()
 
     @staticmethod
-    def joined(parts: Sequence["Confidence"]) -> "Confidence":
-        """Several that share their replicates or their normal limit, end to end."""
+    def joined(parts: Sequence["Confidence"], pivot: Uncertainty | None = None) -> "Confidence":
+        """Several that share their replicates or their normal limit, end to end, as `pivot` is."""
         df, low, high = np.hstack([(part.df, part.low, part.high) for part in parts])
         rule = EndToEnd(tuple(part.rule for part in parts))
-        pivot = parts[0].pivot.joined([part.pivot for part in parts[1:]])
+        pivot = pivot or parts[0].pivot.joined([part.pivot for part in parts[1:]])
         return Confidence(rule, pivot, df, parts[0].units, low, high)
 
     @staticmethod
@@ -70,7 +70,7 @@ class Confidence:
         pivot: Uncertainty,
         parts: Sequence["Confidence"],
         slopes: tuple[FloatArray, ...],
-        ends: Limits,
+        ends: Interval,
     ) -> "Confidence":
         """The limits of estimates that move as one or two parts do, times their slopes."""
         correlation, df = combination(parts, slopes, pivot)
@@ -126,11 +126,11 @@ class Confidence:
         """Normal draws of each point's error over its standard error, and 0 where that is 0."""
         return self.pivot.normal_deviations / np.where(self.pivot.se > 0, self.pivot.se, np.inf)
 
-    def interval(self, level: float | FloatArray) -> Limits:
+    def interval(self, level: float | FloatArray) -> Interval:
         """Limits that hold at each point by itself. Each point may have a level of its own."""
         return self._limits(self._pointwise(level))
 
-    def band(self, level: float) -> Limits:
+    def band(self, level: float) -> Interval:
         """Limits that hold at all points at once: those at the quantile of the largest score."""
         if self.speaking.sum() <= 1:
             return self.interval(level)
@@ -152,11 +152,12 @@ class Confidence:
         with np.errstate(all="ignore"):
             return self.rule.limit(-np.sign(z) * special.stdtrit(self._df, tail))
 
-    def deviates(self, null: float) -> FloatArray:
+    def deviates(self, null: float | FloatArray) -> FloatArray:
         """How far each estimate lies above `null`: the deviate at which a limit reaches it."""
-        if null not in self._deviates:
-            self._deviates[null] = self._search(null)
-        return self._deviates[null]
+        key = np.float64(null).tobytes()
+        if key not in self._deviates:
+            self._deviates[key] = self._search(null)
+        return self._deviates[key]
 
     def pvalues(self, null: float) -> FloatArray:
         """For each point by itself, 1 less the level at which its interval reaches `null`."""
@@ -172,14 +173,14 @@ class Confidence:
         return np.where(self.df > 0, self.df, np.nan)
 
     @cached_property
-    def _deviates(self) -> dict[float, FloatArray]:
+    def _deviates(self) -> dict[bytes, FloatArray]:
         return {}
 
     def _pointwise(self, level: float | FloatArray) -> FloatArray:
         """The deviate of an interval. An undefined draw is taken to lie beyond either limit."""
         return -special.ndtri(np.maximum((1 - level) / 2 - self.pivot.undefined_share, 0.0))
 
-    def _limits(self, z: FloatArray) -> Limits:
+    def _limits(self, z: FloatArray) -> Interval:
         finite = np.isfinite(z) & (self.df > 0)
         z = np.where(finite, z, 1.0)
         lower, upper = (
@@ -188,7 +189,7 @@ class Confidence:
         )
         return where_identified(self.pivot.estimate, lower, upper)
 
-    def _search(self, null: float) -> FloatArray:
+    def _search(self, null: float | FloatArray) -> FloatArray:
         centre = self.rule.centre
         side = np.sign(centre - null) * (np.abs(centre - null) > _ROUNDING * np.abs(centre))
         inner, outer = np.zeros(len(centre)), np.full(len(centre), _SEARCHED)

@@ -15,8 +15,8 @@ from km2s.core import (
     Shape,
     at_or_above,
 )
-from km2s.inference._limits import Crossings, Jeffreys
 from km2s.inference._probing import chance_of_escape
+from km2s.inference._rules import Crossings, Jeffreys
 from km2s.inference._sizes import Sizes
 
 # The variance changes little until the events still to come have fallen by this factor.

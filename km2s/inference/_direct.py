@@ -10,8 +10,9 @@ from km2s.core import Curve, Distribution, FloatArray, sparsity
 from km2s.core.engine import Slot
 from km2s.inference._confidence import Confidence
 from km2s.inference._crossings import crossings
-from km2s.inference._limits import Jeffreys, Logarithmic, Rule, Sum
 from km2s.inference._probing import chance_of_escape
+from km2s.inference._rules import Jeffreys, Logarithmic, Rule, Sum
+from km2s.inference._scale import Scale
 from km2s.inference._sizes import Sizes, sources_of
 from km2s.inference._uncertainty import Uncertainty
 from km2s.inference._units import sampled_units
@@ -28,7 +29,7 @@ def plain(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
     stretch, df = float(np.sqrt(sizes.inflation)), np.where(np.isinf(least), 0.0, sizes.df)
     if sizes.df < _FEW_DF and not (np.fmax(own.se, least) > 0).any():
         df = np.zeros(len(df))
-    if not is_positive(slot):
+    if not Scale.of(slot).is_positive:
         return confidence_of(slot, own.rule(centre, stretch, least), own, df)
     own = own.on_log_scale()
     with np.errstate(all="ignore"):
@@ -87,12 +88,6 @@ def confidence_of(slot: Slot, rule: Rule, pivot: Uncertainty, df: FloatArray | f
     df = np.minimum(np.full(len(pivot.estimate), df), units - 1)
     sources = tuple(source.number for source in sources_of(slot))
     return Confidence(rule, pivot, df, units, *slot.range, sources)
-
-
-def is_positive(slot: Slot) -> bool:
-    """Whether its range is from 0 to infinity."""
-    low, high = slot.range
-    return bool(np.all((low == 0) & (high == np.inf)))
 
 
 def ends(slot: Slot, sizes: Sizes) -> tuple[FloatArray, FloatArray]:

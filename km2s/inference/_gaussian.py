@@ -9,9 +9,9 @@ from attrs import evolve, frozen
 from scipy import sparse, special
 
 from km2s.core import BoolArray, FloatArray
-from km2s.inference._limits import Rule, Symmetric
+from km2s.inference._rules import Rule, Symmetric
 from km2s.inference._sparse import Matrix, dense, independent_blocks
-from km2s.inference._uncertainty import Limits, Uncertainty
+from km2s.inference._uncertainty import Interval, Uncertainty
 
 # For over 2,000 points, as many subgroups have together, draws are cut to keep to so many values.
 _MANY_POINTS, _MAX_DRAWN, _LEAST_DRAWS = 2_000, 20_000_000, 2_000
@@ -66,7 +66,7 @@ class Gaussian(Uncertainty):
     def keeps_rows(self) -> bool:
         return self.influence is not None
 
-    def interval(self, level: float) -> Limits:
+    def interval(self, level: float) -> Interval:
         margin = special.ndtri((1 + level) / 2) * self.se
         return self.estimate - margin, self.estimate + margin
 

@@ -57,18 +57,27 @@ class TestResult:
         )
 
 
-def claim_of(hypothesis: Hypothesis, null: float, name: str, estimate: FloatArray) -> str:
+def claim_of(
+    hypothesis: Hypothesis, null: float | FloatArray, name: str, estimate: FloatArray
+) -> str:
     """The hypothesis in words, once it is known to be one that can be tested."""
     if hypothesis not in get_args(Hypothesis):
         raise DataError(f"The hypothesis is one of {get_args(Hypothesis)}; got {hypothesis!r}.")
     if np.isnan(estimate).all():
         raise IdentificationError("No point is identified, so there is nothing to test.")
     relation = {"zero": "=", "nonnegative": ">=", "nonpositive": "<="}.get(hypothesis)
-    return f"{name} {f'{relation} {null:g}' if relation else 'is the same'} at every point"
+    if relation is None:
+        return f"{name} is the same at every point"
+    values = " or ".join(f"{value:g}" for value in np.unique(null))
+    return f"{name} {relation} {values} at every point"
 
 
 def sup_test(
-    confidence: Confidence, hypothesis: Hypothesis, null: float, claim: str, peers: IntArray
+    confidence: Confidence,
+    hypothesis: Hypothesis,
+    null: float | FloatArray,
+    claim: str,
+    peers: IntArray,
 ) -> TestResult:
     """Compare the largest deviate from `null` with its law where equality holds.
 

@@ -7,9 +7,10 @@ quantile and quantile effect functions for discrete outcomes". It needs no densi
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Distribution, FloatArray
+from km2s.core import Distribution, FloatArray, Km2sError
 from km2s.inference._confidence import Confidence
-from km2s.inference._uncertainty import Limits, Uncertainty, where_identified
+from km2s.inference._limits import Limits
+from km2s.inference._uncertainty import Interval, Uncertainty, where_identified
 
 _MAX_POINTS = 250  # For each arm. More would narrow the band little.
 _ROUNDING = 1e-10  # A limit this near to a level has reached it.
@@ -25,12 +26,12 @@ def inversion_grid(f: Distribution) -> tuple[FloatArray, FloatArray]:
 
 
 @frozen(eq=False)
-class Inverted:
+class Inverted(Limits):
     """Bands for the quantiles of arm 0 (treated), of arm 1, or of their difference (None).
 
     Attributes
     ----------
-    joint, confidence
+    joint, ruled
         Of both CDFs, end to end. Results stored in formats 1 and 2 have only the first.
     times : pair of arrays
         Each arm's grid: all its atoms inside its horizon, or 250 of them.
@@ -44,12 +45,19 @@ class Inverted:
     floors: tuple[FloatArray, FloatArray]
     levels: FloatArray
     arm: int | None
-    confidence: Confidence | None = None
+    ruled: Confidence | None = None
+    has_band = True
 
-    def band(self, level: float, studentize: bool) -> Limits:
+    def lacking(self, what: str) -> Km2sError:
+        return Km2sError(
+            f"An inverted band gives no {what}.",
+            "Use band(), or for a test study.effect(CDF()): equal CDFs are equal quantiles.",
+        )
+
+    def band(self, level: float, studentize: bool = True) -> Interval:
         cut = [len(self.times[0])]
-        if studentize and self.confidence is not None:
-            limits = self.confidence.band(level)
+        if studentize and self.ruled is not None:
+            limits = self.ruled.band(level)
         else:
             limits = self.joint.band(level, studentize)
         lows, highs = (np.split(limit, cut) for limit in limits)
@@ -60,7 +68,7 @@ class Inverted:
             lower, upper = arms[self.arm]
         return where_identified(self.estimate, lower, upper)
 
-    def _invert(self, arm: int, low: FloatArray, high: FloatArray) -> Limits:
+    def _invert(self, arm: int, low: FloatArray, high: FloatArray) -> Interval:
         """Sorting a band keeps every monotone curve that was in it. Then read it sideways."""
         if not len(low):
             return np.full_like(self.levels, -np.inf), np.full_like(self.levels, np.inf)

@@ -1,354 +1,107 @@
-"""The rules that give an estimate's confidence limit at any normal deviate.
+"""The limits of a result, whatever gave them. `Wald`, `Ruled` and `Inverted` each fill them in."""
 
-A rule's ``limit(z)`` takes one deviate for each point. It is the lower limit for a negative z and
-the upper for a positive one, so that −1.96 and 1.96 give the 95% interval. It never falls as z
-rises. Intervals, bands and tests are all read off that one function, and so they agree.
-
-Rules hold numbers only, and are stored with a result.
-"""
-
-from functools import cached_property
-from typing import Protocol
+from collections.abc import Sequence
+from numbers import Real
+from typing import ClassVar, Self
 
 import numpy as np
-from attrs import frozen
-from scipy import special
+from attrs import evolve, frozen
 
-from km2s.core import BoolArray, FloatArray
-from km2s.inference._sizes import Sizes
-
-# Past this deviate a tail's probability is lost in rounding, and limits go on in a straight line.
-_FAR = 8.0
-_DRAWS_IN_A_TAIL = 25  # With fewer beyond it, a percentile is mostly noise. That is 2.5% of 999.
-_EVENTS_TO_TRUST = 10.0  # Events' worth at which an estimated variance and its floor count alike.
+from km2s.core import BoolArray, DataError, FloatArray, IntArray, Km2sError, warn
+from km2s.inference._confidence import Confidence
+from km2s.inference._hypotheses import Hypothesis, TestResult
+from km2s.inference._scale import Scale
+from km2s.inference._uncertainty import Interval, Uncertainty
 
 
-class Rule(Protocol):
-    """The limits of k estimates. `centre` is the nearest possible value to each."""
+@frozen(eq=False, kw_only=True)
+class Limits:
+    """How k estimates vary. By itself it is for a result with no inference, and refuses everything.
+
+    Attributes
+    ----------
+    scale : Scale
+        The values that are possible.
+    run : str or None
+        Shared by the results that are known to vary together.
+    uncertainty, confidence
+        The law of the estimates' errors, and the rule for their limits, where there is one.
+    """
+
+    scale: Scale
+    run: str | None = None
+    uncertainty: Uncertainty | None = None
+    confidence: Confidence | None = None
+    has_band: ClassVar[bool] = False
 
     @property
-    def centre(self) -> FloatArray: ...
-    def limit(self, z: FloatArray, /) -> FloatArray: ...
-
-
-@frozen(eq=False)
-class Symmetric:
-    """centre + z·error."""
-
-    centre: FloatArray
-    error: FloatArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        return self.centre + z * self.error
-
-
-@frozen(eq=False)
-class Logarithmic:
-    """centre·exp(z·error), for a positive quantity. The error is that of its log."""
-
-    centre: FloatArray
-    error: FloatArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        return self.centre * np.exp(z * self.error)
-
-
-@frozen(eq=False, slots=False)
-class Percentiles:
-    """The draws' percentile at Φ(stretch·z), for a quantity about which nothing is declared.
-
-    Further out than the draws can tell, as a band needs, the limit goes on by standard errors.
-    """
-
-    centre: FloatArray
-    deviations: FloatArray
-    se: FloatArray
-    stretch: float
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        count = (~np.isnan(self._ordered)).sum(axis=0)
-        reach = -special.ndtri(np.minimum(0.025, _DRAWS_IN_A_TAIL / (count + 1)))
-        inner = (self.stretch * z).clip(-reach, reach)
-        rank = (special.ndtr(inner) * (count + 1) - 1).clip(0, np.maximum(count - 1, 0))
-        below, above = (
-            self._ordered[np.nan_to_num(whole).astype(np.intp), np.arange(len(z))]
-            for whole in (np.floor(rank), np.ceil(rank))
-        )
-        percentile = below + rank % 1 * (above - below)
-        further = (self.stretch * z - inner) * self.se
-        return _on_its_side(self.centre, z, percentile + further)
-
-    @cached_property
-    def _ordered(self) -> FloatArray:
-        return np.sort(self.deviations, axis=0)  # NaN sorts last.
-
-
-@frozen(eq=False)
-class Jeffreys:
-    """The quantiles of start + width·Beta(a, b), for an average of bounded values.
-
-    A difference of cells can be skewed either way. Its limits are never nearer to the centre than
-    √(z²·`variance` + (z²·`jump` / 2)²). That is the normal limit, with what Jeffreys' would add for
-    a cell of rows that heavy if it had no event. For any other average both fields are 0.
-    """
-
-    centre: FloatArray
-    start: FloatArray
-    width: FloatArray
-    a: FloatArray
-    b: FloatArray
-    variance: FloatArray
-    jump: FloatArray
-
-    @staticmethod
-    def of(
-        estimate: FloatArray,
-        variance: FloatArray,
-        ends: tuple[FloatArray | float, FloatArray | float],
-        sizes: Sizes,
-        *,
-        of_rows: bool,
-        uncensored: FloatArray,
-    ) -> "Jeffreys":
-        """The beta law with the estimate's mean and variance, after half a row joins at each end.
-
-        An arm that has had few events by chance shows too small a variance just when its estimate
-        is too low, and symmetric limits then miss. The two half rows stand for what it has not
-        seen. For x events among n equal rows this is Jeffreys' Beta(x + ½, n − x + ½), and with
-        weights it is close to Korn and Graubard's (1998) interval at an effective size.
-
-        Parameters
-        ----------
-        ends : (low, high)
-            The least and the greatest value that a row can have.
-        of_rows : bool
-            Whether every row is at one end or the other, so that the average is a share of rows.
-        uncensored : array
-            The chance of escaping censoring until the value is known. Like any row that has
-            escaped, a half row stands in for those that have not.
-        """
-        low, width = ends[0], np.subtract(ends[1], ends[0])
-        unit = np.where(width > 0, width, 1.0)
-        p, v = ((estimate - low) / unit).clip(0.0, 1.0), variance / unit**2
-        centre, rarer = low + width * p, np.minimum(p, 1 - p)
-        if of_rows:
-            # If no heavy row has had an event, the variance is far below the binomial's at Kish's
-            # size. That is a floor, but it gives way as events accrue, since covariates can lower
-            # the variance in earnest.
-            doubt = _EVENTS_TO_TRUST / (_EVENTS_TO_TRUST + sizes.kish * rarer)
-            v = v + doubt * np.maximum(p * (1 - p) / sizes.kish - v, 0.0)
-        # A true average lies at least one error inside its range. One that does not, such as a
-        # complier's 0.999 ± 0.04, is a difference of larger numbers, and is given a wider range.
-        # With signed weights that range is the one on which Kish's size explains the variance.
-        beyond = np.maximum(np.sqrt(v) - rarer, 0.0)
-        if sizes.signed:
-            beyond = np.maximum(beyond, np.sqrt((p - 0.5) ** 2 + v * sizes.kish) - 0.5)
-        span = 1 + 2 * beyond
-        p, v = (p + beyond) / span, v / span**2
-        # Where no floor guards against unseen heavy rows, the half rows are heavy ones.
-        weight = sizes.typical if of_rows and not sizes.signed else sizes.heavy
-        weight = weight / np.maximum(uncensored * span, weight)
-        mean = (p + weight / 2) / (1 + weight)
-        squares = v + weight * (p - mean) ** 2 + weight**2 * (mean**2 + (1 - mean) ** 2) / 2
-        size = mean * (1 - mean) * (1 + weight) ** 2 / squares
-        reach = sizes.signed * span * width
-        return Jeffreys(
-            centre,
-            start=low - beyond * width,
-            width=span * width,
-            a=mean * size,
-            b=(1 - mean) * size,
-            variance=reach**2 * v,
-            jump=reach * weight,
-        )
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        upper, distance = z > 0, np.abs(z)
-        # An upper quantile is a lower one of the mirrored law, which keeps small tails exact.
-        near, far = np.where(upper, self.b, self.a), np.where(upper, self.a, self.b)
-        inside = special.betaincinv(near, far, special.ndtr(-np.minimum(distance, _FAR)))
-        offset = self.start + self.width * np.where(upper, 1 - inside, inside) - self.centre
-        room = np.where(upper, self.start + self.width - self.centre, self.centre - self.start)
-        outward = np.minimum(np.sign(z) * offset * np.maximum(distance / _FAR, 1.0), room)
-        least = distance * np.sqrt(self.variance + (distance * self.jump / 2) ** 2)
-        return _on_its_side(self.centre, z, np.sign(z) * np.maximum(outward, least))
-
-    def deviate(self, value: FloatArray) -> FloatArray:
-        """The z at which the limit is this value: the inverse of `limit`."""
-        place = ((value - self.start) / self.width).clip(0.0, 1.0)
-        z = special.ndtri(special.betainc(self.a, self.b, place))
-        gap = np.abs(value - self.centre)
-        with np.errstate(all="ignore"):
-            most = gap * np.sqrt(2 / (np.hypot(self.variance, self.jump * gap) + self.variance))
-        found: FloatArray = z.clip(-np.fmin(most, _FAR), np.fmin(most, _FAR))
-        return found
-
-
-@frozen(eq=False)
-class Crossings:
-    """The times at which the limits of the CDF cross a level (Brookmeyer and Crowley 1982).
-
-    Each is a table with a row for each level. The limit moves out from the quantile through the
-    `earlier` or the `later` times, one place for each of the `deviates` that z has passed. Where
-    times are `tied`, as whole weeks are, those steps are as long as the error itself.
-    """
-
-    centre: FloatArray
-    earlier: FloatArray
-    earlier_deviates: FloatArray
-    later: FloatArray
-    later_deviates: FloatArray
-    tied: bool = False
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        distance, rows = np.abs(z)[:, None], np.arange(len(z))
-        lower = self.earlier[rows, (self.earlier_deviates < distance).sum(axis=1)]
-        upper = self.later[rows, (self.later_deviates < distance).sum(axis=1)]
-        return _on_its_side(self.centre, z, np.where(z > 0, upper, lower) - self.centre)
-
-
-@frozen(eq=False)
-class Sum:
-    """A constant plus one or two estimates times their `slopes`, as a difference is.
-
-    Each part's distance to its own limit, on the side that matters, stands for its error there.
-    Those errors add as errors do. That is the MOVER of Zou and Donner (2008), which keeps the
-    skewness of both parts.
-
-    It supposes that a part's limit moves out smoothly. Two quantiles in whole weeks can each be a
-    week off at a small deviate, and their difference is then two weeks off, not √2. So under ties
-    the limit is also no nearer than where both parts are at their `_shared_deviate`.
-    """
-
-    centre: FloatArray
-    parts: tuple[Rule, ...]
-    slopes: tuple[FloatArray, ...]
-    correlation: FloatArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        distances = self._distances(z)
-        if len(distances) == 1:
-            return _on_its_side(self.centre, z, np.sign(z) * distances[0])
-        (first, second), together = distances, self.correlation * np.sign(np.multiply(*self.slopes))
-        total = np.sqrt(np.maximum(first**2 + second**2 + 2 * together * first * second, 0.0))
-        total = np.where(np.isinf(first + second), np.inf, total)
-        if _has_ties(self):
-            total = np.maximum(total, np.add(*self._distances(_shared_deviate(z, together))))
-        return _on_its_side(self.centre, z, np.sign(z) * total)
-
-    def _distances(self, z: FloatArray) -> list[FloatArray]:
-        return [
-            np.abs(slope) * _distance(part, z * np.sign(slope))
-            for part, slope in zip(self.parts, self.slopes, strict=True)
-        ]
-
-
-@frozen(eq=False)
-class Quotient:
-    """top / bottom, neither negative: the r at which the limit of top − r·bottom is 0.
-
-    That is Fieller's argument with the errors of `Sum` (Donner and Zou 2012). So a ratio's limits
-    exclude 1 just when the difference's exclude 0, and a ratio of 0 has a finite upper limit.
-    """
-
-    centre: FloatArray
-    top: Rule
-    bottom: Rule
-    correlation: FloatArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        # An upper limit is one over the lower limit of the inverse ratio. So in both cases one
-        # part falls to its lower limit, and the other rises to its upper.
-        upper, centres = z > 0, (self.top.centre, self.bottom.centre)
-        falling, rising = np.where(upper, centres[::-1], centres)
-        fall, rise = self._fall_and_rise(z)
-        # The lesser root of (falling − r·rising)² = fall² + r²·rise² − 2r·correlation·fall·rise.
-        a, c = rising**2 - rise**2, falling**2 - fall**2
-        b = falling * rising - self.correlation * fall * rise
-        root = c / (b + np.sqrt(np.maximum(b**2 - a * c, 0.0)))
-        root = np.where((c <= 0) | np.isinf(rise), 0.0, root)
-        if _has_ties(self.top) or _has_ties(self.bottom):
-            fall, rise = self._fall_and_rise(_shared_deviate(z, -self.correlation))
-            root = np.fmin(root, np.maximum(falling - fall, 0.0) / (rising + rise))
-        limit: FloatArray = np.where(upper, 1 / root, root)
-        return limit
-
-    def _fall_and_rise(self, z: FloatArray) -> FloatArray:
-        distances = (_distance(self.top, z), _distance(self.bottom, -z))
-        return np.where(z > 0, distances[::-1], distances)
-
-
-@frozen(eq=False)
-class Pooled:
-    """The limits of a mean over imputations, on the log scale at the points marked `logs`.
-
-    Each imputation's distance to its own limit stands for z times its error. Their mean square and
-    z² times the variance `between` them add, which for normal limits is Rubin's rule exactly.
-    """
-
-    centre: FloatArray
-    parts: tuple[Rule, ...]
-    between: FloatArray
-    logs: BoolArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        pairs = [(part.limit(z), part.centre) for part in self.parts]
-        distances = [np.where(self.logs, np.log(end / own), end - own) for end, own in pairs]
-        offset = np.sign(z) * np.sqrt(np.mean(np.square(distances), axis=0) + z**2 * self.between)
-        end: FloatArray = np.where(self.logs, self.centre * np.exp(offset), self.centre + offset)
-        return end
-
-
-@frozen(eq=False)
-class EndToEnd:
-    """The limits of several results, one after another."""
-
-    parts: tuple[Rule, ...]
+    def se(self) -> FloatArray:
+        """The standard errors. That of a positive quantity that is estimated as 0 is infinite."""
+        if self.uncertainty is None:
+            raise self.lacking("standard error")
+        return np.where(np.isinf(self.scale.least), np.inf, self.uncertainty.se)
 
     @property
-    def centre(self) -> FloatArray:
-        return np.concatenate([part.centre for part in self.parts])
+    def least_pvalue(self) -> float:
+        """The smallest p-value that can be shown for a single point."""
+        return self.uncertainty.least_pvalue if self.uncertainty else 0.0
 
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        shares = np.split(z, np.cumsum([len(part.centre) for part in self.parts])[:-1])
-        return np.concatenate([p.limit(own) for p, own in zip(self.parts, shares, strict=True)])
+    @property
+    def testable(self) -> BoolArray:
+        """The points that a test covers."""
+        raise self.lacking("test")
+
+    def interval(self, level: float) -> Interval:
+        """Limits that hold at each point by itself."""
+        raise self.lacking("pointwise interval")
+
+    def band(self, level: float, studentize: bool = True) -> Interval:
+        """Limits that hold at all points at once."""
+        raise self.lacking("band")
+
+    def pvalues(self, null: float) -> FloatArray:
+        """What the test of "zero" gives at each point by itself."""
+        raise self.lacking("p-value")
+
+    def test(
+        self, hypothesis: Hypothesis, null: float | FloatArray, name: str, peers: IntArray
+    ) -> TestResult:
+        """Test all points at once. "constant" compares those that have one number in `peers`."""
+        raise self.lacking("test")
+
+    def minus(self, other: Self, remains: Sequence[Confidence] | None = None) -> Self:
+        """The limits of these estimates less others of the same run. See `Confidence.minus`."""
+        return evolve(self, scale=self.scale.minus(other.scale))
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """The limits of these estimates and then others of the same run, end to end."""
+        return evolve(self, scale=Scale.joined([part.scale for part in (self, *others)]))
+
+    def blank(self) -> Self:
+        """The limits of as many estimates, of which none is identified."""
+        return evolve(
+            self,
+            scale=Scale.open(len(self.scale.low)),
+            uncertainty=self.uncertainty and self.uncertainty.blank(),
+            confidence=self.confidence and self.confidence.blank(),
+        )
+
+    def lacking(self, what: str) -> Km2sError:
+        """The error for asking what these limits do not have."""
+        return Km2sError(
+            f"This result has no {what}.",
+            "For that, pass inference=km2s.Bootstrap() or km2s.Analytic().",
+        )
+
+    def warn_if_beyond_replicates(self, level: float) -> None:
+        """Too few for 95% is among the caveats already."""
+        needed = round(2 / (1 - level)) - 1
+        if level > 0.95 and self.least_pvalue > 1 / (needed + 1):
+            warn(f"The level {level} needs {needed:,} replicates. These limits are too narrow.")
 
 
-RULES: dict[str, type] = {
-    "symmetric": Symmetric,
-    "logarithmic": Logarithmic,
-    "percentiles": Percentiles,
-    "jeffreys": Jeffreys,
-    "crossings": Crossings,
-    "sum": Sum,
-    "quotient": Quotient,
-    "pooled": Pooled,
-    "end to end": EndToEnd,
-}
-"""Every rule, under the name by which it is stored."""
-
-
-def _has_ties(rule: Rule) -> bool:
-    """Whether it is a quantile of tied times, or a sum with such a part."""
-    if isinstance(rule, Sum):
-        return any(map(_has_ties, rule.parts))
-    return isinstance(rule, Crossings) and rule.tied
-
-
-def _shared_deviate(z: FloatArray, correlation: FloatArray) -> FloatArray:
-    """The deviate that two correlated errors each have if they are equal, and jointly at z.
-
-    That is a point of the ellipse over which Su and Wei (1993) search for the limits of a
-    difference of medians. With normal errors it never lies beyond the limit of their sum.
-    """
-    shared: FloatArray = z * np.sqrt((1 + correlation) / 2)
-    return shared
-
-
-def _distance(rule: Rule, z: FloatArray) -> FloatArray:
-    return np.where(z == 0, 0.0, np.abs(rule.limit(z) - rule.centre))
-
-
-def _on_its_side(centre: FloatArray, z: FloatArray, offset: FloatArray) -> FloatArray:
-    """centre + offset, unless that would leave the estimate outside its own limits."""
-    return centre + np.where(z > 0, np.maximum(offset, 0.0), np.minimum(offset, 0.0))
+def checked_level(level: float) -> float:
+    """A confidence level, once it is seen to be one."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise DataError(f"level lies strictly between 0 and 1, as 0.95 for 95%; got {level!r}.")
+    return level

@@ -16,9 +16,10 @@ from km2s.core import Distribution, FloatArray, Operation, PluginError, Shape, n
 from km2s.core.engine import Slot, Trace, counted
 from km2s.inference._confidence import Confidence, combination
 from km2s.inference._crossings import CdfAt, times_about
-from km2s.inference._direct import bounded, confidence_of, ends, is_positive, plain, quantiles
-from km2s.inference._limits import Quotient, Sum
+from km2s.inference._direct import bounded, confidence_of, ends, plain, quantiles
 from km2s.inference._probing import is_share_of_rows, quantiles_in, shape_in_numbers
+from km2s.inference._rules import Quotient, Sum
+from km2s.inference._scale import Scale
 from km2s.inference._sizes import Sizes, sources_of
 from km2s.inference._uncertainty import Uncertainty
 
@@ -64,7 +65,7 @@ class Plan:
             return self._reading(partial(bounded, self._is_share(slot)), slot, shown)
         if slot.is_contrast and (recipe := self._guarded(slot, shown)):
             return recipe
-        if is_positive(slot) or slot.parts.least_error:
+        if Scale.of(slot).is_positive or slot.parts.least_error:
             return self._reading(plain, slot, shown)
         return None
 

@@ -51,8 +51,9 @@ def value_at_equal_arms(slot: Slot) -> float | None:
     tilt = first.mass * np.linspace(1, -1, len(first.mass)) / 4
     tilted = first.with_mass(first.mass + tilt - first.mass * tilt.sum() / (first.mass.sum() or 1))
     sample, trials = slot.history()[0].sample, []
+    held = {step: _Always(step.value) for step in slot.history() if not step.laws}
     for f in (first, second, tilted):
-        program = flatten([slot.wiring(dict.fromkeys(slot.laws, _Always(f)))])
+        program = flatten([slot.wiring(held | dict.fromkeys(slot.laws, _Always(f)))])
         trials.append(_tried(program, sample, slot.numbers))
     finite = np.isfinite(trials)
     values = np.array(trials)[finite]
@@ -63,10 +64,10 @@ def value_at_equal_arms(slot: Slot) -> float | None:
 
 @frozen(eq=False)
 class _Always:
-    law: Distribution
+    value: object
 
-    def __call__(self, _: object, /) -> Distribution:
-        return self.law
+    def __call__(self, _: object, /) -> object:
+        return self.value
 
 
 def _slopes_of(

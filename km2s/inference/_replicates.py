@@ -9,8 +9,8 @@ from attrs import evolve, frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray, IntArray
-from km2s.inference._limits import Percentiles, Rule, Symmetric
-from km2s.inference._uncertainty import Limits, Uncertainty, tail_count, where_identified
+from km2s.inference._rules import Percentiles, Rule, Symmetric
+from km2s.inference._uncertainty import Interval, Uncertainty, tail_count, where_identified
 
 # So many fix a critical value to about 1%, and so many replicates a correlation to 0.02.
 _NORMAL_DRAWS = 1_999
@@ -78,7 +78,7 @@ class Replicates(Uncertainty):
     def remark(self) -> str:
         return f", {self.failed:,} failed"
 
-    def interval(self, level: float) -> Limits:
+    def interval(self, level: float) -> Interval:
         """Percentile limits, with each undefined draw counted against the limit in question."""
         rank, undefined = tail_count((1 - level) / 2, self.count) - 1, np.isnan(self.draws)
         lower = np.sort(np.where(undefined, -np.inf, self.draws), axis=0)[rank]

@@ -28,7 +28,7 @@ _MAX_LINKED = 8_000  # Joint points. Their covariance matrix then takes 0.5 GB.
 def sampled(
     inference: Inference,
     trace: Trace,
-    groups: Sequence[range],
+    groups: Sequence[Sequence[int]],
     rng: np.random.Generator,
     joint: bool,
 ) -> dict[int, tuple[Uncertainty, Confidence]]:

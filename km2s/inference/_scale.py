@@ -40,6 +40,11 @@ class Scale:
         """The scales of several results, end to end."""
         return Scale(*np.hstack([(scale.low, scale.high, scale.least) for scale in scales]))
 
+    @property
+    def is_positive(self) -> bool:
+        """Whether the range of every point is from 0 to infinity."""
+        return bool(((self.low == 0) & (self.high == np.inf)).all())
+
     def minus(self, other: "Scale") -> "Scale":
         """The scale of these values less the other's."""
         return Scale(

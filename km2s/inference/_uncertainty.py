@@ -8,10 +8,10 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 
 from km2s.core import BoolArray, FloatArray, IntArray
-from km2s.inference._limits import Rule
+from km2s.inference._rules import Rule
 from km2s.inference._sparse import Matrix
 
-Limits: TypeAlias = tuple[FloatArray, FloatArray]
+Interval: TypeAlias = tuple[FloatArray, FloatArray]
 
 # A standard error below this share of its estimate is what rounding leaves of an error of 0.
 _ROUNDING = 1e-12
@@ -85,7 +85,7 @@ class Uncertainty(ABC):
         return ""
 
     @abstractmethod
-    def interval(self, level: float) -> Limits:
+    def interval(self, level: float) -> Interval:
         """The textbook limits: percentiles, or the estimate ± z standard errors."""
 
     @abstractmethod
@@ -135,7 +135,7 @@ class Uncertainty(ABC):
         """
         return self
 
-    def band(self, level: float, studentize: bool) -> Limits:
+    def band(self, level: float, studentize: bool) -> Interval:
         """The textbook band, which holds at all identified points at once: estimate ± c·se, or ± c.
 
         A draw that is undefined at a point counts as infinitely far off. If too many are for c to
@@ -181,7 +181,7 @@ def tail_count(probability: float, draws: int) -> int:
     return max(1, math.floor(probability * (draws + 1) + 1e-9))  # In case 25 comes out as 24.99…
 
 
-def where_identified(estimate: FloatArray, lower: FloatArray, upper: FloatArray) -> Limits:
+def where_identified(estimate: FloatArray, lower: FloatArray, upper: FloatArray) -> Interval:
     """The limits, with NaN wherever the estimate is."""
     unknown = np.isnan(estimate)
     return np.where(unknown, np.nan, lower), np.where(unknown, np.nan, upper)

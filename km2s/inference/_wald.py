@@ -4,35 +4,50 @@ They serve the paper's band of constant width, and results stored in formats 1 a
 the limits and p-values that they had. So nothing here may change a number.
 """
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray, IntArray
+from km2s.inference._confidence import Confidence
 from km2s.inference._hypotheses import (
     Hypothesis,
     TestResult,
     borrowing,
+    claim_of,
     require_peers,
     warn_if_undefined,
 )
-from km2s.inference._uncertainty import Limits, Uncertainty
+from km2s.inference._limits import Limits
+from km2s.inference._uncertainty import Interval, Uncertainty
 
 _SPARSE = 5.0  # Standard errors from a bound. That is about 25 events.
 _ROUNDING, _TIE, _NO_SPREAD = 1e-12, 1e-9, 1e-6  # Of an estimate, a statistic and an error.
 _OFTEN_UNDEFINED = 0.002  # Of the replicates.
 
 
-@frozen(eq=False)
-class Wald:
-    """The limits and tests of estimates with this uncertainty, and these fields of a `Scale`."""
+@frozen(eq=False, kw_only=True)
+class Wald(Limits):
+    """The limits and tests that follow from the estimates' uncertainty and scale alone."""
 
     uncertainty: Uncertainty
-    low: FloatArray
-    high: FloatArray
-    least: FloatArray
+    has_band = True
 
-    def interval(self, level: float) -> Limits:
+    @property
+    def testable(self) -> BoolArray:
+        return ~np.isnan(self.uncertainty.estimate)
+
+    def minus(self, other: Self, remains: Sequence[Confidence] | None = None) -> Self:
+        return evolve(super().minus(other), uncertainty=self.uncertainty.minus(other.uncertainty))
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        uncertainty = self.uncertainty.joined([other.uncertainty for other in others])
+        return evolve(super().joined(others), uncertainty=uncertainty)
+
+    def interval(self, level: float) -> Interval:
         """Normal limits on the working scale, or percentiles, which need none.
 
         Near a bound the draws are too coarse, and the limits are the wider of the two.
@@ -45,13 +60,13 @@ class Wald:
             self._back(centre + margin, transformed),
         )
         if not plain.exact:
-            room = np.minimum(plain.estimate - self.low, self.high - plain.estimate)
+            room = np.minimum(plain.estimate - self.scale.low, self.scale.high - plain.estimate)
             sparse, (low, high) = transformed & (room < _SPARSE * plain.se), plain.interval(level)
             lower = np.where(sparse, np.fmin(lower, low), low)
             upper = np.where(sparse, np.fmax(upper, high), high)
         return self._kept_inside(lower, upper)
 
-    def band(self, level: float, studentize: bool) -> Limits:
+    def band(self, level: float, studentize: bool = True) -> Interval:
         """A band on the working scale, which contains the interval if it is studentised."""
         known = np.count_nonzero(~np.isnan(self.uncertainty.estimate))
         if known <= 1 and (studentize or self.uncertainty.exact):
@@ -64,8 +79,11 @@ class Wald:
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return self._kept_inside(lower, upper)
 
-    def test(self, hypothesis: Hypothesis, null: float, claim: str, peers: IntArray) -> TestResult:
+    def test(
+        self, hypothesis: Hypothesis, null: float | FloatArray, name: str, peers: IntArray
+    ) -> TestResult:
         """Compare the largest studentised departure from `null` with its law if that holds."""
+        claim = claim_of(hypothesis, null, name, self.uncertainty.estimate)
         rounding = _ROUNDING * np.abs(self.uncertainty.estimate)
         uncertainty = self._tested(null)
         used = ~np.isnan(uncertainty.estimate)
@@ -109,9 +127,10 @@ class Wald:
         distance[distance < _ROUNDING * np.abs(self.uncertainty.estimate)] = 0.0
         return np.where(np.isnan(distance), np.nan, tested.pvalues(distance))
 
-    def _tested(self, null: float, together: bool = True) -> Uncertainty:
+    def _tested(self, null: float | FloatArray, together: bool = True) -> Uncertainty:
         """The departures from a null value, on the working scale, at the points that can speak."""
-        transformed = self._transformed(logit=True) & (self.low < null) & (null < self.high)
+        inside = (self.scale.low < null) & (null < self.scale.high)
+        transformed = self._transformed(logit=True) & inside
         working = self._working(transformed)
         shift = self._to(np.full(len(transformed), null), transformed)
         # A ratio that is often 0 or undefined would count against every other point.
@@ -122,40 +141,51 @@ class Wald:
 
     def _transformed(self, logit: bool) -> BoolArray:
         """The points that are on the log or the logit scale."""
-        inside = (self.uncertainty.estimate > 0) & (self.uncertainty.estimate < self.high)
-        transformed: BoolArray = inside & (self.low == 0) & (logit | (self.high == np.inf))
+        inside = (self.uncertainty.estimate > 0) & (self.uncertainty.estimate < self.scale.high)
+        transformed: BoolArray = (
+            inside & (self.scale.low == 0) & (logit | (self.scale.high == np.inf))
+        )
         return transformed
 
     def _plain(self) -> Uncertainty:
         """On the scale of the values: about the nearest possible one, and with the least errors."""
         estimate = np.where(
-            np.isinf(self.least), np.nan, self.uncertainty.estimate.clip(self.low, self.high)
+            np.isinf(self.scale.least),
+            np.nan,
+            self.uncertainty.estimate.clip(self.scale.low, self.scale.high),
         )
-        return self.uncertainty.recentred(estimate, np.where(np.isinf(self.least), 0.0, self.least))
+        return self.uncertainty.recentred(
+            estimate, np.where(np.isinf(self.scale.least), 0.0, self.scale.least)
+        )
 
     def _working(self, transformed: BoolArray) -> Uncertainty:
         plain = self._plain()
         if not transformed.any():
             return plain
         # A probability's draws often touch a bound, so they are carried over along the tangent.
-        slope, logs = self._slope(plain.estimate, transformed), transformed & (self.high == np.inf)
+        slope, logs = (
+            self._slope(plain.estimate, transformed),
+            transformed & (self.scale.high == np.inf),
+        )
         return plain.transformed(lambda values: self._to(values, transformed), slope, logs)
 
     def _to(self, values: FloatArray, transformed: BoolArray) -> FloatArray:
         with np.errstate(all="ignore"):
-            return np.where(transformed, np.log(values) - np.log1p(-values / self.high), values)
+            return np.where(
+                transformed, np.log(values) - np.log1p(-values / self.scale.high), values
+            )
 
     def _back(self, values: FloatArray, transformed: BoolArray) -> FloatArray:
         with np.errstate(all="ignore"):
-            return np.where(transformed, 1 / (np.exp(-values) + 1 / self.high), values)
+            return np.where(transformed, 1 / (np.exp(-values) + 1 / self.scale.high), values)
 
     def _slope(self, values: FloatArray, transformed: BoolArray) -> FloatArray:
         with np.errstate(all="ignore"):
-            return np.where(transformed, 1 / values + 1 / (self.high - values), 1.0)
+            return np.where(transformed, 1 / values + 1 / (self.scale.high - values), 1.0)
 
-    def _kept_inside(self, lower: FloatArray, upper: FloatArray) -> Limits:
-        silent = np.isinf(self.least)
+    def _kept_inside(self, lower: FloatArray, upper: FloatArray) -> Interval:
+        silent = np.isinf(self.scale.least)
         return (
-            np.where(silent, self.low, lower.clip(self.low, self.high)),
-            np.where(silent, self.high, upper.clip(self.low, self.high)),
+            np.where(silent, self.scale.low, lower.clip(self.scale.low, self.scale.high)),
+            np.where(silent, self.scale.high, upper.clip(self.scale.low, self.scale.high)),
         )

@@ -5,11 +5,12 @@
 
 from km2s.results._axes import GREY, axes, legend, letters, plain, style
 from km2s.results._bounds import Bounds
+from km2s.results._description import Comparison, Description, Design, capitalised
 from km2s.results._effects_table import table
 from km2s.results._entries import Labels
-from km2s.results._header import header
+from km2s.results._header import Source
 from km2s.results._pool import pool
-from km2s.results._printout import Columns, Printout, with_interval
+from km2s.results._printout import Columns, Printed, Printout, with_interval
 from km2s.results._result import AnyResult, Result
 from km2s.results._results import Results, unidentified
 from km2s.results._sensitivity import Sensitivity
@@ -24,17 +25,22 @@ __all__ = [
     "AnyResult",
     "Bounds",
     "Columns",
+    "Comparison",
+    "Description",
+    "Design",
     "Labels",
+    "Printed",
     "Printout",
     "Result",
     "Results",
     "Row",
     "Sensitivity",
     "Sheet",
+    "Source",
     "Table",
     "Timeline",
     "axes",
-    "header",
+    "capitalised",
     "legend",
     "letters",
     "pack",

@@ -4,7 +4,7 @@ import math
 import string
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from attrs import evolve, frozen
 
@@ -14,7 +14,6 @@ from km2s.results._bounds import Bounds
 from km2s.results._entries import (
     Entry,
     Labels,
-    design_of,
     distinctly_named,
     entries_of,
     pvalue,
@@ -26,13 +25,21 @@ from km2s.results._results import Results
 from km2s.results._sheet import Row, Sheet
 from km2s.results._tables import Table
 
-# A row's term, variable and name, and its number among rows that repeat those.
-_Key: TypeAlias = tuple[str, str, str, int]
+
+class _Key(NamedTuple):
+    """The fields of an entry that name its row, and its number among rows that repeat those."""
+
+    term: str
+    variable: str = ""
+    name: str = ""
+    overall: bool = False
+    repeat: int = 0
+
+
 _Tabled: TypeAlias = "AnyResult | Results | Bounds"
 _Column: TypeAlias = dict[_Key, Entry]
 _EFFECT, _PVALUE, _INTERACTION = "effect", "p-value", "p for interaction"
 _ROLES = "the first arm named", "the second"
-_USUAL_DESIGN = "unconfounded, for everyone"  # It goes without saying.
 _MARKS = string.ascii_lowercase
 
 
@@ -97,7 +104,7 @@ def table(
     )
     sheet, frame = layout.sheet(title, notes), layout.frame()
     layout.labels.require_all_used()
-    return Table(sheet, frame, flat[0].result._frame)
+    return Table(sheet, frame, flat[0].result.description.source.frame)
 
 
 def _entries(part: _Tabled, level: float) -> list[Entry]:
@@ -108,9 +115,11 @@ def _keyed(entries: Sequence[Entry]) -> _Column:
     """A row that comes twice is kept twice, unless it is a forest's overall row and the same."""
     found: _Column = {}
     for entry in entries:
-        key = entry.term, entry.variable, entry.name
-        if not (entry.name == "Overall" and (entry.term, "", "", 0) in found):
-            found[*key, sum(other[:3] == key for other in found)] = entry
+        key = _Key(entry.term, entry.variable, entry.name, entry.overall)
+        while key in found:
+            key = key._replace(repeat=key.repeat + 1)
+        if not (entry.overall and _Key(entry.term) in found):
+            found[key] = entry
     return found
 
 
@@ -132,13 +141,9 @@ class _Layout:
         interaction = [own == _INTERACTION for _, own in cells]
         rows, last = [], ("", "")
         for i, key in enumerate(self.keys):
-            (term, variable, name, _), texts = key, [column[i] for column in cells.values()]
-            nested = bool(variable) or name == "Overall"
-            if (
-                nested
-                and (term != last[0] or not last[1])
-                and (term, "", "", 0) != self.keys[i - 1]
-            ):
+            term, variable, texts = key.term, key.variable, [column[i] for column in cells.values()]
+            nested = bool(variable) or key.overall
+            if nested and (term != last[0] or not last[1]) and _Key(term) != self.keys[i - 1]:
                 rows.append(Row(self.labels(term), [""] * len(texts), heading=True))
             if variable and (term, variable) != last:
                 shown = [text * own for text, own in zip(texts, interaction, strict=True)]
@@ -146,7 +151,7 @@ class _Layout:
             texts = [text * (not own) for text, own in zip(texts, interaction, strict=True)]
             label = self._level(key) if nested else self._name(key)
             rows.append(Row(label, texts, depth=nested + bool(variable), marks=marks.get(key, "")))
-            last = term, variable or name * nested
+            last = term, variable or (key.name if nested else "")
         return Sheet(title, [*cells], rows, [("", self._method()), *foot])
 
     def frame(self) -> list[tuple[str, list[str]]]:
@@ -158,7 +163,7 @@ class _Layout:
             texts = self._texts(column)
             more = [("p-value", texts[_PVALUE])]
             for fact in ("rows", "events"):
-                facts = (column[key].line.facts if key in column else {} for key in keys)
+                facts = (column[key].result.facts if key in column else {} for key in keys)
                 more.append(
                     (fact.capitalize(), [f"{f[fact]:,}" if fact in f else "" for f in facts])
                 )
@@ -183,7 +188,8 @@ class _Layout:
             for i, arm in enumerate(() if shared else arms[head]):
                 found.append(((head, f"{arm} events/rows"), own[f"counts {i}"]))
             found += [((head, arm), own[f"value {i}"]) for i, arm in enumerate(arms[head])]
-            limits = f" ({self.level * 100:g}% CI)" * any("(" in text for text in own[_EFFECT])
+            limited = any(not math.isnan(entry.low) for entry in self.columns[head].values())
+            limits = f" ({self.level * 100:g}% CI)" if limited else ""
             found.append(((head, ("Effect" if arms[head] else "Estimate") + limits), own[_EFFECT]))
             found += [((head, name), own[name]) for name in (_PVALUE, _INTERACTION)]
         cells: dict[tuple[str, str], list[str]] = {}
@@ -200,7 +206,7 @@ class _Layout:
                 rows.append([""] * len(names))
                 continue
             options = self.percent, self.decimals[entry.term]
-            tests = pvalue(entry.line.pvalue, entry.line.at_most), pvalue(*entry.interaction)
+            tests = pvalue(entry.pvalue, entry.at_most), pvalue(*entry.interaction)
             arms = *(entry.counts or ("", "")), *(entry.arm_values(*options) or ("", ""))
             rows.append([*arms, entry.estimate(*options), *tests])
         return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
@@ -213,45 +219,44 @@ class _Layout:
         return [self.labels(own.pop() if len(own) == 1 else role) for own, role in roles]
 
     def _level(self, key: _Key) -> str:
-        return self.labels(key[2], f"{key[1]} = {key[2]}" * bool(key[1]))
+        return self.labels(key.name, f"{key.variable} = {key.name}" if key.variable else "")
 
     def _name(self, key: _Key) -> str:
         """A row's whole name."""
-        term, variable, name, _ = key
-        own = f"{self.labels(variable)} = " * bool(variable) + (name and self._level(key))
-        return ", ".join(filter(None, (self.labels(term), own)))
+        own = self._level(key) if key.name else ""
+        own = f"{self.labels(key.variable)} = {own}" if key.variable else own
+        return ", ".join(filter(None, (self.labels(key.term), own)))
 
     def _method(self) -> str:
         entries = [entry for column in self.columns.values() for entry in column.values()]
+        about = [entry.result.description for entry in entries]
+        limits = [entry.result.limits for entry in entries]
         pairs = dict.fromkeys(entry.arms for entry in entries if entry.arms)
         first, second = map(self.labels, next(iter(pairs))) if len(pairs) == 1 else _ROLES
-        methods = dict.fromkeys(dict(entry.result._about)["Inference"] for entry in entries)
-        designs = [*dict.fromkeys(filter(None, map(design_of, entries)))]
+        methods = "; ".join(dict.fromkeys(one.method for one in about))
+        designs = "; ".join(dict.fromkeys(one.design.name for one in about if one.design))
         allowing = self._allowances()
         sentences = {
             f"Effects are {first} minus {second}, or for a ratio {first} over {second}.": pairs,
             "Where risks are in percent, their difference is in points.": any(
                 entry.factors(self.percent)[1] > 1 and entry.arms for entry in entries
             ),
-            f"Design: {'; '.join(designs)}.": designs and designs != [_USUAL_DESIGN],
+            f"Design: {designs}.": designs,
             f"A range gives bounds that allow for {allowing}. Its interval is for the effect, "
             "wherever in the range that lies.": allowing,
-            "The control arm is the counterfactual, with the counts of the three other cells.": any(
-                e.counts and design_of(e).startswith(("changes", "difference")) for e in entries
-            ),
-            "Every row is in both arms, until it departs from one.": any(
-                e.counts and design_of(e).startswith("start during") for e in entries
-            ),
+            **{
+                one.design.footnote: one.design.footnote
+                for one in about
+                if one.design and one.counts
+            },
             "The p for interaction of a curve is for all its points at once.": any(
-                entry.variable and entry.result.index is not None for entry in entries
+                entry.variable and entry.point is not None for entry in entries
             ),
-            "Events are unweighted, over all follow-up.": any(entry.counts for entry in entries),
-            f"∞, {OPEN_SIDE}.": any(
-                math.isinf(entry.line.low) or math.isinf(entry.line.high) for entry in entries
-            ),
-            f"CI, confidence interval. Inference: {'; '.join(methods)}.": set(methods) != {"none"},
+            "Events are unweighted, over all follow-up.": any(one.counts for one in about),
+            f"∞, {OPEN_SIDE}.": any(math.isinf(e.low) or math.isinf(e.high) for e in entries),
+            f"CI, confidence interval. Inference: {methods}.": any(one.has_band for one in limits),
             "For inverted quantiles the limits are those of a uniform band.": any(
-                "Band" in dict(entry.result._about) for entry in entries
+                one.has_band and not one.uncertainty for one in limits
             ),
         }
         return " ".join(sentence for sentence, wanted in sentences.items() if wanted)

@@ -1,27 +1,17 @@
 """Results as the rows of a manuscript's table or forest plot, under the names that journals use."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import Caveat, DataError
 from km2s.core.engine import listed
-from km2s.results._plugin import Line
-from km2s.results._printout import decimals_of, with_interval
-from km2s.results._result import AnyResult
+from km2s.results._description import capitalised
+from km2s.results._estimated import Estimated, is_share, tidy
+from km2s.results._printout import bracketed, decimals_of, rounded
 
-# From a functional's label to its name in print. Each is applied in turn.
-_WORDS = (
-    (r"^Restrict\((.*?)\) >> (.*?)( at \S+)?$", r"\2\3, restricted to \1"),
-    (r"\bCDF\b", "risk"),
-    (r"\bGini\b(?! coefficient)", "Gini coefficient"),
-    (r"^\(quantile at 0.75\) - \(quantile at 0.25\)", "interquartile range"),
-    (r"^quantile at 0\.5\b(?!\d)", "median"),
-    (r"^(restricted mean[a-z ]*?) at ", r"\1 to "),
-)
 _OF_LIMITS = ("no limits", "no events", "few rows", "few clusters", "replicates")
 
 
@@ -33,22 +23,37 @@ class Entry:
     ----------
     term : str
         What it estimates, such as "Risk ratio at 5".
+    point : float or None
+        Its place on a curve.
+    value, se, low, high, pvalue : float
+        What it lacks, such as an error without inference, is NaN.
+    at_most : bool
+        Whether the p-value is the least that the replicates can show.
+    of_arms : tuple of float
+        Each arm's value, if the arms have one.
     name : str
         What else tells it from its neighbours, such as a subgroup's level.
+    overall : bool
+        Whether it is the effect in all the subgroups that follow it.
     variable, interaction
         For a subgroup, the variable that makes it, and the p-value that its levels' effects differ.
-    values : tuple of float
-        Each arm's, if the arms have one.
     upper, allowing
         For bounds, the upper one's entry and what they allow for. This entry is then the lower one,
         with the limits and the p-value of the two together.
     """
 
-    result: AnyResult
-    line: Line
+    result: Estimated
     term: str
-    values: tuple[float, ...]
-    name: str = ""
+    point: float | None
+    value: float
+    se: float
+    low: float
+    high: float
+    pvalue: float
+    at_most: bool
+    of_arms: tuple[float, ...]
+    name: str
+    overall: bool = False
     variable: str = ""
     interaction: tuple[float, bool] = (math.nan, False)
     upper: "Entry | None" = None
@@ -57,13 +62,17 @@ class Entry:
     @property
     def arms(self) -> tuple[str, ...]:
         """The names of the two arms, or none if it is no contrast."""
-        result = self.result
-        return tuple(c[0] for c in result._counts) or tuple(arm.name for arm in result._arms or ())
+        return self.result.description.arms if self.result.description.comparison else ()
 
     @property
     def counts(self) -> tuple[str, ...]:
         """The events and the rows of each arm, as "12/300"."""
-        return tuple(f"{events:,}/{rows:,}" for _, events, rows in self.result._counts)
+        return tuple(f"{events:,}/{rows:,}" for events, rows in self.result.description.counts)
+
+    @property
+    def design(self) -> str:
+        """The setup, and whom its effect is for."""
+        return self.result.description.design.name if self.result.description.design else ""
 
     @property
     def doubts(self) -> list[Caveat]:
@@ -72,34 +81,34 @@ class Entry:
 
     def factors(self, percent: bool) -> tuple[float, float]:
         """What multiplies the arms' values and the estimate in print: 100 for risks in percent."""
-        result = self.result
-        scale, risk = (first := (result._arms or (result,))[0])._scale, first._is_share
+        result, about = self.result, self.result.description
+        first = result.arms[0] if result.arms else result
         # A difference of two results has no arms. If it is one of risks, its range is finite.
-        risk |= result._kind == "distribution" and bool(np.isfinite([scale.low, scale.high]).all())
-        if not (percent and risk and (result._arms or not result._counts)):
+        finite = np.isfinite([first.limits.scale.low, first.limits.scale.high]).all()
+        risk = is_share(first) or (about.kind == "distribution" and finite)
+        of_whole_laws = self.arms and not result.arms
+        if not (percent and risk) or of_whole_laws:
             return 1.0, 1.0
-        return 100.0, 1.0 if result._null else 100.0
+        return 100.0, 1.0 if about.null else 100.0
 
     def decimals(self, percent: bool) -> int:
         """Two digits of the half-width. A ratio has two decimals at least, and percent one."""
-        line, factor = self.line, self.factors(percent)[1]
-        found = decimals_of(factor * line.estimate, [factor * line.low, factor * line.high])
-        return max(found, 2 if self.result._null == 1 else int(factor > 1))
+        factor = self.factors(percent)[1]
+        found = decimals_of(factor * self.value, [factor * self.low, factor * self.high])
+        return max(found, 2 if self.result.description.null == 1 else int(factor > 1))
 
     def estimate(self, percent: bool, decimals: int) -> str:
         """The estimate with its interval."""
-        line, factor = self.line, self.factors(percent)[1]
-        limits = [] if math.isnan(line.low) else [factor * line.low, factor * line.high]
+        factor = self.factors(percent)[1]
+        text = _shown(factor * self.value, decimals)
         if self.upper is not None:
-            ends = (factor * entry.line.estimate for entry in (self, self.upper))
-            low, high = (with_interval(v, [], decimals) if v == v else "?" for v in ends)
-            return (
-                f"{low} to {high} {with_interval(0.0, limits, decimals).partition(' ')[2]}".strip()
-            )
-        text = with_interval(factor * line.estimate, limits, decimals)
-        if factor == 1 or self.values:  # The arms' values show the unit.
-            return text
-        return re.sub(r"^\S*\d", r"\g<0>" + ("%" if self.result._null is None else " points"), text)
+            text = f"{text or '?'} to {_shown(factor * self.upper.value, decimals) or '?'}"
+        elif not text:
+            return "not identified"
+        elif factor > 1 and not self.of_arms:  # Otherwise the arms' values show the unit.
+            text += "%" if self.result.description.null is None else " points"
+        limits = [] if math.isnan(self.low) else [factor * self.low, factor * self.high]
+        return f"{text} {bracketed(limits, decimals)}".strip()
 
     def arm_values(self, percent: bool, decimals: int) -> tuple[str, ...]:
         if self.upper is not None:  # The control's upper bound goes with the effect's lower one.
@@ -109,38 +118,32 @@ class Entry:
             pairs = zip((low[0], high[1]), (high[0], low[1]), strict=True)
             return tuple(" to ".join(v or "?" for v in dict.fromkeys(pair)) for pair in pairs)
         factor = self.factors(percent)[0]
-        shown = (with_interval(factor * v, [], decimals) + "%" * (factor > 1) for v in self.values)
+        unit = "%" if factor > 1 else ""
         return tuple(
-            text if np.isfinite(v) else "" for text, v in zip(shown, self.values, strict=True)
+            rounded(factor * v, decimals) + unit if np.isfinite(v) else "" for v in self.of_arms
         )
 
 
-def entries_of(result: AnyResult, level: float) -> list[Entry]:
+def _shown(value: float, decimals: int) -> str:
+    return "" if math.isnan(value) else rounded(value, decimals)
+
+
+def entries_of(result: Estimated, level: float) -> list[Entry]:
     """An entry for each point of a result."""
-    arms = [arm._values for arm in result._arms or () if arm._values.shape == result._values.shape]
-    points = [""] if result.index is None else [f" at {point:g}" for point in result.index]
-    where = result._title.partition(", where ")[2]
-    return [
-        Entry(result, line, _term(result, point), tuple(float(v[i]) for v in arms), where)
-        for i, (line, point) in enumerate(zip(result._lines(level), points, strict=True))
-    ]
-
-
-def _term(result: AnyResult, point: str) -> str:
-    """A difference goes by its functional's name, since the row shows each arm's value too."""
-    label, quantity = result._functional, result._quantity
-    contrast, _, rest = quantity.partition(" of ")
-    plain = label and quantity in (label, f"difference in {label}")
-    text = (label if plain or rest == label else quantity) + point
-    for pattern, words in _WORDS if label else ():
-        text = re.sub(pattern, words, text)
-    if label and rest == label and not plain:
-        noun, *where = re.split(r"(?= at \d| at -| to \d|, )", text, maxsplit=1)
-        short = contrast == "ratio" and "hazard" not in noun  # That would read as a hazard ratio.
-        text = f"{noun} ratio{''.join(where)}" if short else f"{contrast} of {text}"
-    if label and quantity == label and result._contrast:
-        text += f", {result._contrast}"
-    return text[:1].upper() + text[1:]
+    columns, about = tidy(result, level, banded=False), result.description
+    kind = "conf" if "conf_low" in columns else "band"  # An inverted band stands for the interval.
+    names = ("estimate", "std_error", f"{kind}_low", f"{kind}_high", "p_value")
+    numbers = np.transpose([columns.get(name, result.values * np.nan) for name in names]).tolist()
+    arms = [arm.values for arm in result.arms if arm.values.shape == result.values.shape]
+    entries = []
+    for i, (value, se, low, high, p) in enumerate(numbers):
+        point = None if result.index is None else float(result.index[i])
+        term, of_arms = capitalised(about.in_tables(point)), tuple(float(v[i]) for v in arms)
+        at_most = 0 < p <= result.limits.least_pvalue
+        entries.append(
+            Entry(result, term, point, value, se, low, high, p, at_most, of_arms, about.subgroup)
+        )
+    return entries
 
 
 def shared_decimals(entries: Iterable[Entry], percent: bool) -> dict[str, int]:
@@ -148,7 +151,7 @@ def shared_decimals(entries: Iterable[Entry], percent: bool) -> dict[str, int]:
     wishes: dict[str, list[int]] = {}
     for entry in entries:
         own = wishes.setdefault(entry.term, [])
-        own += [entry.decimals(percent)] if np.isfinite(entry.line.estimate) else []
+        own += [entry.decimals(percent)] if np.isfinite(entry.value) else []
     return {term: math.ceil(np.median(own or [0])) for term, own in wishes.items()}
 
 
@@ -161,7 +164,14 @@ def pvalue(p: float, at_most: bool) -> str:
 
 def distinctly_named(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
     """The entries, named also by their arms, event or design if those vary within a column."""
-    for naming in (_comparison, _treatment, _outcome, design_of, _allowance):
+    namings: list[Callable[[Entry], str]] = [
+        lambda entry: " vs ".join(entry.arms),
+        lambda entry: entry.result.description.source.roles.get("treatment", ""),
+        lambda entry: entry.result.description.source.outcome,
+        lambda entry: entry.design,
+        _allowance,
+    ]
+    for naming in namings:
         # Bounds at other odds may share a column, so long as no two are on the same thing.
         clash = any(len({e.term for e in column}) < len(column) for column in columns)
         varies = any(len({naming(entry) for entry in column} - {""}) > 1 for column in columns)
@@ -173,26 +183,8 @@ def distinctly_named(columns: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
     return [list(column) for column in columns]
 
 
-def _comparison(entry: Entry) -> str:
-    return " vs ".join(entry.arms)
-
-
-def _outcome(entry: Entry) -> str:
-    return entry.result._outcome
-
-
 def _allowance(entry: Entry) -> str:
     return f"allowing for {entry.allowing}" if entry.allowing else "point estimate"
-
-
-def _treatment(entry: Entry) -> str:
-    found = re.search(r"treatment: ([^;]*)", dict(entry.result._about).get("Columns", ""))
-    return found[1] if found else ""
-
-
-def design_of(entry: Entry) -> str:
-    """The setup, and whom its effect is for."""
-    return dict(entry.result._about).get("Setup", "").partition(";")[0]
 
 
 class Labels:

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import DataError, FloatArray
-from km2s.inference import Limits
+from km2s.inference import Interval
 from km2s.results._axes import (
     BESIDE,
     GREY,
@@ -26,6 +26,7 @@ from km2s.results._axes import (
     span,
     style,
 )
+from km2s.results._estimated import Estimated, limits_of, on_log_scale
 from km2s.results._forest import Forest, Tree
 from km2s.results._printout import with_interval
 from km2s.results._timeline import Timeline
@@ -41,6 +42,7 @@ _KINDS = {"band": "uniform band", "interval": "pointwise interval"}
 _WIDTHS = {"band": 1.0, "interval": 2.5}
 _SHADES = {"band": 0.16, "interval": 0.22}
 _DENSE = {"step": 20, "line": 10, "quantile": 10, "lorenz": 10}  # Points, where no more is known.
+_ENOUGH_POINTS = 50  # So many are joined up even if the curve strays between them.
 _LEGEND = 32  # Letters, after which a name wraps.
 # The event of each curve that has been drawn, for when a later call adds one of another event.
 _OUTCOMES: "WeakKeyDictionary[Line2D, str]" = WeakKeyDictionary()
@@ -53,10 +55,28 @@ class Series:
     name: str
     code: int
     values: FloatArray
-    interval: Limits | None
-    band: Limits | None
+    interval: Interval | None
+    band: Interval | None
     timeline: Timeline | None
     dense: bool | None
+
+    @staticmethod
+    def of(result: Estimated, level: float, banded: bool = True) -> "Series":
+        interval, band = limits_of(result, level, banded)
+        code, dense = result.description.code, _is_dense(result)
+        return Series(result.name, code, result.values, interval, band, result.timeline, dense)
+
+
+def _is_dense(result: Estimated) -> bool | None:
+    """Whether steps through its points follow its arms' whole curves, or None if it has none."""
+    parts = [(part.timeline, part.values) for part in result.arms or (result,)]
+    whole = [(line, values) for line, values in parts if line and line.values is not None]
+    if result.index is None or not whole or whole[0][1].shape != result.values.shape:
+        return None
+    known = np.flatnonzero(~np.isnan(result.values))
+    order = known[result.index[known].argsort()]
+    held = (line.is_held_by(result.index[order], values[order]) for line, values in whole)
+    return len(order) >= _ENOUGH_POINTS or (len(order) > 2 and all(held))
 
 
 @frozen(eq=False, kw_only=True)
@@ -71,9 +91,31 @@ class Figure:
     null: float | None
     log: bool
     series: Sequence[Series]
-    arms: Sequence[Series]
+    arms: Sequence[Estimated]
     outcome: str = ""
     from_zero: bool = False
+
+    @staticmethod
+    def of(result: Estimated, series: Sequence[Series], arms: Sequence[Estimated]) -> "Figure":
+        """These series, under the title and on the axes of a result."""
+        about = result.description
+        return Figure(
+            title=about.title,
+            x=about.x_label,
+            y=about.quantity,
+            index=result.index,
+            style=about.style,
+            null=about.null,
+            log=on_log_scale(result),
+            series=series,
+            outcome=about.source.outcome,
+            arms=arms,
+        )
+
+    @staticmethod
+    def of_arms(arms: Sequence[Estimated], level: float) -> "Figure":
+        figure = Figure.of(arms[0], [Series.of(arm, level) for arm in arms], arms)
+        return evolve(figure, title=f"{figure.y} in each arm")
 
     def draw(self, ax: "Axes | None", level: float, shown: Shown | None, at_risk: AtRisk) -> "Axes":
         """On the user's axes or new ones, keeping whatever is there in view."""
@@ -111,14 +153,14 @@ class Figure:
                 else np.array(at_risk, float, ndmin=1)
             )
             rows = [
-                (a.name, a.code + first_code, a.timeline.counts(times))
+                (a.name, a.description.code + first_code, a.timeline.counts(times))
                 for a in counted
                 if a.timeline
             ]
             numbers_at_risk(ax, times, rows)
         return ax
 
-    def _limits(self, one: Series, shown: Shown) -> list[tuple[str, Limits]]:
+    def _limits(self, one: Series, shown: Shown) -> list[tuple[str, Interval]]:
         """The wider first. A result that has only one kind shows that."""
         kinds = {"band": one.band, "interval": one.interval}
         found = [(kind, limits) for kind, limits in kinds.items() if limits is not None]
@@ -238,7 +280,7 @@ def _draw(
     line: tuple[FloatArray, FloatArray],
     index: FloatArray,
     values: FloatArray,
-    limits: Sequence[tuple[str, Limits]],
+    limits: Sequence[tuple[str, Interval]],
     code: int,
     joined: str,
     shift: float,

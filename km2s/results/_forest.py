@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from attrs import frozen
 
-from km2s.inference import Limits
+from km2s.inference import Interval
 from km2s.results._axes import GREY, axes, font_size, plain, set_span, span, style
 
 if TYPE_CHECKING:
@@ -25,10 +25,11 @@ class Tree:
     name: str
     texts: Sequence[str]
     value: float | None = None
-    limits: Sequence[Limits] = ()
+    limits: Sequence[Interval] = ()
     code: int = 1
     nested: bool = False
     doubted: bool = False
+    overall: bool = False
 
 
 @frozen(eq=False, kw_only=True)
@@ -115,7 +116,7 @@ def _plant(ax: "Axes", tree: Tree, y: float, ends: tuple[float, float]) -> None:
     for (low, high), width in zip(tree.limits, _WIDTHS, strict=False):
         ax.hlines([y], low.clip(*ends), high.clip(*ends), colour, lw=width)
     face = ax.get_facecolor() if tree.doubted else colour
-    marker = "D" if tree.name == "Overall" else marker
+    marker = "D" if tree.overall else marker
     ax.plot(
         [tree.value or 0.0],
         [y],

@@ -1,54 +1,94 @@
 """What a result says about the sample behind it."""
 
 from collections.abc import Sequence
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from attrs import field, frozen
 
-from km2s.core import Sample, name_of, split
-from km2s.core.engine import Masses, counted, rounded_down
+from km2s.core import Cell, Sample, name_of, split
+from km2s.core.engine import Masses, counted, listed, rounded_down
 from km2s.frames import Origin
+
+T = TypeVar("T")
+Lines: TypeAlias = tuple[tuple[str, str], ...]
+"""Lines that head a printout, each a key and a text. They are for printing, and never read back."""
 
 _CELLS_SHOWN, _NAMES_SHOWN = 8, 60
 _WORDS = {"weights": "sampling weights"}
 
 
-def header(sample: Sample, origin: Origin, measure: Masses | None) -> list[tuple[str, str]]:
-    """The lines about the sample that head a result."""
-    counts = _counts(len(sample), int(sample.ended.sum()), int(sample.event.sum()))
-    if "cluster" in sample.roles:
-        counts += f", {len(np.unique(sample['cluster'])):,} clusters"
-    roles = (f"{_WORDS.get(role, role)}: {name}" for role, name in origin.design.items())
-    lines = [("Columns", "; ".join([f"time: {origin.time}", *roles])), ("Sample", counts)]
-    if measure is not None:
-        cells = split(sample, measure.by)
-        for cell in cells[:_CELLS_SHOWN]:
-            end = (
-                f", horizon {rounded_down(cell.tail.horizon)}"
-                if np.isfinite(cell.tail.horizon)
-                else ""
-            )
-            own = _counts(len(cell.rows), len(cell.tail.ended), len(cell.events))
-            lines.append(("", f"{cell.name}: {own}{end}"))
+@frozen(kw_only=True)
+class Source:
+    """The data behind a result.
+
+    Attributes
+    ----------
+    frame, time, roles, outcome
+        The `frame`, `time`, `design` and `outcome` of their `Origin`.
+    size, cells, censoring, covariates
+        In words: the counts of the sample and of its cells, the correction, and the covariates.
+    """
+
+    frame: str = "dict"
+    time: str = ""
+    roles: dict[str, str] = field(factory=dict)
+    outcome: str = ""
+    size: str = ""
+    cells: tuple[str, ...] = ()
+    censoring: str = ""
+    covariates: str = ""
+
+    @staticmethod
+    def of(sample: Sample, origin: Origin, measure: Masses | None) -> "Source":
+        size = _counts(len(sample), int(sample.ended.sum()), int(sample.event.sum()))
+        if "cluster" in sample.roles:
+            size += f", {len(np.unique(sample['cluster'])):,} clusters"
+        cells = split(sample, measure.by) if measure else ()
+        shown = [*map(_cell, cells[:_CELLS_SHOWN])]
         if len(cells) > _CELLS_SHOWN:
-            lines.append(("", f"and {counted(len(cells) - _CELLS_SHOWN, 'more group')}"))
-        lines.append(("Censoring", name_of(measure.censoring)))
-    if sample.covariates:
-        names = [
+            shown.append(f"and {counted(len(cells) - _CELLS_SHOWN, 'more group')}")
+        covariates = [
             name if reference is None else f"{name} ({len(dummies) + 1} levels)"
             for name, (reference, dummies) in origin.columns.items()
         ]
-        more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-        lines.append(("Covariates", ", ".join(names[:_NAMES_SHOWN]) + more))
-    return lines
+        return Source(
+            frame=origin.frame,
+            time=origin.time,
+            roles=dict(origin.design),
+            outcome=origin.outcome,
+            size=size,
+            cells=tuple(shown),
+            censoring=name_of(measure.censoring) if measure else "",
+            covariates=listed(covariates, _NAMES_SHOWN),
+        )
+
+    @property
+    def columns(self) -> str:
+        """The column of each role."""
+        roles = {"time": self.time, **self.roles}
+        return "; ".join(f"{_WORDS.get(role, role)}: {name}" for role, name in roles.items())
+
+    @property
+    def lines(self) -> Lines:
+        cells = [("", cell) for cell in self.cells]
+        fitting = [("Censoring", self.censoring), ("Covariates", self.covariates)]
+        lines = [("Columns", self.columns), ("Sample", self.size), *cells, *fitting]
+        return tuple((key, text) for key, text in lines if text)
+
+
+def _cell(cell: Cell) -> str:
+    text = f"{cell.name}: {_counts(len(cell.rows), len(cell.tail.ended), len(cell.events))}"
+    if np.isfinite(cell.tail.horizon):
+        text += f", horizon {rounded_down(cell.tail.horizon)}"
+    return text
 
 
 def _counts(rows: int, events: int, endings: int) -> str:
-    return (
-        f"{counted(rows, 'row')}, {counted(events, 'event')}"
-        + f", {endings - events:,} competing" * (endings > events)
-    )
+    text = f"{counted(rows, 'row')}, {counted(events, 'event')}"
+    return f"{text}, {endings - events:,} competing" if endings > events else text
 
 
-def common_lines(headers: Sequence[Sequence[tuple[str, str]]]) -> tuple[tuple[str, str], ...]:
-    """The lines that several results share."""
-    return tuple(line for line in headers[0] if all(line in other for other in headers))
+def common(groups: Sequence[Sequence[T]]) -> tuple[T, ...]:
+    """What all the groups have, in the order of the first."""
+    return tuple(item for item in groups[0] if all(item in other for other in groups))

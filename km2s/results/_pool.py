@@ -1,7 +1,7 @@
 """One result from the results of several imputations."""
 
-import re
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import overload
@@ -11,12 +11,10 @@ from attrs import evolve
 
 from km2s.core import Caveat, DataError, IdentificationWarning
 from km2s.core.engine import merged, report
-from km2s.inference import Pooling, Scale
-from km2s.results._header import common_lines
+from km2s.inference import Pooling, Ruled, Scale
 from km2s.results._result import AnyResult, Result, V
 from km2s.results._results import Results
 
-_SAME_LINES = ("Setup", "Columns", "Censoring")
 _LOST = 0.01  # The share of replicates that may be lost without much moving a 95% limit.
 
 
@@ -84,120 +82,126 @@ def _together(
     columns: Sequence[Sequence[AnyResult]], run: str | None, same_rows: bool
 ) -> list[AnyResult]:
     """Pool each member's imputations, with the covariance of all the members."""
+    limits = [[*map(_poolable, column)] for column in columns]
     for column in columns:
         _require_alike(column, same_rows)
-    logs = [
-        all((r._scale.low == 0).all() and np.isinf(r._scale.high).all() for r in c) for c in columns
-    ]
+    logs = [all(one.scale.is_positive for one in column) for column in limits]
     imputations = []
-    for members in zip(*columns, strict=True):
-        parts = [member._sampling("pooling") for member in members]
+    for members in zip(*limits, strict=True):
+        parts = [member.uncertainty for member in members]
         parts = [
             part.on_log_scale() if log else part for part, log in zip(parts, logs, strict=True)
         ]
         imputations.append(parts[0].joined(parts[1:]))
-    sizes = [len(column[0]._values) for column in columns]
+    sizes = [len(column[0].values) for column in columns]
     pooling, edges = Pooling.of(imputations, np.repeat(logs, sizes)), np.cumsum([0, *sizes])
     places = map(slice, edges, edges[1:])
-    return [
-        evolve(_pooled(column, pooling, own), run=run)
-        for column, own in zip(columns, places, strict=True)
-    ]
+    return [_pooled(column, pooling, own, run) for column, own in zip(columns, places, strict=True)]
 
 
-def _pooled(results: Sequence[AnyResult], pooling: Pooling, own: slice) -> AnyResult:
-    first = results[0]
-    confidence, missing = pooling.confidence(own, [r._confidence for r in results if r._confidence])
+def _pooled(
+    results: Sequence[AnyResult], pooling: Pooling, own: slice, run: str | None
+) -> AnyResult:
+    first, *others = results
+    confidence, missing = pooling.confidence(own, [_poolable(one).confidence for one in results])
     values, share = confidence.pivot.estimate, float(missing.max())
     caveats = _caveats(results)
-    if (np.isnan(values) & np.any([~np.isnan(result._values) for result in results], axis=0)).any():
+    if (np.isnan(values) & np.any([~np.isnan(result.values) for result in results], axis=0)).any():
         finding = "Where some imputation has no estimate, or a ratio of 0, the pooled one is NaN."
         report([lost := Caveat(finding, kind="not identified", category=IdentificationWarning)])
         caveats.append(evolve(lost, category=None))
-    methods = "; ".join(dict.fromkeys(dict(result._about)["Inference"] for result in results))
-    about = (
-        *(line for line in common_lines([r._about for r in results]) if line[0] != "Inference"),
-        ("Inference", f"Rubin's rules over {len(results)} imputations, each {methods}"),
-        ("Missing", f"{'up to ' * (first.index is not None)}{share:.1%} of the information"),
-    )
     facts: dict[str, float] = {}
     for key, value in first.facts.items():
         mean = fmean(result.facts[key] for result in results if key in result.facts)
         facts[key] = round(mean) if isinstance(value, int) else mean
-    arms = [result._arms for result in results if result._arms]
-    both = [_single(arm, same_rows=False) for arm in zip(*arms, strict=True)]  # Checked as a whole.
-    counts = tuple(
-        (arm[0][0], round(fmean(c[1] for c in arm)), round(fmean(c[2] for c in arm)))
-        for arm in zip(*(result._counts for result in results if result._counts), strict=True)
-    )
-    timelines = [result._timeline for result in results if result._timeline]
+    about = first.description.shared_with([other.description for other in others])
+    counts = [result.description.counts for result in results if result.description.counts]
+    amount = f"{share:.1%}" if first.index is None else f"up to {share:.1%}"
+    arms = zip(*(result.arms for result in results), strict=True)
+    timelines = [result.timeline for result in results if result.timeline]
+    scale = Scale(confidence.low, confidence.high, np.zeros(len(values)))
     return evolve(
         first,
         values=values,
-        uncertainty=confidence.pivot,
-        confidence=confidence,
-        scale=Scale(confidence.low, confidence.high, np.zeros(len(values))),
-        about=about,
+        description=evolve(
+            about,
+            counts=tuple(map(tuple, np.rint(np.mean(counts, axis=0)).astype(int).tolist()))
+            if counts
+            else (),
+            method=f"Rubin's rules over {len(results)} imputations, each {about.method}",
+            remarks=(("Missing", f"{amount} of the information"),),
+        ),
+        limits=Ruled(scale=scale, run=run, uncertainty=confidence.pivot, confidence=confidence),
         caveats=tuple(merged(caveats)),
         facts={**facts, "imputations": len(results), "missing information": share},
-        arms=(both[0], both[1]) if both else None,
-        counts=counts,
-        course=timelines[0].averaged(timelines[1:]) if timelines else None,
+        arms=tuple(_single(arm, same_rows=False) for arm in arms),  # Checked as a whole.
+        timeline=timelines[0].averaged(timelines[1:]) if timelines else None,
     )
 
 
 def _caveats(results: Sequence[AnyResult]) -> list[Caveat]:
-    """Of each cause, the gravest that any imputation has. The others differ only in figures."""
-    found: dict[object, Caveat] = {}
-    for caveat in (caveat for result in results for caveat in result.caveats):
-        cause = (
-            caveat.kind,
-            caveat.where,
-            caveat.remedy or re.sub(r"[\d.,]+", "", caveat.finding)[:20],
-        )
-        if cause not in found or found[cause].severity == "note" != caveat.severity:
-            found[cause] = caveat
-    return [*found.values()]
+    """Of each kind, place and remedy, those of the imputation that has the gravest, and the most.
+
+    Those of the other imputations differ in their figures.
+    """
+    found: dict[object, dict[int, list[Caveat]]] = defaultdict(lambda: defaultdict(list))
+    for number, result in enumerate(results):
+        for caveat in result.caveats:
+            found[caveat.kind, caveat.where, caveat.remedy][number].append(caveat)
+
+    def weight(caveats: list[Caveat]) -> tuple[bool, int]:
+        return any(caveat.severity != "note" for caveat in caveats), len(caveats)
+
+    return [caveat for alike in found.values() for caveat in max(alike.values(), key=weight)]
 
 
-def _require_alike(results: Sequence[AnyResult], same_rows: bool) -> None:
-    """Refuse what is not one analysis of one set of rows."""
-    if any(result._confidence is None for result in results):
+def _poolable(result: AnyResult) -> Ruled:
+    """Its limits, if Rubin's rules can use them."""
+    if not isinstance(result.limits, Ruled):
         raise DataError(
             "pool needs each result's covariance and limits.",
             "Pass inference=km2s.Analytic() or km2s.Bootstrap(), and compute again any that 0.1 or "
             "0.2 stored. An inverted band has no covariance.",
         )
-    pivots = (result._confidence.pivot for result in results if result._confidence)
-    if (
-        lost := max(p.undefined_share[~np.isnan(p.estimate)].max(initial=0) for p in pivots)
-    ) > _LOST:
+    lost = result.limits.confidence.pivot.undefined_share[~np.isnan(result.values)].max(initial=0)
+    if lost > _LOST:
         raise DataError(
             f"In one imputation {lost:.1%} of the replicates failed or are undefined, and Rubin's "
             "rules cannot count them against the limits.",
             'Use Bootstrap(weights="exponential"), which keeps every row, or Analytic().',
         )
-    aspects: dict[str, list[object]] = {"estimand": [result._title for result in results]}
-    aspects |= {key.lower(): [dict(r._about).get(key) for r in results] for key in _SAME_LINES}
-    if same_rows:
-        facts = [result.facts for result in results]
-        aspects["trimming"] = ["trimmed" in own for own in facts]
-        # What is trimmed depends on the scores, and so on what was imputed.
-        aspects["rows and events"] = [
-            own["rows"] + own["trimmed"]
-            if "trimmed" in own
-            else (own.get("rows"), own.get("events"))
-            for own in facts
-        ]
-        aspects["covariates"] = [dict(result._about).get("Covariates") for result in results]
-    for name, values in aspects.items():
-        if any(value != values[0] for value in values):
-            raise _unlike(name, values)
+    return result.limits
+
+
+def _require_alike(results: Sequence[AnyResult], same_rows: bool) -> None:
+    """Refuse what is not one analysis of one set of rows."""
+    aspects = [_aspects(result, same_rows) for result in results]
+    for name, first in aspects[0].items():
+        if any(own[name] != first for own in aspects):
+            raise _unlike(name, [own[name] for own in aspects])
     if not all(np.array_equal(np.asarray(r.index), np.asarray(results[0].index)) for r in results):
         raise DataError(
             "These curves are on different grids, as default grids can be.",
             "Name the times or levels in each analysis, as in Survival(first.index).",
         )
+
+
+def _aspects(result: AnyResult, same_rows: bool) -> dict[str, object]:
+    """What must be the same in every imputation."""
+    about, facts = result.description, result.facts
+    aspects: dict[str, object] = {
+        "estimand": (about.term.label, about.contrast, about.subgroup, about.bound),
+        "setup": about.design and about.design.clauses,
+        "columns": {"time": about.source.time, **about.source.roles},
+        "censoring": about.source.censoring,
+    }
+    if same_rows:
+        aspects["trimming"] = "trimmed" in facts
+        aspects["rows and events"] = facts.get("rows"), facts.get("events")
+        if "trimmed" in facts:  # What is trimmed depends on the scores, and so on what was imputed.
+            aspects["rows and events"] = facts["rows"] + facts["trimmed"]
+        aspects["covariates"] = about.source.covariates
+    return aspects
 
 
 def _unlike(aspect: str, values: Sequence[object]) -> DataError:

@@ -4,9 +4,11 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from attrs import frozen
+
+from km2s.core import Caveat
 
 Columns: TypeAlias = Mapping[str, Sequence[object]]
 
@@ -79,6 +81,30 @@ class Printout:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+class Printed:
+    """What has caveats, and prints as text and as HTML."""
+
+    __slots__ = ()
+    if TYPE_CHECKING:
+
+        @property
+        def caveats(self) -> tuple[Caveat, ...]: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The caveats, as printed."""
+        return tuple(map(str, self.caveats))
+
+    def _printout(self) -> Printout:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._printout().text()
+
+    def _repr_html_(self) -> str:
+        return self._printout().html()
+
+
 def legend_of_infinity(table: Columns) -> list[str]:
     """The clause of a legend that explains an infinite limit, if the table has one."""
     limits = (value for name in _LIMITS for value in table.get(name, ()))
@@ -140,8 +166,14 @@ def with_interval(estimate: float, limits: Sequence[float], digits: int | None =
     if math.isnan(estimate):
         return "not identified"
     digits = decimals_of(estimate, limits) if digits is None else digits
-    first, *ends = (
-        f"{round(value, digits) + 0.0:.{digits}f}".replace("inf", "∞").replace("-", "−")
-        for value in (estimate, *limits)
-    )
-    return f"{first} ({', '.join(ends)})" if ends else first
+    return f"{rounded(estimate, digits)} {bracketed(limits, digits)}".strip()
+
+
+def rounded(value: float, digits: int) -> str:
+    """A number as a journal prints it."""
+    return f"{round(value, digits) + 0.0:.{digits}f}".replace("inf", "∞").replace("-", "−")
+
+
+def bracketed(limits: Sequence[float], digits: int) -> str:
+    """An interval, or nothing if there are no limits."""
+    return f"({', '.join(rounded(end, digits) for end in limits)})" if len(limits) else ""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from km2s.core import FloatArray
-from km2s.inference import Limits
+from km2s.inference import Interval
 from km2s.results._axes import GREY, STEPS, legend, set_span, span, style
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ _SHADES, _WIDTHS = (0.45, 0.18, 0.12), (7.0, 2.5, 1.0)
 def draw_ranges(
     ax: "Axes",
     x: FloatArray,
-    ranges: Mapping[str, Limits],
+    ranges: Mapping[str, Interval],
     joined: str | None,
     null: float | None,
     log: bool,

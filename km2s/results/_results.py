@@ -3,20 +3,27 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations, compress
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core import Caveat, DataError, FloatArray, Km2sError, silenced
 from km2s.core.engine import merged
-from km2s.frames import Frame
-from km2s.inference import Confidence, Hypothesis, Limits, Scale, TestResult
+from km2s.frames import Frame, text_of
+from km2s.inference import (
+    Hypothesis,
+    Interval,
+    Limits,
+    TestResult,
+    checked_level,
+)
 from km2s.results._entries import Entry, Labels, entries_of
-from km2s.results._figures import AtRisk, Shown
-from km2s.results._header import common_lines
-from km2s.results._plugin import Line, Tabular
-from km2s.results._printout import Printout
+from km2s.results._estimated import Estimated, columns_of, named, tidy
+from km2s.results._figures import AtRisk, Figure, Series, Shown
+from km2s.results._header import common
+from km2s.results._plugin import Tabular
+from km2s.results._printout import Printed, Printout
 from km2s.results._result import AnyResult, Result
 from km2s.results._subgroups import forest_of
 from km2s.results._tidy import to_frame
@@ -30,7 +37,7 @@ _MAX_PAIRED_POINTS = 2_000
 
 
 @frozen(eq=False, repr=False)
-class Results(Tabular, Mapping[Hashable, AnyResult]):
+class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
     """Labelled results that share their replicates or influence values.
 
     It reads as a dict of `Result`, and any two members subtract: ``results["a"] - results["b"]``.
@@ -47,6 +54,7 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     _standings: "Results | None" = None  # Of every arm by itself, if the members are their effects.
     _by: tuple[str, ...] = ()  # The variables whose subgroups the members are.
     _overall: "AnyResult | None" = None  # The effect in all of them together.
+    _of_arms: bool = False  # Whether the members are the effects of several arms.
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # As a Result, and unlike a Mapping.
 
@@ -69,34 +77,30 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     @property
     def estimate(self) -> FloatArray:
         """Every member's estimate."""
-        return self._shaped(np.concatenate([member._values for member in self.values()]))
+        return self._shaped(np.concatenate([member.values for member in self.values()]))
 
     @property
     def se(self) -> FloatArray:
         """Every member's standard error."""
-        return self._shaped(np.concatenate([member._errors() for member in self.values()]))
+        return self._shaped(np.concatenate([member.limits.se for member in self.values()]))
 
     @property
     def caveats(self) -> tuple[Caveat, ...]:
         """The members' caveats, each cause once and the worst first, with those that it touches."""
-        return tuple(_combined(zip(self._names, (m.caveats for m in self.values()), strict=True)))
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The caveats, as printed."""
-        return tuple(map(str, self.caveats))
+        return tuple(_combined(self._by_name(), "Where" if self._by else "For"))
 
     def interval(self, level: float = 0.95) -> tuple[FloatArray, FloatArray]:
         """Lower and upper limits that hold at each point of each member by itself."""
-        lower, upper = np.hstack([member._interval(level) for member in self.values()])
-        self._first._warn_if_beyond_replicates(level)
+        lower, upper = np.hstack([m.limits.interval(checked_level(level)) for m in self.values()])
+        self._first.limits.warn_if_beyond_replicates(level)
         return self._shaped(lower), self._shaped(upper)
 
     def band(
         self, level: float = 0.95, *, studentize: bool = True
     ) -> tuple[FloatArray, FloatArray]:
         """Lower and upper limits that hold for all identified points of all members at once."""
-        lower, upper = self._whole().band(level, studentize=studentize)
+        lower, upper = self._whole().band(checked_level(level), studentize)
+        self._first.limits.warn_if_beyond_replicates(level)
         return self._shaped(lower), self._shaped(upper)
 
     def test(
@@ -118,12 +122,22 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         self._warn_of_silent()
         if hypothesis == "equal":
             return self._test_equal()
-        whole = self._whole()
-        return whole._test(hypothesis, null, np.zeros(len(whole._values), dtype=np.intp))
+        nulls = np.concatenate(
+            [
+                np.full(
+                    len(member.values), member._default_null(hypothesis) if null is None else null
+                )
+                for member in self.values()
+            ]
+        )
+        return self._whole().test(hypothesis, nulls, "every result", np.zeros(len(nulls), np.intp))
 
     def to_frame(self, level: float = 0.95) -> Frame:
         """One tidy table, led by the members' labels. Its band is the joint one."""
-        return to_frame(self._columns(level, tidy=True), self._first._frame)
+        return to_frame(
+            self._columns(level, [tidy(m, level, banded=False) | named(m) for m in self.values()]),
+            self._first.description.source.frame,
+        )
 
     def plot(
         self,
@@ -153,31 +167,29 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
             raise DataError("labels and percent are for the forest plot of effect_by.")
         if not self._aligned():
             return self._plot_each(ax, level, arms, at_risk, limits, from_zero)
-        parts = self._distinct_arms() if arms or self._first._arms else list(self.values())
+        parts = self._distinct_arms() if arms or self._first.arms else list(self.values())
         if arms:
-            figure = parts[0]._figure([part._series(level) for part in parts], parts)
-            title = f"{parts[0]._quantity} in each arm"
-            return evolve(figure, title=title, from_zero=from_zero).draw(ax, level, limits, at_risk)
-        series, joint = [m._series(level, banded=False) for m in self.values()], self._band(level)
+            figure = Figure.of_arms(parts, level)
+            return evolve(figure, from_zero=from_zero).draw(ax, level, limits, at_risk)
+        series, joint = (
+            [Series.of(m, level, banded=False) for m in self.values()],
+            self._band(level),
+        )
         apart = self._first.index is not None and len({one.code for one in series}) < len(self)
         for i, (one, name) in enumerate(zip(series, self._names, strict=True)):
             band = joint and (self._rows(joint[0])[i], self._rows(joint[1])[i])
             series[i] = evolve(one, name=name, band=band, code=i + 2 if apart else one.code)
         if apart:  # Numbers at risk take the colour of the curve that they stand behind.
             each = len(parts) // len(self)
-            parts = [evolve(part, code=series[i // each].code) for i, part in enumerate(parts)]
-        figure = self._first._figure(series, parts)
-        same = len({member._quantity for member in self.values()}) == 1
+            parts = [_recoded(part, series[i // each].code) for i, part in enumerate(parts)]
+        figure = Figure.of(self._first, series, parts)
+        same = len({member.description.quantity for member in self.values()}) == 1
         figure = evolve(figure, title=self._title, y=figure.y if same else "estimate")
-        if len({member._null for member in self.values()}) > 1:  # Such as a ratio and a difference.
+        if (
+            len({member.description.null for member in self.values()}) > 1
+        ):  # Such as a ratio and a difference.
             figure = evolve(figure, null=None, log=False)
         return evolve(figure, from_zero=from_zero).draw(ax, level, limits, at_risk)
-
-    def __repr__(self) -> str:
-        return self._printout().text()
-
-    def _repr_html_(self) -> str:
-        return self._printout().html()
 
     @property
     def _first(self) -> AnyResult:
@@ -186,15 +198,19 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     @property
     def _names(self) -> list[str]:
         """What tells the members apart: their own names if those do, and otherwise their keys."""
-        names = [member.name for member in self.values()]
-        return names if self._by or self._key == "arm" else [*map(str, self)]
+        if self._by or self._of_arms:
+            return [member.name for member in self.values()]
+        return [*map(str, self)]
+
+    def _by_name(self) -> list[tuple[str, AnyResult]]:
+        return list(zip(self._names, self.values(), strict=True))
 
     @property
     def _joint(self) -> bool:
         """Whether the members are known to vary together, or have no inference at all."""
-        runs = {member._run for member in self.values()}
+        runs = {member.limits.run for member in self.values()}
         together = len(runs) == 1 and (None not in runs or len(self) == 1)
-        return together or all(member._uncertainty is None for member in self.values())
+        return together or not any(member.limits.has_band for member in self.values())
 
     def _plot_each(
         self,
@@ -206,12 +222,13 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         from_zero: bool,
     ) -> "Axes":
         """Curves on different grids, one after another, each with a band of its own."""
-        if len({(member._axis, member.index is None) for member in self.values()}) > 1:
+        if len({(member.description.axis, member.index is None) for member in self.values()}) > 1:
             raise DataError("These results are not on one kind of index.", "Plot each by itself.")
-        for name, member in zip(self._names, self.values(), strict=True):
+        for name, member in self._by_name():
             parts = member._both() if arms else (member,)
-            shown = [evolve(p._series(level), name=name + f": {p.name}" * arms) for p in parts]
-            figure = evolve(parts[0]._figure(shown, []), title=self._title, from_zero=from_zero)
+            names = [f"{name}: {part.name}" for part in parts] if arms else [name]
+            shown = [evolve(Series.of(p, level), name=n) for p, n in zip(parts, names, strict=True)]
+            figure = evolve(Figure.of(parts[0], shown, []), title=self._title, from_zero=from_zero)
             ax = figure.draw(ax, level, limits, at_risk)
         assert ax is not None  # There is at least one member.
         return ax
@@ -224,24 +241,21 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         if not self._aligned():
             raise DataError("To be compared, results must be numbers, or curves on one index.")
         # A point is compared with the same point of the other levels of its own variable.
-        count, whole = len(self._first._values), self._whole()
+        count, whole = len(self._first.values), self._whole()
         groups = [self._by.index(k[0]) if self._by and isinstance(k, tuple) else 0 for k in self]
         peers = np.add.outer(np.multiply(groups, count), np.arange(count)).ravel()
-        used = whole._confidence.testable if whole._confidence else ~np.isnan(whole._values)
-        return self._of_equality(
-            whole._test("constant", None, peers), used.reshape(len(self), -1).any(axis=1).ravel()
-        )
+        found = whole.test("constant", 0.0, "", peers)
+        return self._of_equality(found, whole.testable.reshape(len(self), -1).any(axis=1).ravel())
 
     def _test_pairs(self) -> TestResult:
         """The test that every two members differ by 0, as in Tukey's method."""
         self._warn_of_silent()
         pairs = list(combinations(self, 2))
-        if len(pairs) * len(self._first._values) > _MAX_PAIRED_POINTS:
+        if len(pairs) * len(self._first.values) > _MAX_PAIRED_POINTS:
             return self._test_equal()
         whole = Results({(a, b): self[a] - self[b] for a, b in pairs}, "", "")._whole()
-        found = whole._test("zero", 0.0, np.zeros(len(whole._values), dtype=np.intp))
-        assert whole._confidence is not None  # Only results that have one have standings.
-        used = whole._confidence.testable.reshape(len(pairs), -1).any(axis=1).ravel()
+        found = whole.test("zero", 0.0, "", np.zeros(len(whole.testable), dtype=np.intp))
+        used = whole.testable.reshape(len(pairs), -1).any(axis=1).ravel()
         compared = {key for pair in compress(pairs, used) for key in pair}
         return self._of_equality(found, [key in compared for key in self])
 
@@ -252,46 +266,29 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _distinct_arms(self) -> list[AnyResult]:
         """Every member's arms. A control that they share comes once."""
         treated, controls = zip(*(member._both() for member in self.values()), strict=True)
-        if len({arm.name for arm in treated}) == len(self):
+        if len({arm.description.code for arm in treated}) == len(self):
             return [*treated, controls[0]]
-        named = (
-            (name, arm)
-            for name, m in zip(self._names, self.values(), strict=True)
-            for arm in m._both()
-        )
-        return [evolve(a, name=f"{m}: {a.name}", code=i + 2) for i, (m, a) in enumerate(named)]
-
-    def _lines(self, level: float) -> list[Line]:
-        return [
-            line if name == member._quantity else evolve(line, term=f"{line.term}, {name}")
-            for name, member in zip(self._names, self.values(), strict=True)
-            for line in member._lines(level)
-        ]
+        arms = [evolve(a, name=f"{name}: {a.name}") for name, m in self._by_name() for a in m.arms]
+        return [_recoded(arm, code) for code, arm in enumerate(arms, start=2)]
 
     def _entries(self, level: float) -> list[Entry]:
         """The rows of a table or a forest: any overall one, and then each member's."""
         if not self._by:
-            named = zip(self._names, self.values(), strict=True)
             return [
                 entry
-                if self._key == "arm" or name == member._quantity
+                if self._of_arms or name == member.description.quantity
                 else evolve(entry, name=name)
-                for name, member in named
+                for name, member in self._by_name()
                 for entry in entries_of(member, level)
             ]
         overall = entries_of(self._overall, level) if self._overall else []
-        found = [evolve(entry, name="Overall") for entry in overall]
+        found = [evolve(entry, name="Overall", overall=True) for entry in overall]
         for variable in self._by:
             levels = self._levels(variable)
             test = levels._interaction()
             found += [
-                evolve(
-                    entry,
-                    name=m.name.removeprefix(f"{variable} = "),
-                    variable=variable,
-                    interaction=test,
-                )
-                for m in levels.values()
+                evolve(entry, name=text_of(key), variable=variable, interaction=test)
+                for key, m in levels.items()
                 for entry in entries_of(m, level)
             ]
         order = dict.fromkeys(entry.term for entry in found)  # The points of a curve go one by one.
@@ -322,12 +319,12 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
     def _shaped(self, values: FloatArray) -> FloatArray:
         return self._rows(values) if self._aligned() and self._first.index is not None else values
 
-    def _band(self, level: float) -> Limits | None:
+    def _band(self, level: float) -> Interval | None:
         """The joint band, if there is one."""
-        return self._whole()._band(level) if self._joint and self._first._uncertainty else None
+        return self._whole().band(level) if self._joint and self._first.limits.has_band else None
 
-    def _whole(self) -> AnyResult:
-        """All the members end to end, as one curve."""
+    def _whole(self) -> Limits:
+        """The limits of all the members end to end, as of one curve."""
         if not self._joint:
             raise Km2sError(
                 "These results come from separate calls, so it is not known how they vary "
@@ -335,29 +332,15 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
                 "Use each one's own, or estimate them at once with km2s.stack, effect_by or "
                 "effect_by_arm.",
             )
-        members = list(self.values())
-        values = np.concatenate([member._values for member in members])
-        parts = [member._confidence for member in members if member._confidence]
-        confidence, uncertainty = Confidence.joined(parts) if parts else None, None
-        if confidence and all(member._is_own_pivot for member in members):
-            uncertainty = confidence.pivot
-        elif self._first._uncertainty is not None:
-            uncertainty = self._first._sampling("").joined([m._sampling("") for m in members[1:]])
-        return evolve(
-            self._first,
-            values=values,
-            index=np.arange(float(len(values))),
-            uncertainty=uncertainty,
-            confidence=confidence,
-            scale=Scale.joined([member._scale for member in members]),
-            quantity="every result",
-            arms=None,
-        )
+        first, *others = (member.limits for member in self.values())
+        return first.joined(others)
 
-    def _columns(self, level: float, tidy: bool = False) -> dict[str, list[object]]:
-        tables = [(m._tidy if tidy else m._columns)(level, banded=False) for m in self.values()]
+    def _columns(
+        self, level: float, tables: Sequence[Mapping[str, Any]]
+    ) -> dict[str, list[object]]:
+        """The members' tables, of numbers and of text, as one, with the joint band."""
         sizes = [len(table["estimate"]) for table in tables]
-        axes = [member._axis for member in self.values() if member.index is not None]
+        axes = [member.description.axis for member in self.values() if member.index is not None]
         band = dict(zip(("band_low", "band_high"), self._band(level) or (), strict=False))
         names = [key for table in tables for key in table]
         limits = [key for key in ("std_error", "conf_low", "conf_high") if key in names]
@@ -376,47 +359,45 @@ class Results(Tabular, Mapping[Hashable, AnyResult]):
         return {self._key + "_" * (self._key in columns): labels, **columns}
 
     def _printout(self) -> Printout:
-        about = common_lines([member._about for member in self.values()])
-        return Printout.of(self._title, about, self._columns(0.95), self.notes, "joint")
+        about = common([member.description.lines for member in self.values()])
+        columns = self._columns(0.95, [columns_of(m, 0.95, banded=False) for m in self.values()])
+        return Printout.of(self._title, about, columns, self.notes, "joint")
 
 
-def _combined(named: Iterable[tuple[str, Sequence[Caveat]]]) -> list[Caveat]:
+def _recoded(result: AnyResult, code: int) -> AnyResult:
+    return evolve(result, description=evolve(result.description, code=code))
+
+
+def _combined(
+    members: Sequence[tuple[str, Estimated]], lead: Literal["Where", "For"]
+) -> list[Caveat]:
     """The caveats of several results. One that is not the same in all says whose it is."""
-    named = list(named)
-    plain = [{evolve(caveat, where=()) for caveat in caveats} for _, caveats in named]
-    shared = set.intersection(*plain) if len(named) > 1 else set()
+    plain = [{evolve(caveat, where=()) for caveat in member.caveats} for _, member in members]
+    shared = set.intersection(*plain) if len(members) > 1 else set()
 
     def placed(caveat: Caveat, name: str) -> Caveat:
-        if (anywhere := evolve(caveat, where=())) in shared and caveat.where in ((), (name,)):
+        anywhere = evolve(caveat, where=())
+        if anywhere in shared and caveat.where in ((), (name,)):
             return anywhere
-        said = caveat.where or f"here {name}" in caveat.finding  # As in the notes of format 2.
-        return caveat if said or len(named) == 1 else evolve(caveat, where=(name,))
+        if caveat.where or len(members) == 1:
+            return caveat
+        return evolve(caveat, where=(name,), lead=lead)
 
-    return merged(placed(caveat, name) for name, caveats in named for caveat in caveats)
+    return merged(placed(caveat, name) for name, member in members for caveat in member.caveats)
 
 
-def unidentified(like: AnyResult, name: str, title: str, reason: Caveat) -> AnyResult:
-    """A member of the same `Results` as another, of the same shape, that has no value."""
-
-    def arm(part: AnyResult) -> AnyResult:
-        return unidentified(part, part.name, part._title, reason)
-
+def unidentified(like: AnyResult, subgroup: str, reason: Caveat) -> AnyResult:
+    """A member of the same `Results` as another, of the same shape, whose subgroup has no value."""
+    about = like.description
+    source = evolve(about.source, size="", cells=())
     return evolve(
         like,
-        name=name,
-        title=title,
-        values=like._values * np.nan,
-        uncertainty=like._uncertainty and like._sampling("").blank(),
-        confidence=like._confidence and like._confidence.blank(),
-        scale=Scale.open(len(like._values)),
+        name=subgroup or like.name,
+        values=like.values * np.nan,
+        description=evolve(about, subgroup=subgroup, counts=(), figures=(), source=source),
+        limits=like.limits.blank(),
         caveats=(reason,),
-        course=None,
         facts={},
-        counts=(),
-        about=tuple(
-            line
-            for line in like._about
-            if line[0] not in ("", "Sample", *map(str.capitalize, like.facts))
-        ),
-        arms=like._arms and (arm(like._arms[0]), arm(like._arms[1])),
+        arms=tuple(unidentified(arm, "", reason) for arm in like.arms),
+        timeline=None,
     )

@@ -11,7 +11,8 @@ from km2s.core import Caveat, DataError, FloatArray
 from km2s.frames import Frame
 from km2s.results._axes import GREY, axes, plain
 from km2s.results._bounds import Bounds
-from km2s.results._printout import Columns, Printout, legend_of_infinity
+from km2s.results._estimated import on_log_scale
+from km2s.results._printout import Columns, Printed, Printout, legend_of_infinity
 from km2s.results._ranges import draw_ranges
 from km2s.results._tidy import to_frame
 
@@ -27,7 +28,7 @@ _COVARIATES = (
 
 
 @frozen(eq=False, repr=False, kw_only=True)
-class Sensitivity:
+class Sensitivity(Printed):
     """The outcome of `Study.sensitivity`. It prints, plots, and pickles as a `Result` does.
 
     Attributes
@@ -61,23 +62,18 @@ class Sensitivity:
         table = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
         table = {"odds": np.array([b.odds for b in bounds], dtype=np.float64), **table}
         return Sensitivity(
-            breakdown=_breakdown(table, null, first.lower._on_log_scale),
+            breakdown=_breakdown(table, null, on_log_scale(first.lower)),
             caveats=first.caveats,
             bounds=table,
             covariates=covariates,
             level=level,
             title=first._title,
-            quantity=first.lower._quantity,
+            quantity=first.lower.description.quantity,
             about=first._about,
             null=null,
-            log=first.lower._on_log_scale,
-            frame=first.lower._frame,
+            log=on_log_scale(first.lower),
+            frame=first.lower.description.source.frame,
         )
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The caveats, as printed."""
-        return tuple(map(str, self.caveats))
 
     @property
     def sentence(self) -> str:
@@ -137,12 +133,6 @@ class Sensitivity:
             top.set_xticks([*marks], [*marks.values()], fontsize="small")
             top.set_xlabel("measured covariates, for comparison", fontsize="small")
         return ax
-
-    def __repr__(self) -> str:
-        return self._printout().text()
-
-    def _repr_html_(self) -> str:
-        return self._printout().html()
 
     def _strongest(self, count: int) -> list[tuple[str, float]]:
         names, most = self._covariates["covariate"], np.array(self._covariates["most_rows"], float)

@@ -5,10 +5,12 @@
 | 1 | A `Result`. |
 | 2 | A `Result` or `Results`, with ranges and timelines. An array used twice is written once. |
 | 3 | The same, with rules for limits, and caveats in place of notes; `Bounds`; `Sensitivity`. |
+| 4 | The same, with a description in place of a title and a header, and limits as one value. |
 
-A result without a rule has the limits of `Wald`, and its notes become caveats of the kind "other".
-A field that a format lacks takes its default. For any other change raise FORMAT, migrate the older
-formats in `unpack`, and add a stored example to the tests beside the earlier ones.
+`_SCHEMA` is the format: each kind of value, and the names under which its fields are stored. A
+class or a field can be renamed without changing it. A field that an earlier format lacks takes
+its default. For any other change raise FORMAT, migrate the older formats in `_migration`, and add a
+stored example to the tests beside the earlier ones.
 """
 
 from typing import Any
@@ -17,29 +19,62 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from km2s.core import Caveat, Km2sError
-from km2s.inference import RULES, Confidence, Gaussian, Inverted, Replicates, Scale
+from km2s.core import Caveat, Km2sError, Term
+from km2s.inference import (
+    RULES,
+    Confidence,
+    Gaussian,
+    Inverted,
+    Limits,
+    Replicates,
+    Ruled,
+    Scale,
+    Wald,
+)
 from km2s.results._bounds import Bounds
+from km2s.results._description import Comparison, Description, Design
+from km2s.results._header import Source
+from km2s.results._migration import migrated
 from km2s.results._result import Result
 from km2s.results._results import Results
 from km2s.results._sensitivity import Sensitivity
 from km2s.results._timeline import Timeline
 
-FORMAT = 3
-_KINDS: dict[str, type] = {
-    "result": Result,
-    "results": Results,
-    "bounds": Bounds,
-    "sensitivity": Sensitivity,
-    "replicates": Replicates,
-    "gaussian": Gaussian,
-    "inverted": Inverted,
-    "scale": Scale,
-    "course": Timeline,
-    "caveat": Caveat,
-    "confidence": Confidence,
+FORMAT = 4
+_LIMITS = "scale run uncertainty confidence"
+_SCHEMA: dict[str, tuple[type, str]] = {  # The names are in the order of each class's fields.
+    "result": (
+        Result,
+        "name values index description limits caveats facts timeline arms kept firsts",
+    ),
+    "results": (Results, "members title key standings by overall of_arms"),
+    "bounds": (Bounds, "lower upper odds"),
+    "sensitivity": (
+        Sensitivity,
+        "breakdown caveats bounds covariates level title quantity about null log frame",
+    ),
+    "description": (
+        Description,
+        "term kind comparison arms counts null code subgroup bound between axis style design "
+        "figures source method remarks",
+    ),
+    "term": (Term, "label noun point preposition restricted at_half compounds competing"),
+    "comparison": (Comparison, "label kind acronym"),
+    "design": (Design, "name options footnote"),
+    "source": (Source, "frame time roles outcome size cells censoring covariates"),
+    "caveat": (Caveat, "finding remedy kind category severity where errors_only lead"),
+    "course": (Timeline, "times values at_risk exact"),
+    "no limits": (Limits, _LIMITS),
+    "wald": (Wald, "scale run confidence uncertainty"),
+    "ruled": (Ruled, _LIMITS),
+    "inverted": (Inverted, f"{_LIMITS} estimate joint times floors levels arm ruled"),
+    "scale": (Scale, "low high least"),
+    "replicates": (Replicates, "estimate draws failed"),
+    "gaussian": (Gaussian, "estimate covariance influence simulations seed shared loadings"),
+    "confidence": (Confidence, "rule pivot df units low high sources"),
     **RULES,
 }
+_KINDS = {cls: kind for kind, (cls, _) in _SCHEMA.items()}
 
 
 def pack(result: object) -> tuple[int, object]:
@@ -54,16 +89,16 @@ def unpack(version: int, packed: object) -> object:
             f"This result is in format {version}, and this km2s reads up to {FORMAT}.",
             "Upgrade km2s.",
         )
-    return _unpack(packed, {})
+    return _unpack(packed, version, {})
 
 
 def _pack(value: object, seen: dict[int, object]) -> object:
     """What is met again gets the same stored form, which pickle then writes once."""
     if id(value) in seen:
         return seen[id(value)]
-    if attrs.has(cls := type(value)):
-        kind = next(name for name, known in _KINDS.items() if known is cls)
-        fields = {f.alias: _pack(getattr(value, f.name), seen) for f in attrs.fields(cls)}
+    if type(value) in _KINDS:
+        kind = _KINDS[type(value)]
+        fields = {name: _pack(getattr(value, f.name), seen) for name, f in _fields(kind).items()}
         return seen.setdefault(id(value), {"kind": kind, "fields": fields})
     if isinstance(value, np.ndarray):  # Not numpy's own pickle, whose paths change.
         array = {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
@@ -78,21 +113,33 @@ def _pack(value: object, seen: dict[int, object]) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _unpack(value: Any, seen: dict[int, object]) -> Any:  # Stored data carry their types as tags.
+def _unpack(value: Any, version: int, seen: dict[int, object]) -> Any:  # Its tag gives its type.
     if isinstance(value, tuple):
-        return tuple(_unpack(item, seen) for item in value)
+        return tuple(_unpack(item, version, seen) for item in value)
     if not isinstance(value, dict):
         return value
     if id(value) not in seen:
-        if value["kind"] == "array":
-            seen[id(value)] = np.frombuffer(value["data"], value["dtype"]).reshape(value["shape"])
-        elif value["kind"] == "sparse":
-            data, indices, starts, shape = (_unpack(part, seen) for part in value["parts"])
-            seen[id(value)] = sparse.csr_array((data, indices, starts), shape, copy=True)
-        else:
-            fields = {key: _unpack(item, seen) for key, item in value["fields"].items()}
-            if value["kind"] == "result" and "notes" in fields:
-                fields["caveats"] = tuple(map(Caveat, value["fields"]["notes"]))
-                del fields["notes"]
-            seen[id(value)] = fields if value["kind"] == "dict" else _KINDS[value["kind"]](**fields)
+        seen[id(value)] = _built(value, version, seen)
     return seen[id(value)]
+
+
+def _built(value: dict[str, Any], version: int, seen: dict[int, object]) -> object:
+    kind = value["kind"]
+    if kind == "array":
+        return np.frombuffer(value["data"], value["dtype"]).reshape(value["shape"])
+    if kind == "sparse":
+        data, indices, starts, shape = _unpack(value["parts"], version, seen)
+        return sparse.csr_array((data, indices, starts), shape, copy=True)
+    stored = {name: _unpack(item, version, seen) for name, item in value["fields"].items()}
+    if kind == "dict":
+        return stored
+    if version < FORMAT:
+        stored = migrated(kind, stored)
+    fields = _fields(kind)
+    return _SCHEMA[kind][0](**{fields[name].alias: item for name, item in stored.items()})
+
+
+def _fields(kind: str) -> dict[str, Any]:  # They are attrs' own.
+    """The field that each stored name stands for."""
+    cls, names = _SCHEMA[kind]
+    return dict(zip(names.split(), attrs.fields(cls), strict=True))

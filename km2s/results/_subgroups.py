@@ -6,15 +6,16 @@ from typing import get_args
 import numpy as np
 
 from km2s.core import DataError
-from km2s.inference import Limits
+from km2s.inference import Interval
 from km2s.results._entries import Entry, Labels, pvalue, shared_decimals
+from km2s.results._estimated import on_log_scale
 from km2s.results._figures import Shown
 from km2s.results._forest import Forest, Tree
 
 
 def forest_of(
     entries: Sequence[Entry],
-    band: Limits | None,
+    band: Interval | None,
     level: float,
     shown: Shown | None,
     labels: Labels,
@@ -33,8 +34,8 @@ def forest_of(
         if entry.variable != variable:
             texts = [*blank, "", *[pvalue(*entry.interaction)] * tested]
             trees.append(Tree(labels(variable := entry.variable), texts))
-        line, wider = entry.line, next(bands, None) if variable else None
-        pairs = [np.array([[line.low], [line.high]])] * (
+        wider = next(bands, None) if variable else None
+        pairs = [np.array([[entry.low], [entry.high]])] * (
             shown not in ("none", "band") or not variable
         )
         pairs += [] if wider is None else [wider]
@@ -42,22 +43,26 @@ def forest_of(
             Tree(
                 labels(entry.name, f"{variable} = {entry.name}" * bool(variable)),
                 [*(entry.counts or blank), entry.estimate(percent, decimals), *[""] * tested],
-                factor * line.estimate,
+                factor * entry.value,
                 [(factor * low, factor * high) for low, high in pairs if shown != "none"],
                 nested=bool(variable),
+                overall=entry.overall,
                 doubted=bool(entry.doubts),
             )
         )
     labels.require_all_used()
     kinds = ", ".join(dict.fromkeys(c.kind for entry in entries for c in entry.doubts))
-    result, limits = first.result, f"\n({level * 100:g}% CI)" * (not np.isnan(first.line.low))
-    word = "Difference" if result._null == 0 else "Ratio" if result._null == 1 else "Effect"
+    null, limits = (
+        first.result.description.null,
+        f"\n({level * 100:g}% CI)" * (not np.isnan(first.low)),
+    )
+    word = "Difference" if null == 0 else "Ratio" if null == 1 else "Effect"
     return Forest(
         title="",
-        x=f"{term}, {arms[0]} {'minus' if result._null == 0 else 'vs'} {arms[1]}"
+        x=f"{term}, {arms[0]} {'minus' if null == 0 else 'vs'} {arms[1]}"
         + ", percentage points" * (factor > 1),
-        null=result._null,
-        log=result._on_log_scale,
+        null=null,
+        log=on_log_scale(first.result),
         trees=trees,
         heads=[
             *(f"{arm}\nevents/rows" for arm in arms[: len(blank)]),

@@ -36,6 +36,7 @@ _ORDER = ((1, 1), (1, 0), (0, 0), (0, 1))  # Group and period, in the order of t
 _ROLE = "group and period"
 # A result's header also lists the control group's cells, for which this arm could be mistaken.
 _CONTROL_ARM = "control arm: the treated group's later period, had it not been treated"
+_FOOTNOTE = "The control arm is the counterfactual, with the counts of the three other cells."
 # As in `scores`, overlap is poor if in this share of rows the odds are below the usual over _RARE.
 _MANY, _RARE = 0.05, 50
 
@@ -47,7 +48,7 @@ class Cells:
     treated: Estimand[Distribution]
     untreated: Estimand[Untreated]
     weighting: Weighting | None = None
-    model: str = ""
+    options: tuple[str, ...] = ()
 
     @staticmethod
     def of(propensity: Nuisance[FloatArray] | None, censoring: Censoring) -> "Cells":
@@ -69,16 +70,22 @@ class Cells:
             for cell in _ORDER
         )
         weighting = Weighting(_ROLE, chances, weights=weight, view=View(_with_cells))
-        return Cells(f11, gather(f10, f00, f01), weighting, f"; propensity: {name_of(propensity)}")
+        return Cells(f11, gather(f10, f00, f01), weighting, (f"propensity: {name_of(propensity)}",))
 
     def setup(
-        self, control: Estimand[Distribution], name: str, tables: Mapping[str, Estimand[Columns]]
+        self,
+        control: Estimand[Distribution],
+        name: str,
+        option: str,
+        tables: Mapping[str, Estimand[Columns]],
     ) -> Setup:
         """The setup that sets the treated group's later period against this counterfactual."""
         return Setup(
             treated=self.treated,
             control=control,
-            name=f"{name}{self.model}; {_CONTROL_ARM}",
+            name=f"{name}, for the treated",
+            options=(option, *self.options, _CONTROL_ARM),
+            footnote=_FOOTNOTE,
             acronyms={"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
             weighting=self.weighting,
             tables={"support": self.untreated >> _support, **tables},

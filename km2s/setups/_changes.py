@@ -33,7 +33,8 @@ def _taking(
 ) -> Setup:
     return cells.setup(
         cells.untreated >> Counterfactual(ties, bandwidth=bandwidth),
-        f'changes-in-changes, for the treated; ties="{ties}"',
+        "changes-in-changes",
+        f'ties="{ties}"',
         {"ties": cells.untreated >> _ties},
     )
 

@@ -27,7 +27,7 @@ from km2s.core import (
 )
 from km2s.estimators import Arm, WeightedKaplanMeier
 from km2s.nuisance import Cox
-from km2s.setups._setup import Columns, Setup, Weighting
+from km2s.setups._setup import Caption, Columns, Setup, Weighting
 from km2s.setups._waiting import Weights, Window, effective_at_risk, start_times
 
 # A strategy is in doubt from when it rests on under so many rows' worth, if more than this share of
@@ -35,6 +35,13 @@ from km2s.setups._waiting import Weights, Window, effective_at_risk, start_times
 _FEW, _RESTING = 10, 0.15
 _TINY = 30  # Rows. A sample of no more has a note of its own.
 _TIMES_SHOWN = 8  # In the window, and again after it.
+_STARTS = Caption(
+    "The rows that have started and that are still waiting; then those that still follow the "
+    "treated and the control strategy, and what they are worth under their weights.",
+    "Starts, and rows behind each strategy",
+    {arm: f"following the {arm} strategy" for arm in ("treated", "control")}
+    | {"started": "started so far"},
+)
 
 
 def dynamic(
@@ -67,8 +74,9 @@ def dynamic(
         treated=strategy(1),
         control=strategy(0),
         labels=window.labels[::-1],
-        name="start during the spell, for everyone at time 0; waiting: Cox model on the covariates "
-        "at time 0",
+        name="start during the spell, for everyone at time 0",
+        options=["waiting: Cox model on the covariates at time 0"],
+        footnote="Every row is in both arms, until it departs from one.",
         acronyms={"mean": "ATE", "distribution": "DTE", "quantile": "QTE"},
         facts={"share starting": Estimand.of(window.share)},
         weighting=Weighting(
@@ -78,6 +86,7 @@ def dynamic(
             view=View(window.with_strategy),
         ),
         tables={"starts": SAMPLE.pair(weights) >> _Starts(window)},
+        captions={"starts": _STARTS},
     )
 
 

@@ -23,7 +23,7 @@ from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Logit, SeriesLogit, scores
 from km2s.setups._balancing import Balancing
 from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
-from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
+from km2s.setups._setup import Caption, Setup, Weighting, among, first_step_of, fitted_by
 
 
 def instrumental(
@@ -62,8 +62,8 @@ def instrumental(
         control=arms[0],
         arms=arms,
         among=partial(among, estimator, designs[1], designs[0]),
-        name=f"binary instrument, for the compliers; propensity: {name_of(score)}"
-        + estimated_by(estimator),
+        name="binary instrument, for the compliers",
+        options=fitted_by(score, estimator),
         acronyms={"mean": "LATE", "distribution": "LDTE", "quantile": "LQTE"},
         facts={"complier share": SAMPLE.pair(e) >> complier_share},
         weighting=Weighting(
@@ -77,6 +77,9 @@ def instrumental(
             backed=Parts.of(estimator).kind == "doubly robust",
         ),
         tables={"first_stage": SAMPLE.pair(e) >> first_stage},
+        captions={
+            "first_stage": Caption("The standard error takes the instrument's score as known.")
+        },
     )
 
 

@@ -31,7 +31,7 @@ from km2s.core import (
 from km2s.functionals import CDF, MapCDF
 from km2s.inference import standard_error
 from km2s.setups._cells import Cells, Untreated
-from km2s.setups._setup import Columns, Setup
+from km2s.setups._setup import Caption, Columns, Setup
 
 Parallel: TypeAlias = Literal["cdf", "hazard", "hazard_ratio"]
 
@@ -39,6 +39,10 @@ Parallel: TypeAlias = Literal["cdf", "hazard", "hazard_ratio"]
 # many standard errors. The stretch is chosen for its fall, so two errors would be common by chance.
 _FALL, _FALL_ERRORS = 0.02, 3.0
 _EARLY_SHARE = 0.05  # That may end in both other cells before the controls' first event before.
+_TRENDS = Caption(
+    "A CDF cannot fall, or leave the range from 0 to 1. A fall of over three of its errors speaks "
+    "against that assumption, and a small one does not speak for it."
+)
 
 
 def difference_in_differences(
@@ -62,11 +66,13 @@ def difference_in_differences(
         raise DataError(f"parallel must be one of {list(_FORMULAS)}; got {parallel!r}.")
     cells = Cells.of(propensity, censoring)
     curves = {name: cells.untreated >> _Trend(name) for name in _FORMULAS}
-    return cells.setup(
+    setup = cells.setup(
         SAMPLE.pair(curves[parallel]) >> _Rising(curves[parallel], parallel),
-        f'difference-in-differences, for the treated; parallel="{parallel}"',
+        "difference-in-differences",
+        f'parallel="{parallel}"',
         {"trends": Estimand.of(partial(_trends, curves=curves))},
     )
+    return evolve(setup, captions={"trends": _TRENDS})
 
 
 def _same_change(f10: FloatArray, f00: FloatArray, f01: FloatArray) -> FloatArray:

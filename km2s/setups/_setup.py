@@ -7,12 +7,14 @@ from attrs import evolve, field, frozen
 
 from km2s.core import (
     SAMPLE,
+    Batched,
     Distribution,
     Estimand,
     FloatArray,
     Nuisance,
     Parts,
     PluginError,
+    Pullback,
     Sample,
     name_of,
     sample_mean,
@@ -71,6 +73,57 @@ class Weighting:
         return overlap_remedy(self.role)
 
 
+@frozen
+class Caption:
+    """The `legend` under one of a setup's tables and, if it has a column "time", its figure.
+
+    That has the `title`, and `lines` maps the counts of rows that are drawn to their labels. The
+    first two have the colours of the treated and the control arm.
+    """
+
+    legend: str
+    title: str = ""
+    lines: Mapping[str, str] = field(factory=dict)
+
+
+@frozen
+class ArmOf:
+    """The last step of an arm: it changes nothing, and says how the setup weights the arm `code`.
+
+    So whatever is made of a setup's arms has their review of overlap and balance.
+    """
+
+    weighting: Weighting
+    code: int
+    label = "an arm"
+
+    def __call__(self, f: Distribution, /) -> Distribution:
+        return f
+
+    def pullback(self, _: Distribution, /) -> Pullback:
+        return Batched(lambda gradient: gradient)
+
+
+@frozen(eq=False, repr=False)
+class _Marked(Estimand[Distribution]):
+    bare: Estimand[Distribution]
+    code: int
+
+
+def _marked(
+    arm: Estimand[Distribution], code: int, weighting: Weighting | None
+) -> Estimand[Distribution]:
+    """The arm, ending in `ArmOf`. One that comes from another setup keeps its code."""
+    if not isinstance(arm, Estimand):
+        raise PluginError(
+            f"Each arm of a Setup is an Estimand of a Distribution; got {type(arm).__name__}.",
+            "Build it with two_step, or wrap a function of the sample in Estimand.of.",
+        )
+    if isinstance(arm, _Marked):
+        return _marked(arm.bare, arm.code, weighting)
+    return _Marked((arm >> ArmOf(weighting, code)).wiring, arm, code) if weighting else arm
+
+
 @frozen(eq=False, kw_only=True)
 class Setup:
     """An identification strategy: recipes for the treated and the control distribution.
@@ -82,7 +135,11 @@ class Setup:
     treated, control : Estimand
         Each gives a `Distribution`.
     name : str
-        Printed with every result.
+        The design, and whom its effect is for. It is printed with every result and table.
+    options : sequence of str
+        How it was fitted, such as "propensity: logit". They follow the name in a result's header.
+    footnote : str
+        What a table must say about the arms' counts.
     labels : pair of str
         What results call the treated and the control arm.
     acronyms : mapping
@@ -93,6 +150,8 @@ class Setup:
         Lets `Study.diagnose` show overlap and balance.
     tables : mapping of Estimand
         Further tables for `Study.diagnose`, each a mapping of columns.
+    captions : mapping of Caption
+        For those tables, by name.
     arms : sequence of Estimand
         The distribution of every arm of the role "treatment", by its code, for `effect_by_arm`.
     among : callable, optional
@@ -120,15 +179,15 @@ class Setup:
     arms: Sequence[Estimand[Distribution]] = ()
     among: Callable[[Estimand[FloatArray]], Sequence[Subpopulation]] | None = None
     bounds: "Callable[[float | None], tuple[Setup, Setup]] | None" = None
+    options: Sequence[str] = ()
+    footnote: str = ""
+    captions: Mapping[str, Caption] = field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
-        for arm in (self.treated, self.control):
-            if not isinstance(arm, Estimand):
-                raise PluginError(
-                    "Each arm of a Setup is an Estimand of a Distribution; got "
-                    f"{type(arm).__name__}.",
-                    "Build it with two_step, or wrap a function of the sample in Estimand.of.",
-                )
+        arms = [_marked(arm, code, self.weighting) for code, arm in enumerate(self.arms)]
+        object.__setattr__(self, "arms", arms)
+        object.__setattr__(self, "treated", _marked(self.treated, 1, self.weighting))
+        object.__setattr__(self, "control", _marked(self.control, 0, self.weighting))
 
 
 def first_step_of(estimator: Estimator, nuisance: Nuisance[FloatArray]) -> Nuisance[FloatArray]:
@@ -142,9 +201,12 @@ def first_step_of(estimator: Estimator, nuisance: Nuisance[FloatArray]) -> Nuisa
     return nuisance if wrap is None else wrap(nuisance)
 
 
-def estimated_by(estimator: Estimator) -> str:
-    """The end of a setup's name."""
-    return "" if name_of(estimator) == TwoStep.label else f"; {name_of(estimator)}"
+def fitted_by(score: Nuisance[FloatArray], estimator: Estimator) -> list[str]:
+    """A weighting design's `Setup.options`. The default estimator goes without saying."""
+    options = [f"propensity: {name_of(score)}"]
+    if name_of(estimator) != TwoStep.label:
+        options.append(name_of(estimator))
+    return options
 
 
 def among(

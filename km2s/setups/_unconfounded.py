@@ -14,14 +14,13 @@ from km2s.core import (
     KaplanMeier,
     Nuisance,
     Parts,
-    name_of,
 )
 from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Logit, SeriesLogit, scores
 from km2s.setups._balancing import ARM_OF, Balancing, Gap, Target
 from km2s.setups._hidden import HiddenConfounding
 from km2s.setups._present import of_arms_present
-from km2s.setups._setup import Setup, Weighting, among, estimated_by, first_step_of
+from km2s.setups._setup import Setup, Weighting, among, first_step_of, fitted_by
 
 _TARGETS = {  # Whose effect it is, and the end of its acronyms.
     "all": ("everyone", "E"),
@@ -83,9 +82,8 @@ def unconfounded(
         control=distributions[0],
         arms=distributions,
         among=partial(among, estimator, designs[1], designs[0]),
-        name=f"unconfounded, for {population}; propensity: {name_of(score)}"
-        + ("" if normalize else "; weights not normalised")
-        + estimated_by(estimator),
+        name=f"unconfounded, for {population}",
+        options=fitted_by(score, estimator) + ([] if normalize else ["weights not normalised"]),
         acronyms={kind: start + letter for kind, start in _ACRONYMS.items()},
         weighting=Weighting(
             "treatment",

@@ -4,33 +4,23 @@ from collections.abc import Sequence
 
 from attrs import evolve
 
-from km2s.core import DataError, Distribution, IdentificationError, Parts, Sample, name_of, silenced
+from km2s.core import DataError, Distribution, IdentificationError, Parts, name_of, silenced
 from km2s.core.engine import Trace, collecting, listening, report
-from km2s.inference import Inference, moves_against
+from km2s.inference import moves_against
 from km2s.results import AnyResult, Bounds
-from km2s.setups import Setup
-from km2s.study._dataset import Dataset
-from km2s.study._effects import Contrast, Functional, effect_of
-from km2s.study._run import Request, Seed, run
+from km2s.study._effects import Contrast, Functional, Question
+from km2s.study._run import Request
 
 _SIGNS = {"increasing": 1, "decreasing": -1}
 
 
-def bounded(
-    data: Dataset,
-    setup: Setup,
-    functional: Functional,
-    contrast: Contrast,
-    odds: Sequence[float | None],
-    inference: Inference | None,
-    rng: Seed,
-) -> list[Bounds]:
+def bounded(asked: Question, odds: Sequence[float | None]) -> list[Bounds]:
     """The work of `Study.bounds`, at several odds from one run. The first gives the warnings."""
-    pairs = [requests_at(data.sample, setup, functional, contrast, one) for one in odds]
-    require_monotone(data.sample, setup, functional, contrast)
+    pairs = [requests_at(asked, one) for one in odds]
+    require_monotone(asked)
     requests = [evolve(r, shown=not i) for i, pair in enumerate(pairs) for r in pair]
     with collecting() as caveats:
-        found = run(requests, data.sample, data._origin, inference, rng, joint=True)
+        found = asked.run(requests)
     report(caveat for caveat in caveats if caveat.kind != "bounds only")
     results = [*map(_as_a_bound, found)]
     return [
@@ -39,30 +29,26 @@ def bounded(
     ]
 
 
-def requests_at(
-    sample: Sample, setup: Setup, functional: Functional, contrast: Contrast, odds: float | None
-) -> list[Request]:
+def requests_at(asked: Question, odds: float | None) -> list[Request]:
     """The lower bound and the upper."""
-    if setup.bounds is None:
+    if asked.setup.bounds is None:
         raise DataError(
             "This setup has no bounds. They are for hidden confounding in km2s.unconfounded, and "
             "for tied durations in km2s.changes_in_changes."
         )
-    sides = setup.bounds(odds)[:: _sign(functional, contrast)]
-    requests = (effect_of(side, sample, functional, contrast) for side in sides)
+    sides = asked.setup.bounds(odds)[:: _sign(asked.functional, asked.contrast)]
+    requests = (evolve(asked, setup=side).request() for side in sides)
     return [
-        evolve(request, title=f"{word} bound. {request.title}")
+        evolve(request, description=evolve(request.description, bound=word))
         for word, request in zip(("Lower", "Upper"), requests, strict=True)
     ]
 
 
-def require_monotone(
-    sample: Sample, setup: Setup, functional: Functional, contrast: Contrast
-) -> None:
+def require_monotone(asked: Question) -> None:
     """Refuse what is declared monotone, but is not so on these data."""
-    arms = setup.treated, setup.control
+    arms, functional = (asked.setup.treated, asked.setup.control), asked.functional
     with listening() as caveats:
-        trace = Trace([*arms, *(arm >> functional for arm in arms)], sample)
+        trace = Trace([*arms, *(arm >> functional for arm in arms)], asked.data.sample)
     if truncated := [caveat for caveat in caveats if caveat.kind == "truncated"]:
         raise IdentificationError(
             f"{truncated[0].finding} That can fall as spells get longer, so it has no bounds.",
@@ -70,7 +56,8 @@ def require_monotone(
         )
     if isinstance(trace.outputs[2], Distribution):
         return  # It is no number, and the run refuses it as it would for an effect.
-    if Parts.of(contrast).null == 1 and any((trace.slot_of(i).numbers < 0).any() for i in (2, 3)):
+    negative = any((trace.slot_of(i).numbers < 0).any() for i in (2, 3))
+    if negative and asked.null(asked.request()) == 1:
         raise DataError(
             f"An arm's {name_of(functional)} is negative, and a ratio of such values has no "
             "bounds.",
@@ -105,6 +92,5 @@ def _sign(functional: Functional, contrast: Contrast) -> int:
 
 def _as_a_bound(result: AnyResult) -> AnyResult:
     """The same, without the caveat that there are only bounds."""
-    arms = result._arms and (_as_a_bound(result._arms[0]), _as_a_bound(result._arms[1]))
     caveats = tuple(caveat for caveat in result.caveats if caveat.kind != "bounds only")
-    return evolve(result, caveats=caveats, arms=arms)
+    return evolve(result, caveats=caveats, arms=tuple(map(_as_a_bound, result.arms)))

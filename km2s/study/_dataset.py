@@ -9,7 +9,6 @@ from km2s.core import BoolArray, Curve, Estimand, FloatArray, PluginError, Sampl
 from km2s.frames import Origin
 from km2s.inference import Bootstrap, Inference
 from km2s.results import AnyResult, Result, Results
-from km2s.study._output import Output
 from km2s.study._run import Request, Seed, run
 from km2s.study._warnings import warning_once
 
@@ -99,10 +98,7 @@ class Dataset:
                 "function in Estimand.of.",
             )
         members = estimand.members if isinstance(estimand, Stack) else {name: estimand}
-        requests = [
-            Request(member >> Output.after(member), str(key), str(key), quantity=str(key))
-            for key, member in members.items()
-        ]
+        requests = [Request.of(member, str(key)) for key, member in members.items()]
         joint = isinstance(estimand, Stack)
         with warning_once():
             results = run(requests, self.sample, self._origin, inference, rng, joint=joint)

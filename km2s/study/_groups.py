@@ -14,39 +14,24 @@ from km2s.core import (
     Estimand,
     IdentificationError,
     IdentificationWarning,
-    Sample,
     silenced,
 )
 from km2s.core.engine import Trace, counted, report
-from km2s.inference import Inference
 from km2s.nuisance import column_names
-from km2s.results import Results, unidentified
-from km2s.setups import Setup
+from km2s.results import Results, capitalised, unidentified
 from km2s.study._dataset import Dataset
-from km2s.study._effects import Contrast, Functional, effect_of
-from km2s.study._output import Output
-from km2s.study._run import Request, Seed, run
+from km2s.study._effects import Question
+from km2s.study._run import Request
 
 _MAX_SUBGROUPS = 100
 
 
-def by_subgroup(
-    data: Dataset,
-    setup: Setup,
-    variables: str | Iterable[str],
-    functional: Functional,
-    contrast: Contrast,
-    inference: Inference | None,
-    rng: Seed,
-) -> Results:
+def by_subgroup(asked: Question, variables: str | Iterable[str]) -> Results:
     """The work of `Study.effect_by`."""
-    sample, several = data.sample, not isinstance(variables, str | Integral)
-    names = tuple(dict.fromkeys(column_names(variables)))
-    whole = effect_of(setup, sample, functional, contrast)
+    data, several = asked.data, not isinstance(variables, str | Integral)
+    names, whole = tuple(dict.fromkeys(column_names(variables))), asked.request()
     wanted = {
-        (name, level) if several else level: _within(
-            setup, sample, name, level, functional, contrast
-        )
+        (name, level) if several else level: _within(asked, name, level)
         for name in names
         for level in _levels(data, name)
     }
@@ -56,17 +41,15 @@ def by_subgroup(
         first = next(iter(reasons.values()), Caveat("Name a variable at least."))
         raise IdentificationError(first.finding, first.remedy, where="".join(first.where))
     origin = evolve(data._origin, caveats=(*data._origin.caveats, *_left_out(data, names)))
-    found = run(
-        [*requests.values(), *[whole] * several], sample, origin, inference, rng, joint=True
-    )
+    noted = evolve(asked, data=evolve(data, origin=origin))
+    found = noted.run([*requests.values(), *([whole] if several else [])])
     members = dict(zip(requests, found, strict=False))
     report(reasons.values())
     for key, reason in reasons.items():
-        (where,), given = reason.where, evolve(reason, category=None)
-        members[key] = unidentified(found[0], where, f"{whole.title}, where {where}", given)
+        members[key] = unidentified(found[0], reason.where[0], evolve(reason, category=None))
     return Results(
         {key: members[key] for key in wanted},
-        f"{whole.title}, by {', '.join(names)}",
+        f"{whole.description.title}, by {', '.join(names)}",
         "variable" if several else names[0],
         by=names,
         overall=found[-1] if several else None,
@@ -86,23 +69,11 @@ def _levels(data: Dataset, name: str) -> tuple[Hashable, ...]:
     return levels
 
 
-def _within(
-    setup: Setup,
-    sample: Sample,
-    name: str,
-    level: Hashable,
-    functional: Functional,
-    contrast: Contrast,
-) -> Request | Caveat:
+def _within(asked: Question, name: str, level: Hashable) -> Request | Caveat:
     """The request for the effect in one subgroup, or the reason why it has none."""
-    part = evolve(
-        setup,
-        treated=setup.treated.within(name, level),
-        control=setup.control.within(name, level),
-        facts={key: fact.within(name, level) for key, fact in setup.facts.items()},
-    )
-    request = effect_of(part, sample, functional, contrast)
-    where, weighted = sample.label(name, sample.code(name, level)), request.weighted
+    setup, sample = asked.setup, asked.data.sample
+    request = asked.request([arm.within(name, level) for arm in (setup.treated, setup.control)])
+    where = sample.label(name, sample.code(name, level))
     try:
         with silenced():
             Trace([request.estimand], sample)
@@ -114,9 +85,9 @@ def _within(
             category=IdentificationWarning,
             where=(where,),
         )
-    weighted = weighted and evolve(weighted, weights=weighted.weights.within(name, level))
-    title = f"{request.title}, where {where}"
-    return evolve(request, name=where, where=where, title=title, weighted=weighted)
+    facts = {key: fact.within(name, level) for key, fact in setup.facts.items()}
+    about = evolve(request.description, subgroup=where)
+    return evolve(request, name=where, description=about, facts=facts)
 
 
 def _left_out(data: Dataset, names: Iterable[str]) -> Iterator[Caveat]:
@@ -129,51 +100,39 @@ def _left_out(data: Dataset, names: Iterable[str]) -> Iterator[Caveat]:
             )
 
 
-def by_arm(
-    data: Dataset,
-    setup: Setup,
-    functional: Functional,
-    contrast: Contrast,
-    inference: Inference | None,
-    rng: Seed,
-) -> Results:
+def by_arm(asked: Question) -> Results:
     """The work of `Study.effect_by_arm`."""
+    setup = asked.setup
     if not setup.arms:
         raise DataError("This setup has only the one contrast, which effect gives.")
-    levels, requests = data.sample.levels["treatment"], {}
+    levels, requests = asked.data.sample.levels["treatment"], {}
     for code, arm in enumerate(setup.arms[1:], start=1):
-        request = effect_of(evolve(setup, treated=arm), data.sample, functional, contrast, code)
+        request = asked.request([arm, setup.control], code)
         requests[levels[code]] = evolve(request, name=request.arms[0].name)
-    quantity, control = request.quantity, request.arms[1].name
-    title = f"{quantity[0].upper()}{quantity[1:]}, each arm against {control}"
-    tested = inference is not None and len(requests) > 1 and request.null is not None
-    standings = _standings(data.sample, setup, functional, contrast) if tested else {}
-    wanted = [*requests.values(), *standings.values()]
-    found = run(wanted, data.sample, data._origin, inference, rng, joint=True)
+    title = f"{capitalised(request.description.quantity)}, each arm against {request.arms[1].name}"
+    tested = asked.inference is not None and len(requests) > 1 and asked.null(request) is not None
+    standings = _standings(asked) if tested else {}
+    found = asked.run([*requests.values(), *standings.values()])
     arms = dict(zip(standings, found[len(requests) :], strict=True))
     effects = dict(zip(requests, found, strict=False))
-    return Results(effects, title, "arm", Results(arms, title, "arm") if arms else None)
+    return Results(effects, title, "arm", Results(arms, title) if arms else None, of_arms=True)
 
 
-def _standings(
-    sample: Sample, setup: Setup, functional: Functional, contrast: Contrast
-) -> dict[Hashable, Request]:
+def _standings(asked: Question) -> dict[Hashable, Request]:
     """For each arm, numbers that are the same in all if the arms are alike, whichever is control.
 
     They are the functional's values or, if it gives a distribution, the contrast of that with the
     arms' even mixture. They are in the order of the arms' names, so that one seed gives one test.
     """
     # Each gives numbers or a distribution, and which is known only once it has run.
-    arms: list[Estimand[Any]] = [arm >> functional for arm in setup.arms]
+    arms: list[Estimand[Any]] = [arm >> asked.functional for arm in asked.setup.arms]
+    sample = asked.data.sample
     with silenced():
         whole = isinstance(arms[0](sample), Distribution)
     if whole:
         mixture = sum(arms[1:], arms[0]) / len(arms)
-        arms = [arm.pair(mixture) >> contrast for arm in arms]
+        arms = [arm.pair(mixture) >> asked.contrast for arm in arms]
     named = sorted(
         zip(sample.levels["treatment"], arms, strict=True), key=lambda pair: str(pair[0])
     )
-    return {
-        level: Request(arm >> Output.after(arm), str(level), "", "", shown=False)
-        for level, arm in named
-    }
+    return {level: evolve(Request.of(arm, str(level)), shown=False) for level, arm in named}

@@ -2,17 +2,19 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
 from attrs import evolve, field, frozen
 
-from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, name_of
+from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, Term, name_of
 from km2s.core.engine import Masses, Slot, Trace, collecting, report
-from km2s.diagnostics import Review, Weighted, measured
+from km2s.diagnostics import Review, measured
 from km2s.frames import Origin
-from km2s.inference import Inference, Scale, sampled, sources_of
-from km2s.results import AnyResult, Result, Timeline, header
+from km2s.inference import Inference, Limits, Ruled, Scale, sampled, sources_of, value_at_equal_arms
+from km2s.results import AnyResult, Description, Result, Source, Timeline
+from km2s.study._output import Output
 
 Seed: TypeAlias = (
     int
@@ -27,27 +29,23 @@ Seed: TypeAlias = (
 
 @frozen(eq=False)
 class Request:
-    """A result that is wanted: its estimand, what to call it, and its arms if it is a contrast.
+    """A result that is wanted: its estimand, what it is of, and its arms if it is an effect.
 
-    `code` is that of its arm, `where` names its subgroup, `about` are lines to head it, and `facts`
-    are numbers to report with it. One that is not `shown` serves another, and gives no warning.
+    `facts` are numbers to report with it. One that is not `shown` serves another, and gives no
+    warning.
     """
 
     estimand: Estimand[object]
     name: str
-    title: str
-    quantity: str
-    functional: str = ""
-    contrast: str = ""
-    kind: str = ""
-    code: int = 1
-    where: str = ""
-    null: float | None = None
+    description: Description
     arms: "tuple[Request, ...]" = ()
-    about: tuple[tuple[str, str], ...] = ()
     facts: Mapping[str, Estimand[float]] = field(factory=dict)
-    weighted: Weighted | None = None
     shown: bool = True
+
+    @staticmethod
+    def of(estimand: Estimand[object], name: str) -> "Request":
+        """The request for any number or curve."""
+        return Request(estimand >> Output.after(estimand), name, Description(term=Term(name)))
 
 
 def run(
@@ -68,19 +66,24 @@ def run(
     _check(inference, rng)
     outputs = [part for request in requests for part in (*request.arms, request)]
     edges = np.cumsum([0, *(len(request.arms) + 1 for request in requests)]).tolist()
-    groups = list(map(range, edges, edges[1:]))
     with collecting():  # Each result reports the caveats that it rests on.
         trace = Trace([output.estimand for output in outputs], sample, after=arms)
+    groups = [_with_arms(trace, [*range(start, end)]) for start, end in pairwise(edges)]
+    found = {}
     with collecting() as general:
-        found = (
-            {}
-            if inference is None
-            else sampled(inference, trace, groups, np.random.default_rng(rng), joint)
-        )
-    weighted = [request.weighted for request in requests if request.weighted]
-    review = Review(trace, origin, found, general, weighted)
+        if inference is not None:
+            found = sampled(inference, trace, groups, np.random.default_rng(rng), joint)
+    review = Review(trace, origin, found, general)
     done = _Run(review, inference, uuid.uuid4().hex if joint else None)
     return [done.result(request, group) for request, group in zip(requests, groups, strict=True)]
+
+
+def _with_arms(trace: Trace, group: list[int]) -> list[int]:
+    """A request's outputs. A contrast that is spelled by hand gets its arms, to be reviewed."""
+    value = trace.slot_of(group[-1]).inputs[0]
+    if len(group) > 1 or not value.is_contrast:
+        return group
+    return [*map(trace.add_output, value.operands), *group]
 
 
 def _check(inference: object, rng: Seed) -> None:
@@ -101,41 +104,50 @@ class _Run:
     inference: Inference | None
     token: str | None
 
-    def result(self, request: Request, group: range) -> AnyResult:
-        """The result of a request, whose outputs are its arms and then itself."""
-        trace, origin = self.review.trace, self.review.origin
-        sample, measure = measured(trace, group[-1])
+    def result(self, request: Request, group: Sequence[int]) -> AnyResult:
+        """The result of a request, whose outputs are any arms and then itself."""
+        trace, origin, (*sides, whole) = self.review.trace, self.review.origin, group
+        sample, measure = measured(trace, whole)
         values, of_facts = trace.slots[0].once(_evaluated, tuple(request.facts.values()))
-        facts = dict(zip(request.facts, values, strict=True))
-        about = (
-            *request.about,
-            *((name.capitalize(), f"{value:.4g}") for name, value in facts.items()),
-            *trace.slots[0].once(_header, sample, origin, measure),
-            ("Inference", self._method(group[-1])),
-        )
-        facts = {"rows": len(sample), "events": sample.once(_events), **origin.facts, **facts}
-        parts = {
-            output: part
-            for output, part in zip(group, (*request.arms, request), strict=True)
-            if not isinstance(trace.outputs[output], Distribution)
+        figures = tuple(zip(request.facts, values, strict=True))
+        facts = {
+            "rows": len(sample),
+            "events": sample.once(_events),
+            **origin.facts,
+            **dict(figures),
         }
-        names = {output: part.name for output, part in parts.items()}
-        caveats = self.review.caveats(names, request.weighted, request.where, of_facts)
-        report(caveats[group[-1]] if request.shown else [])  # An effect warns for its arms.
-        sizes = [_counts(trace.slot_of(i)) for i in group[: len(request.arms)]]
-        own_facts = dict(zip(group, (*sizes, {}), strict=True))
-        *arms, effect = (
-            self._output(part, output, caveats[output], about, facts | own_facts[output])
-            for output, part in parts.items()
-        )
-        named = zip(request.arms, sizes, strict=True) if all(sizes) else ()
-        counts = tuple((arm.name, own["events"], own["rows"]) for arm, own in named)
-        if arms and effect._axis == "index" and effect._values.shape == arms[0]._values.shape:
+        source = trace.slots[0].once(_source, sample, origin, measure)
+        names = dict(zip(sides, request.description.arms or ("first", "second"), strict=False))
+        numeric = {side: name for side, name in names.items() if trace.slot_of(side).numbers.size}
+        caveats = self.review.caveats(whole, numeric, request.description.subgroup, of_facts)
+        report(caveats[whole] if request.shown else [])  # An effect warns for its arms.
+
+        def built(part: Request, output: int, own: Mapping[str, int]) -> AnyResult:
+            about = evolve(
+                part.description, figures=figures, source=source, method=self._method(whole)
+            )
+            return self._output(
+                evolve(part, description=about), output, caveats[output], {**facts, **own}
+            )
+
+        sizes = [_counts(trace.slot_of(side)) for side in sides[: len(request.arms)]]
+        arms = [
+            built(*arm)
+            for arm in zip(request.arms, sides, sizes, strict=False)
+            if arm[1] in numeric
+        ]
+        effect = built(request, whole, {})
+        about, index = effect.description, effect.index
+        if about.null is None:
+            about = evolve(about, null=value_at_equal_arms(trace.slot_of(whole)))
+        if all(sizes):
+            about = evolve(about, counts=tuple((own["events"], own["rows"]) for own in sizes))
+        if arms and about.axis == "index" and effect.values.shape == arms[0].values.shape:
             # A contrast that returns a plain array is taken to be point by point.
-            effect = evolve(effect, index=arms[0].index, axis=arms[0]._axis, style=arms[0]._style)
-        return evolve(
-            effect, arms=(arms[0], arms[1]) if arms else None, run=self.token, counts=counts
-        )
+            first = arms[0].description
+            about, index = evolve(about, axis=first.axis, style=first.style), arms[0].index
+        limits = evolve(effect.limits, run=self.token)
+        return evolve(effect, index=index, description=about, limits=limits, arms=tuple(arms))
 
     def _method(self, output: int) -> str:
         if output not in self.review.found:
@@ -143,41 +155,28 @@ class _Run:
         return name_of(self.inference) + self.review.found[output][0].remark
 
     def _output(
-        self,
-        request: Request,
-        output: int,
-        caveats: Sequence[Caveat],
-        about: tuple[tuple[str, str], ...],
-        facts: Mapping[str, float],
+        self, request: Request, output: int, caveats: Sequence[Caveat], facts: Mapping[str, float]
     ) -> AnyResult:
         slot, origin = self.review.trace.slot_of(output), self.review.origin
-        uncertainty, confidence = self.review.found.get(output, (None, None))
-        curve = slot.value if isinstance(slot.value, Curve) else None
-        by_row = uncertainty is None or uncertainty.keeps_rows
+        about, index, limits = request.description, None, Limits(scale=Scale.of(slot))
+        if isinstance(slot.value, Curve):
+            about = evolve(about, axis=slot.value.axis, style=slot.value.style)
+            index = slot.value.index
+        if output in self.review.found:
+            uncertainty, confidence = self.review.found[output]
+            limits = Ruled(scale=limits.scale, uncertainty=uncertainty, confidence=confidence)
+        by_row = limits.uncertainty is None or limits.uncertainty.keeps_rows
         return Result(
             name=request.name,
-            title=request.title,
-            quantity=request.quantity,
             values=np.array(slot.value, ndmin=1),
-            index=None if curve is None else curve.index,
-            axis="" if curve is None else curve.axis,
-            style="line" if curve is None else curve.style,
-            time=origin.time,
-            uncertainty=uncertainty,
-            confidence=confidence,
-            about=about,
+            index=index,
+            description=about,
+            limits=limits,
             caveats=tuple(evolve(caveat, category=None) for caveat in caveats),
             facts=facts,
-            frame=origin.frame,
+            timeline=None if request.arms else Timeline.of(slot, by_row),
             kept=origin.kept if by_row else np.empty(0, dtype=bool),
-            firsts=origin.firsts if by_row else None,
-            null=request.null,
-            scale=Scale.of(slot),
-            functional=request.functional,
-            contrast=request.contrast,
-            code=request.code,
-            kind=request.kind,
-            course=None if request.arms else Timeline.of(slot, by_row),
+            first_copies=origin.firsts if by_row else None,
         )
 
 
@@ -188,10 +187,8 @@ def _evaluated(
         return Trace(facts, source.sample).outputs, caveats
 
 
-def _header(
-    _: Slot, sample: Sample, origin: Origin, measure: Masses | None
-) -> list[tuple[str, str]]:
-    return header(sample, origin, measure)
+def _source(_: Slot, sample: Sample, origin: Origin, measure: Masses | None) -> Source:
+    return Source.of(sample, origin, measure)
 
 
 def _events(sample: Sample) -> int:

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Literal, overload
 
+import numpy as np
 from attrs import frozen
 
 from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap
 from km2s.core.engine import Trace, collecting, flatten, heard, measure_of, merged
 from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
 from km2s.frames import Frame
-from km2s.functionals import Difference
+from km2s.functionals import Difference, Quantile
 from km2s.inference import Analytic, Bootstrap, Inference, TestResult
 from km2s.results import (
     AnyResult,
@@ -20,13 +21,13 @@ from km2s.results import (
     Result,
     Results,
     Sensitivity,
+    Source,
     Table,
-    header,
 )
 from km2s.setups import Setup
 from km2s.study._bounded import bounded
 from km2s.study._dataset import Dataset
-from km2s.study._effects import Contrast, Functional, effect_of
+from km2s.study._effects import Contrast, Functional, Question
 from km2s.study._groups import by_arm, by_subgroup
 from km2s.study._heterogeneity import heterogeneity
 from km2s.study._inverted import inverted_quantiles
@@ -81,7 +82,8 @@ class Study:
     def __repr__(self) -> str:
         measure = measure_of(flatten([self.setup.treated, self.setup.control]))
         origin = self.data._origin
-        about = [("Setup", self.setup.name), *header(self.data.sample, origin, measure)]
+        about = [("Setup", "; ".join([self.setup.name, *self.setup.options]))]
+        about += Source.of(self.data.sample, origin, measure).lines
         return Printout("Study", about, [], [*map(str, merged(origin.caveats))]).text()
 
     @overload
@@ -155,7 +157,7 @@ class Study:
         """Several effects from one set of replicates. Each is what `effect` gives for this seed."""
         if not isinstance(functionals, Sequence) or not functionals:
             raise DataError("effects takes a list of functionals.", "For one, use effect.")
-        requests = [effect_of(self.setup, self.data.sample, f, contrast) for f in functionals]
+        requests = [Question(self.data, self.setup, f, contrast).request() for f in functionals]
         with warning_once():
             arms = self._arms if heard() else None  # Those of a silenced call would lack caveats.
             return run(requests, self.data.sample, self.data._origin, inference, rng, arms=arms)
@@ -178,9 +180,7 @@ class Study:
         and the table have the overall effect too.
         """
         with warning_once():
-            return by_subgroup(
-                self.data, self.setup, subgroup, functional, contrast, inference, rng
-            )
+            return by_subgroup(self._asked(functional, contrast, inference, rng), subgroup)
 
     def effect_by_arm(
         self,
@@ -192,7 +192,7 @@ class Study:
     ) -> Results:
         """The effect of each arm against the control, keyed by arm, with a joint band."""
         with warning_once():
-            return by_arm(self.data, self.setup, functional, contrast, inference, rng)
+            return by_arm(self._asked(functional, contrast, inference, rng))
 
     def test_heterogeneity(
         self,
@@ -217,7 +217,7 @@ class Study:
             As for `effect`. The bootstrap is slow here, since every point is an effect.
         """
         with warning_once():
-            return heterogeneity(self.data, self.setup, functional, null, inference, rng)
+            return heterogeneity(self._asked(functional, Difference(), inference, rng), null)
 
     def inverted_quantiles(
         self,
@@ -241,8 +241,9 @@ class Study:
         """
         if inference is None:
             raise DataError("An inverted band needs km2s.Bootstrap() or km2s.Analytic().")
+        quantile = Quantile(None if levels is None else np.atleast_1d(levels))
         with warning_once():
-            return inverted_quantiles(self.data, self.setup, levels, inference, rng)
+            return inverted_quantiles(self._asked(quantile, Difference(), inference, rng))
 
     def bounds(
         self,
@@ -271,7 +272,7 @@ class Study:
             As for `effect`.
         """
         with warning_once():
-            return bounded(self.data, self.setup, functional, contrast, [odds], inference, rng)[0]
+            return bounded(self._asked(functional, contrast, inference, rng), [odds])[0]
 
     def sensitivity(
         self,
@@ -300,9 +301,7 @@ class Study:
             As for `bounds`.
         """
         with warning_once():
-            return sensitivity(
-                self.data, self.setup, functional, contrast, odds, level, inference, rng
-            )
+            return sensitivity(self._asked(functional, contrast, inference, rng), odds, level)
 
     def diagnose(self) -> Diagnostics:
         """What these data can tell you: follow-up, overlap, balance, and the setup's own checks."""
@@ -342,3 +341,8 @@ class Study:
         """
         with warning_once():
             return row_weights(self.data.sample, self.data._origin, self.setup.weighting)
+
+    def _asked(
+        self, functional: Functional, contrast: Contrast, inference: Inference | None, rng: Seed
+    ) -> Question:
+        return Question(self.data, self.setup, functional, contrast, inference, rng)

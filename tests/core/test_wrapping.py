@@ -127,7 +127,7 @@ def test_only_an_arm_of_observed_rows_has_numbers_at_risk():
     a, b, c, d = (kaplan_meier({"group": g, "period": p}) for g in (1, 0) for p in (1, 0))
 
     def at_risk(arm):
-        timeline = found.data.estimate(arm >> CDF([1, 1.5]), inference=None)._timeline
+        timeline = found.data.estimate(arm >> CDF([1, 1.5]), inference=None).timeline
         return None if timeline.at_risk is None else timeline.at_risk[0]
 
     assert [at_risk(f) for f in (a, a >> MapCDF(np.square), 0.3 * a + 0.7 * b)] == [100, 100, 200]

@@ -33,8 +33,8 @@ def test_errors_stay_exact_and_the_sketch_errs_less_than_the_simulation(data, op
         for keep in (True, False)
     )
     assert_allclose([lean.se, lean.treated.se], [kept.se, kept.treated.se], rtol=1e-8)
-    exact, sketched = (r._uncertainty.covariance / np.outer(r.se, r.se) for r in (kept, lean))
-    simulated = np.cov((kept._uncertainty.deviations / kept.se).T)
+    exact, sketched = (r.limits.uncertainty.covariance / np.outer(r.se, r.se) for r in (kept, lean))
+    simulated = np.cov((kept.limits.uncertainty.deviations / kept.se).T)
     assert 0 < np.linalg.norm(sketched - exact) < np.linalg.norm(simulated - exact)
     assert_allclose(lean.band(), kept.band(), rtol=1e-3)
 

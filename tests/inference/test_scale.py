@@ -135,7 +135,7 @@ def test_replicates_that_miss_an_arms_events_do_not_decide_a_ratio(events):
 
 
 @quiet
-def test_a_p_value_needs_a_declared_null():
+def test_a_p_value_is_of_the_value_at_equal_arms():
     def odds_ratio(arms):
         return arms[0] / (1 - arms[0]) * (1 - arms[1]) / arms[1]
 
@@ -143,7 +143,7 @@ def test_a_p_value_needs_a_declared_null():
         trial(8, 8).effect(CDF(5), contrast=contrast, inference=Analytic()).to_frame()
         for contrast in (odds_ratio, km2s.functional(odds_ratio, null=1))
     )
-    assert "p_value" not in unknown and declared["p_value"][0] == pytest.approx(1)
+    assert unknown["p_value"][0] == declared["p_value"][0] == pytest.approx(1)
 
 
 @quiet

@@ -7,16 +7,19 @@ from km2s.core.arrays import NEAR
 from km2s.core.caveats import collecting, heard, listening, merged, report
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.increments import Increments
-from km2s.core.engine.integrals import Masses, Measure, measure_of
+from km2s.core.engine.integrals import Accumulate, Integral, Masses, Measure, measure_of
 from km2s.core.engine.program import Piece, Program, flatten
 from km2s.core.engine.rowwise import require_row_wise
 from km2s.core.engine.slots import Slot
 from km2s.core.engine.trace import Trace
+from km2s.core.parts import term_of
 from km2s.core.wording import counted, listed, rounded_down, told_apart
 
 __all__ = [
     "NEAR",
+    "Accumulate",
     "Increments",
+    "Integral",
     "Masses",
     "Measure",
     "NoDerivative",
@@ -35,5 +38,6 @@ __all__ = [
     "report",
     "require_row_wise",
     "rounded_down",
+    "term_of",
     "told_apart",
 ]

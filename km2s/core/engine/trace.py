@@ -96,10 +96,14 @@ class Trace:
         """The slot that holds an output."""
         return self.slots[self.program.outputs[output]]
 
-    def slots_of(self, wirings: Sequence[Wiring]) -> list[Slot | None]:
-        """The slot that holds each wiring's value, or None if the outputs did not need it."""
-        flat, last = Flattening(self._flat), len(self._flat.steps)
-        return [self.slots[slot] if slot <= last else None for slot in map(flat.emit, wirings)]
+    def slots_beside(self, wirings: Mapping[Slot, Wiring]) -> dict[Slot, Slot | None]:
+        """For each slot, the one that holds a wiring's value on the same sample, if any does."""
+        flat, found = Flattening(self._flat), {}
+        for slot, wiring in wirings.items():
+            scope = self.program.steps[slot.number - 1].scope
+            number = flat.emit(wiring, scope, scope)
+            found[slot] = self.slots[number] if number <= len(self._flat.steps) else None
+        return found
 
     def add_step(self, piece: Piece, given: Slot) -> Slot:
         """Apply one more piece to the value in a slot, and return the slot that it fills."""
