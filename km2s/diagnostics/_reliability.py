@@ -96,10 +96,8 @@ def undefined_draws(
         yield _doubt(finding, "no limits")
     if not (undefined := uncertainty.undefined).any():
         return
-    places, value = (
-        np.argsort(-undefined, kind="stable")[: np.count_nonzero(undefined)],
-        output.value,
-    )
+    places = np.argsort(-undefined, kind="stable")[: np.count_nonzero(undefined)]
+    value = output.value
     counts = (
         f"{undefined[i]:,}" + (f" at {value.index[i]:g}" if isinstance(value, Curve) else "")
         for i in places

@@ -204,11 +204,9 @@ def _complete(columns: _Columns, layout: Layout) -> BoolArray:
     if layout.start is not None:  # No start is no missing value.
         needed = (column for column in needed if column is not columns.roles["start"])
     every = (*needed, *columns.variables.values(), *columns.strata.values())
-    gaps, time, event = (
-        {c.name: c.missing for c in every},
-        columns.roles["time"],
-        columns.roles["event"],
-    )
+    gaps = {c.name: c.missing for c in every}
+    time = columns.roles["time"]
+    event = columns.roles["event"]
     ended = None
     if time.missing.any() and not event.missing.all():
         with silenced(), suppress(DataError):  # A bad coding is reported later.

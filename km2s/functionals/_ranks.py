@@ -27,10 +27,8 @@ class Ranks:
         times = np.concatenate((treated.support, before.support))
         order = times.argsort(kind="stable")
         times = times[order]
-        mass, is_treated = (
-            np.concatenate((treated.mass, before.mass))[order],
-            order < len(treated.mass),
-        )
+        mass = np.concatenate((treated.mass, before.mass))[order]
+        is_treated = order < len(treated.mass)
         keep = (np.diff(times, append=np.inf) > 0) & (times <= min(treated.horizon, before.horizon))
         rank, cdf = (
             np.append(0.0, (mass * rows).cumsum()[keep]) for rows in (~is_treated, is_treated)

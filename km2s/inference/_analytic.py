@@ -69,10 +69,8 @@ class Analytic:
                 "Use a shorter grid.",
             )
         # A subgroup's influence is 0 on all other rows, and with many subgroups most values are.
-        bins, own_rows = (
-            _BINS_A_SIMULATION * self.simulations,
-            statistic._reach * len(statistic.sample),
-        )
+        bins = _BINS_A_SIMULATION * self.simulations
+        own_rows = statistic._reach * len(statistic.sample)
         small = own_rows * len(statistic.estimate) <= MAX_INFLUENCE_VALUES * _SPARSE
         if (
             statistic._reach < _SPARSE

@@ -44,10 +44,8 @@ class Pooling:
         """Pool the same estimates from each imputation. One that any lacks is NaN."""
         values = np.array([part.estimate for part in parts])
         with np.errstate(all="ignore"):
-            working, slopes = (
-                np.where(logs, np.log(values), values),
-                np.where(logs, 1 / values, 1.0),
-            )
+            working = np.where(logs, np.log(values), values)
+            slopes = np.where(logs, 1 / values, 1.0)
             known = np.isfinite(working).all(axis=0)
             working, slopes = np.where(known, working, 0.0), np.where(known, slopes, 0.0)
         within = sum(

@@ -55,10 +55,8 @@ class Wald(Limits):
         plain, transformed = self._plain(), self._transformed(logit=True)
         working = self._working(transformed)
         margin, centre = special.ndtri((1 + level) / 2) * working.se, working.estimate
-        lower, upper = (
-            self._back(centre - margin, transformed),
-            self._back(centre + margin, transformed),
-        )
+        lower = self._back(centre - margin, transformed)
+        upper = self._back(centre + margin, transformed)
         if not plain.exact:
             room = np.minimum(plain.estimate - self.scale.low, self.scale.high - plain.estimate)
             sparse, (low, high) = transformed & (room < _SPARSE * plain.se), plain.interval(level)
@@ -163,10 +161,8 @@ class Wald(Limits):
         if not transformed.any():
             return plain
         # A probability's draws often touch a bound, so they are carried over along the tangent.
-        slope, logs = (
-            self._slope(plain.estimate, transformed),
-            transformed & (self.scale.high == np.inf),
-        )
+        slope = self._slope(plain.estimate, transformed)
+        logs = transformed & (self.scale.high == np.inf)
         return plain.transformed(lambda values: self._to(values, transformed), slope, logs)
 
     def _to(self, values: FloatArray, transformed: BoolArray) -> FloatArray:

@@ -105,10 +105,8 @@ class _Root:
             steps = (after - before for before, after in pairwise(path))
             bend, travel = np.zeros((2, len(sample), len(root)))
             for before, after in pairwise(steps):
-                bend, travel = (
-                    np.fmax(bend, np.abs(after - before)),
-                    travel + np.abs(after + before) / 2,
-                )
+                bend = np.fmax(bend, np.abs(after - before))
+                travel = travel + np.abs(after + before) / 2
             if ((bend > least) & (bend > _SUDDEN * travel)).any():
                 return True
         return False

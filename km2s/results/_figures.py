@@ -263,10 +263,8 @@ def _tell_apart(lines: Sequence["Line2D"]) -> None:
 def _line(one: Series, index: FloatArray, dense: bool) -> tuple[FloatArray, FloatArray]:
     """The points in order or, if it is known, the whole curve up to the last of them."""
     # With only y missing, a step would still run on to the next x.
-    x, y = (
-        np.where(np.isnan(one.values), np.nan, index)[index.argsort()],
-        one.values[index.argsort()],
-    )
+    x = np.where(np.isnan(one.values), np.nan, index)[index.argsort()]
+    y = one.values[index.argsort()]
     if not dense or one.timeline is None or one.timeline.values is None:
         return x, y
     before, last = one.timeline.times < np.nanmax(x), np.nanargmax(x)

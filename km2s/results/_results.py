@@ -171,10 +171,8 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
         if arms:
             figure = Figure.of_arms(parts, level)
             return evolve(figure, from_zero=from_zero).draw(ax, level, limits, at_risk)
-        series, joint = (
-            [Series.of(m, level, banded=False) for m in self.values()],
-            self._band(level),
-        )
+        series = [Series.of(m, level, banded=False) for m in self.values()]
+        joint = self._band(level)
         apart = self._first.index is not None and len({one.code for one in series}) < len(self)
         for i, (one, name) in enumerate(zip(series, self._names, strict=True)):
             band = joint and (self._rows(joint[0])[i], self._rows(joint[1])[i])

@@ -52,10 +52,8 @@ def forest_of(
         )
     labels.require_all_used()
     kinds = ", ".join(dict.fromkeys(c.kind for entry in entries for c in entry.doubts))
-    null, limits = (
-        first.result.description.null,
-        f"\n({level * 100:g}% CI)" * (not np.isnan(first.low)),
-    )
+    null = first.result.description.null
+    limits = f"\n({level * 100:g}% CI)" * (not np.isnan(first.low))
     word = "Difference" if null == 0 else "Ratio" if null == 1 else "Effect"
     return Forest(
         title="",

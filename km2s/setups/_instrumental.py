@@ -133,8 +133,6 @@ class _Gap:
     def pullback(self, given: tuple[Sample, FloatArray, FloatArray], /) -> Pullback:
         sample, weight, q = given
         inside = sample["instrument"] == self.z
-        in_weight, in_q = (
-            -(q if self.t else 1 - q) * inside,
-            (2 * self.t - 1) * (1 - inside * weight),
-        )
+        in_weight = -(q if self.t else 1 - q) * inside
+        in_q = (2 * self.t - 1) * (1 - inside * weight)
         return lambda gradient: (None, gradient * in_weight, gradient * in_q)

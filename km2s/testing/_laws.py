@@ -109,10 +109,8 @@ def derivative(
 
     def law(value: T, rng: np.random.Generator) -> None:
         trace = Trace([piece], value, derive=False)
-        middle, direction = (
-            _numbers(trace.outputs[0]),
-            rng.uniform(-1, 1, len(nudge(value, np.ones(1))[1])),
-        )
+        middle = _numbers(trace.outputs[0])
+        direction = rng.uniform(-1, 1, len(nudge(value, np.ones(1))[1]))
         known = np.isfinite(middle)
         assume(known.any())
         gradient = np.where(known, rng.uniform(0.5, 1.5, middle.shape), 0.0)
