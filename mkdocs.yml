@@ -12,6 +12,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warn_unknown_params: false, warnings: false }
             filters: ["!^_"]
+            inherited_members: [notes]
             heading_level: 3
             show_root_heading: true
             show_source: false

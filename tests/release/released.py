@@ -15,7 +15,7 @@ import matplotlib
 import km2s
 
 ROOT = Path(__file__).resolve().parents[2]
-RELEASES = {"0.1.0": "ceb04ae", "0.2.0": "ef9c801"}
+RELEASES = {"0.1.0": "ceb04ae", "0.2.0": "ef9c801", "0.3.0": "d37d483"}
 
 
 def run(path):
