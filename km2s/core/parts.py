@@ -131,9 +131,18 @@ _DEFAULTS = vars(Parts())
 
 @lru_cache(maxsize=1024)
 def _possible(cls: type) -> frozenset[str]:
-    """The parts that a class has, or all if it makes up attributes as they are asked for."""
+    """The parts that a class has, or all if it makes up attributes as they are asked for.
+
+    A shape describes one `__call__`, so a subclass that has its own does not inherit it.
+    """
     dynamic = hasattr(cls, "__getattr__") or cls in (type, MethodType)
-    return NAMES if dynamic else NAMES.intersection(dir(cls))
+    names = NAMES if dynamic else NAMES.intersection(dir(cls))
+    for base in cls.__mro__:
+        if "value_shape" in vars(base):
+            break
+        if "__call__" in vars(base):
+            return names - {"value_shape"}
+    return names
 
 
 def name_of(piece: object) -> str:

@@ -24,7 +24,6 @@ from km2s.core import (
 )
 from km2s.core.engine import Slot, Trace
 from km2s.inference import error_at
-from km2s.nuisance import overlap_remedy
 from km2s.setups import Weighting
 
 _APART = 1.0  # Standard errors of the result itself.
@@ -200,7 +199,7 @@ def _too_heavy(weights: Slot, how: Weighting) -> tuple[_Capped, Caveat] | None:
         f"The arms overlap poorly, so a few rows stand in for many: {heavy.sum():,} of "
         f"{len(sample):,} had over {_HEAVY:g} times their arm's mean weight, and up to "
         f"{(flat / mean).max():.0f} times.",
-        overlap_remedy(how.role),
+        how._overlap_remedy,
         kind="overlap",
     )
     return cap, doubt

@@ -12,7 +12,6 @@ from km2s.nuisance._given import Classifier, KnownScore
 from km2s.nuisance._hazards import Hazards, SurvivalModel
 from km2s.nuisance._kernel import Kernel
 from km2s.nuisance._scores import column_names as column_names
-from km2s.nuisance._scores import overlap_remedy as overlap_remedy
 from km2s.nuisance._scores import scores
 from km2s.nuisance._series import SeriesLogit
 from km2s.nuisance._survival_learner import SurvivalLearner

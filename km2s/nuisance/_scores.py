@@ -111,12 +111,11 @@ class _Checked:
             impossible = (own < 10 * _EDGE) & (sample.weight > 0)
             impossible &= ~np.isin(sample["treatment"], self.spare)
             if impossible.any():
-                outlier = _outlier(sample, int(impossible.argmax()))
                 raise IdentificationError(
                     f"{self.label} gives {impossible.sum()} of {len(p):,} rows no chance of being "
                     "in their own arm, which is an infinite weight.",
-                    f"Look for outliers in the covariates{outlier}.",
-                    overlap_remedy(self.role),
+                    "Look for outliers in the "
+                    f"covariates{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}.",
                 )
         if sample.is_observed:
             self._warn(sample, p)
@@ -124,6 +123,10 @@ class _Checked:
 
     def pullback(self, _: object, /) -> Pullback:
         return Batched(lambda gradient: (None, gradient), sparse=True)
+
+    @property
+    def _ways_out(self) -> str:
+        return 'pass target="overlap" or trim=' if self.role == "treatment" else "pass trim="
 
     def _warn(self, sample: Sample, p: FloatArray) -> None:
         found, poor = [], np.zeros(len(p), dtype=bool)
@@ -136,7 +139,7 @@ class _Checked:
                     f"{sample.label('treatment', code)} is below {least:.2g}, and the least is "
                     f"{chance.min():.2g}"
                 )
-        remedy = overlap_remedy(self.role)
+        remedy = f"See study.diagnose(), merge rare categories, or {self._ways_out}."
         if sample.mean(1.0 * poor) >= _MANY:
             warn(
                 f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
@@ -147,13 +150,6 @@ class _Checked:
             )
         elif sample.mean(1.0 * poor) >= _SOME:
             note(f"Overlap is thin: {'; '.join(found)}.", remedy=remedy, kind="overlap")
-
-
-def overlap_remedy(role: str) -> str:
-    """What to do about extreme weights for this role. Caveats merge only if they say the same."""
-    ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
-    way = ways.get(role, "use fewer covariates")
-    return f"See study.diagnose(), merge rare categories, or {way}."
 
 
 def _outlier(sample: Sample, row: int) -> str:

@@ -139,19 +139,20 @@ class _Layout:
         """The table as it is printed."""
         cells, (marks, foot) = self._cells(), self._findings() if notes else ({}, [])
         interaction = [own == _INTERACTION for _, own in cells]
-        rows, last = [], ("", "")
+        rows, last = [], _Key("")
         for i, key in enumerate(self.keys):
             term, variable, texts = key.term, key.variable, [column[i] for column in cells.values()]
             nested = bool(variable) or key.overall
-            if nested and (term != last[0] or not last[1]) and _Key(term) != self.keys[i - 1]:
+            continued = term == last.term and (last.variable or last.overall)
+            if nested and not continued and _Key(term) != self.keys[i - 1]:
                 rows.append(Row(self.labels(term), [""] * len(texts), heading=True))
-            if variable and (term, variable) != last:
+            if variable and (term, variable) != (last.term, last.variable):
                 shown = [text * own for text, own in zip(texts, interaction, strict=True)]
                 rows.append(Row(self.labels(variable), shown, depth=1, heading=True))
             texts = [text * (not own) for text, own in zip(texts, interaction, strict=True)]
             label = self._level(key) if nested else self._name(key)
             rows.append(Row(label, texts, depth=nested + bool(variable), marks=marks.get(key, "")))
-            last = term, variable or (key.name if nested else "")
+            last = key
         return Sheet(title, [*cells], rows, [("", self._method()), *foot])
 
     def frame(self) -> list[tuple[str, list[str]]]:

@@ -9,7 +9,6 @@ import numpy as np
 from attrs import frozen
 
 from km2s.core import Batched, FloatArray, IntArray, OverlapWarning, Pullback, Sample, advise
-from km2s.nuisance import overlap_remedy
 
 Target: TypeAlias = Literal["all", "treated", "control", "overlap"]
 _FEW, _SHRUNK = 10, 5  # An arm is worth under 10 rows, and under a fifth of its own.
@@ -94,6 +93,13 @@ class Gap:
     def pullback(self, given: tuple[Sample, FloatArray], /) -> Pullback:
         slope = 2 * given[1] * (self.target == "overlap") - (given[0]["treatment"] == self.code)
         return Batched(lambda gradient: (None, gradient * slope))
+
+
+def overlap_remedy(role: str) -> str:
+    """What to do about extreme weights for this role. Caveats merge only if they say the same."""
+    ways = {"treatment": 'pass target="overlap" or trim=', "instrument": "pass trim="}
+    way = ways.get(role, "use fewer covariates")
+    return f"See study.diagnose(), merge rare categories, or {way}."
 
 
 def _columns(p: FloatArray) -> FloatArray:

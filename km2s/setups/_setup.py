@@ -20,7 +20,7 @@ from km2s.core import (
     sample_mean,
 )
 from km2s.estimators import Arm, Estimator, TwoStep
-from km2s.setups._balancing import Balancing, Target
+from km2s.setups._balancing import Balancing, Target, overlap_remedy
 
 Columns: TypeAlias = Mapping[str, Sequence[object]]
 """Columns by name, all of one length."""
@@ -67,6 +67,10 @@ class Weighting:
             raise PluginError("A Weighting needs a score, or weights=.")
         target: Target = "treated" if self.on_treated else "all"
         return SAMPLE.pair(self.score) >> Balancing(self.role, target)
+
+    @property
+    def _overlap_remedy(self) -> str:
+        return overlap_remedy(self.role)
 
 
 @frozen

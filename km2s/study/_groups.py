@@ -135,4 +135,6 @@ def _standings(asked: Question) -> dict[Hashable, Request]:
     named = sorted(
         zip(sample.levels["treatment"], arms, strict=True), key=lambda pair: str(pair[0])
     )
-    return {level: evolve(Request.of(arm, str(level)), shown=False) for level, arm in named}
+    return {
+        level: evolve(Request.of(arm, ""), name=str(level), shown=False) for level, arm in named
+    }

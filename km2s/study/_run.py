@@ -9,11 +9,12 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, Term, name_of
-from km2s.core.engine import Masses, Slot, Trace, collecting, report
+from km2s.core.engine import Masses, Slot, Trace, collecting, merged, report
 from km2s.diagnostics import Review, measured
 from km2s.frames import Origin
-from km2s.inference import Inference, Limits, Ruled, Scale, sampled, sources_of, value_at_equal_arms
+from km2s.inference import Inference, Limits, Ruled, Scale, sampled, sources_of
 from km2s.results import AnyResult, Description, Result, Source, Timeline
+from km2s.study._null import null_of
 from km2s.study._output import Output
 
 Seed: TypeAlias = (
@@ -120,6 +121,9 @@ class _Run:
         names = dict(zip(sides, request.description.arms or ("first", "second"), strict=False))
         numeric = {side: name for side, name in names.items() if trace.slot_of(side).numbers.size}
         caveats = self.review.caveats(whole, numeric, request.description.subgroup, of_facts)
+        null, of_null = null_of(trace.slot_of(whole))
+        if of_null and whole in self.review.found:
+            caveats[whole] = merged([*caveats[whole], *of_null])
         report(caveats[whole] if request.shown else [])  # An effect warns for its arms.
 
         def built(part: Request, output: int, own: Mapping[str, int]) -> AnyResult:
@@ -139,7 +143,7 @@ class _Run:
         effect = built(request, whole, {})
         about, index = effect.description, effect.index
         if about.null is None:
-            about = evolve(about, null=value_at_equal_arms(trace.slot_of(whole)))
+            about = evolve(about, null=null)
         if all(sizes):
             about = evolve(about, counts=tuple((own["events"], own["rows"]) for own in sizes))
         if arms and about.axis == "index" and effect.values.shape == arms[0].values.shape:

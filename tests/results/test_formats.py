@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import km2s
+from km2s.core import Term
 from km2s.results._storage import _SCHEMA
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -48,6 +49,13 @@ def test_results_stored_in_format_4_open_whole():
         assert [attrs.astuple(caveat) for caveat in result.caveats] == then["caveats"]
         if isinstance(result, km2s.Result):
             assert attrs.asdict(result.description) == then["description"]
+
+
+@quiet
+def test_the_arms_of_format_3_are_described_as_new_ones_are():
+    old = both_ways("format-3")[-1][0]
+    new = both_ways("format-4")[8][0]
+    assert {arm.description.term for r in (old, new) for arm in r._standings.values()} == {Term("")}
 
 
 @quiet

@@ -298,3 +298,42 @@ def test_renaming_changes_nothing_but_the_name(design, what, name, seed):
     plain = identified(lambda: renamed(what, "zzz z", design, seed))
     expected = [text.casefold().replace("zzz z", name.casefold()) for text in plain]
     assert [text.casefold() for text in renamed(what, name, design, seed)] == expected
+
+
+@quiet
+def test_a_subclass_that_computes_something_else_does_not_inherit_the_shape():
+    class Points(Difference):
+        def __call__(self, arms):
+            return 100 * (arms[0] - arms[1])
+
+    class Weeks(Quantile):
+        def __call__(self, f):
+            return super().__call__(f) / 7
+
+    study, options = study_of(cohort()), {"inference": km2s.Bootstrap(99), "rng": 0}
+    risk, quantile = study.effects([RestrictedMean(1), Quantile(0.2)], **options)
+    points = study.effect(RestrictedMean(1), contrast=Points(), **options)
+    assert_allclose(points.interval(), np.multiply(risk.interval(), 100))
+    assert_allclose(
+        study.effect(Weeks(0.2), **options).interval(), np.divide(quantile.interval(), 7)
+    )
+
+
+def test_a_null_that_may_surprise_is_said_and_a_declared_one_wins_by_hand_too():
+    study = study_of(cohort())
+    a, b = (arm >> CDF(1) for arm in (study.setup.treated, study.setup.control))
+    with pytest.warns(km2s.Km2sWarning, match="p-values are of 0.1"):
+        study.data.estimate(a - b + 0.1, **ANALYTIC)
+    margin = km2s.functional(lambda arms: arms[0] / arms[1], null=0.8)
+    assert study.data.estimate(a.pair(b) >> margin, **ANALYTIC).description.null == 0.8
+    means = [sample_mean(lambda s, _, k=k: s.time**k, km2s.no_nuisance) for k in (1, 2)]
+    assert not study.data.estimate(means[0] / means[1], **ANALYTIC).notes
+    ratio = study.data.estimate(means[0] / (means[1] + 1), **ANALYTIC)
+    assert "p-values are of 0" in ratio.notes[0]
+
+
+@quiet
+def test_a_variable_called_overall_has_its_heading():
+    study = study_of(cohort() | {"Overall": cohort()["site"]}, subgroups=["Overall"])
+    table = km2s.table({"A": study.effect_by(["Overall"], CDF(1), **ANALYTIC)})
+    assert str(table).count("Overall") == 2

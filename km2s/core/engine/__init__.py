@@ -7,7 +7,7 @@ from km2s.core.arrays import NEAR
 from km2s.core.caveats import collecting, heard, listening, merged, report
 from km2s.core.engine.calls import NoDerivative
 from km2s.core.engine.increments import Increments
-from km2s.core.engine.integrals import Accumulate, Integral, Masses, Measure, measure_of
+from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, Measure, measure_of
 from km2s.core.engine.program import Piece, Program, flatten
 from km2s.core.engine.rowwise import require_row_wise
 from km2s.core.engine.slots import Slot
@@ -18,6 +18,7 @@ from km2s.core.wording import counted, listed, rounded_down, told_apart
 __all__ = [
     "NEAR",
     "Accumulate",
+    "Average",
     "Increments",
     "Integral",
     "Masses",
