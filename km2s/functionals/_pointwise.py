@@ -1,6 +1,7 @@
 """What the functionals with an index share: a number for one point, a curve for several."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import ClassVar, Literal, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -53,7 +54,7 @@ class Pointwise(Composable[Distribution, V_co]):
     def label(self) -> str:
         return self.term.label
 
-    @property
+    @cached_property
     def term(self) -> Term:
         if self._grid is None or not self._scalar:
             return self._term

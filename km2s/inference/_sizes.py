@@ -125,6 +125,10 @@ class Sizes:
 
 def sources_of(slot: Slot) -> list[Slot]:
     """The nearest slots behind this one whose pieces say how they weight the rows."""
+    return [slot] if slot.parts.row_weights else slot.once(_sources_behind)
+
+
+def _sources_behind(slot: Slot) -> list[Slot]:
     pending, found = {slot}, []
     while pending:
         pending.remove(latest := max(pending, key=lambda slot: slot.number))
