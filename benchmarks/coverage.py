@@ -14,6 +14,7 @@ import designs
 import groups
 import guides
 import lopsided
+import made_of_parts
 import manuscript
 import numpy as np
 import plugins
@@ -293,6 +294,7 @@ if __name__ == "__main__":
     shares |= dict.fromkeys(
         (groups.heterogeneity, *manuscript.SECTIONS, *bounds.SECTIONS, *designs.SECTIONS), 1.0
     )
+    shares |= dict.fromkeys(made_of_parts.SECTIONS, 1.0)
     shares |= dict.fromkeys(caveats.SECTIONS, 0.4)
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)

@@ -80,6 +80,10 @@ class Parts:
         standard error.
     first_step : callable
         An estimator's way of fitting a setup's scores, such as in folds.
+    diluted : (Estimand, Estimand)
+        For an arm that is a part of a population, as compliers are: the whole population's
+        distribution, and the part's share of it. If the rest is the same in two arms, a difference
+        of their averages is that of the wholes over the share, and has the limits of that ratio.
     denominator : Estimand
         For the distribution that an estimator returns: what it was divided by, if that is not the
         arm's mean weight. See `Arm.of_population`.
@@ -111,6 +115,7 @@ class Parts:
     rival: Callable[[Sample], tuple[str | Caveat, Nuisance[object]] | None] | None = None
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
     denominator: Nuisance[float] | None = None
+    diluted: tuple[Nuisance[Distribution], Nuisance[float]] | None = None
 
     @staticmethod
     def of(piece: object) -> "Parts":

@@ -1,7 +1,8 @@
 """The changes-in-changes counterfactual, as a post-map of three distributions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +15,9 @@ from km2s.core import (
     FloatArray,
     IdentificationError,
     IdentificationWarning,
+    IntArray,
     Pullback,
+    Shape,
     Tail,
     hall_sheather,
     note,
@@ -28,6 +31,7 @@ Cells: TypeAlias = tuple[Distribution, Distribution, Distribution]
 
 _OUTSIDE_TOLERATED = 0.01
 _GAP_TOLERATED = 0.02
+_USUAL_DEVIATE = 2.5  # Between that of a 95% interval and that of a band.
 
 
 @frozen(eq=False)
@@ -139,6 +143,55 @@ class _Settled:
 
     def pullback(self, cells: Cells, /) -> Pullback:
         return self.counterfactual.pullback(cells)
+
+    def value_shape(self, cells: Cells, /, *_: bool) -> Shape:
+        return Shape("formula", cdf=partial(_as_a_formula, cells, self.counterfactual.ties))
+
+
+def _as_a_formula(
+    cells: Cells, ties: Ties, later: FloatArray
+) -> tuple[list[tuple[int, FloatArray]], Callable[..., FloatArray]]:
+    """The counterfactual at y is F₁₀(x), where F₀₀(x) = F₀₁(y). It moves with all three.
+
+    If F₀₀(x) and F₀₁(y) move apart, x moves until the ranks agree again, and F₁₀ follows it. The
+    gap is closed on the arcsine scale, with half a row at each end as Jeffreys' limits have, since
+    a share's error changes slowly there. What counts is F₀₀'s error where x ends up. So it is read
+    at a higher x, to which a fall in F₀₀ leads, and at a lower one, to which a rise does.
+    """
+    treated, before, after = cells
+    ranks, rank = Ranks.of(treated, before), np.append(0.0, after.mass.cumsum())[after.count(later)]
+    times = np.append(ranks.times[0] - max(1, abs(ranks.times[0])), ranks.times)
+    row, later_row = (f.mass[f.mass > 0].min() for f in (before, after))
+
+    def angle(cdf: FloatArray) -> FloatArray:
+        found: FloatArray = np.arcsin(np.sqrt((cdf.clip(0.0, 1.0) + row / 2) / (1 + row)))
+        return found
+
+    def moved(turn: FloatArray | float) -> FloatArray:
+        found: FloatArray = (
+            np.sin((angle(rank) + turn).clip(0.0, np.pi / 2)) ** 2 * (1 + row) - row / 2
+        )
+        return np.where(found < ranks.tolerance, 0.0, found)
+
+    def place(rank: FloatArray) -> IntArray:
+        whole, share = ranks.weights(rank, ties)
+        return np.minimum(whole + (share > 0.5), len(ranks.times))
+
+    reach = _USUAL_DEVIATE * np.sqrt(row + later_row) / 2
+    here, higher, lower = place(rank), place(moved(reach)), place(moved(-reach))
+
+    def counterfactual(
+        f10: FloatArray, f00_higher: FloatArray, f00_lower: FloatArray, f01: FloatArray
+    ) -> FloatArray:
+        fall = (angle(ranks.rank[higher]) - angle(f00_higher)).clip(0.0)
+        rise = (angle(f00_lower) - angle(ranks.rank[lower])).clip(0.0)
+        new_rank = moved(angle(f01) - angle(rank) + fall - rise)
+        # Past the ranks that follow-up reaches, all of the treated group's mass may have come.
+        unknown = new_rank > np.maximum(ranks.known, rank) + ranks.tolerance
+        mass: FloatArray = np.where(unknown, 1.0, ranks.mass_up_to(new_rank, ties))
+        return mass + f10 - ranks.cdf[here]
+
+    return [(0, times[here]), (1, times[higher]), (1, times[lower]), (2, later)], counterfactual
 
 
 def _levels(f: Distribution) -> FloatArray:

@@ -1,6 +1,6 @@
 """The distribution function and the survival function."""
 
-from typing import overload
+from typing import ClassVar, overload
 
 import numpy as np
 
@@ -12,8 +12,11 @@ _INCIDENCE = Term("cumulative incidence", compounds=True)
 
 class _Probability(Pointwise[V_co]):
     value_range = (0.0, 1.0)
-    value_shape = Shape("share")
     _axis, _style = "time", "step"
+    _slope: ClassVar[float]
+
+    def value_shape(self, f: Distribution, /, *_: bool) -> Shape:
+        return Shape("share", (self._slope,), points=self._points(f))
 
     def curve_at(self, f: Distribution, times: FloatArray, /) -> FloatArray:
         """The values at any times."""
@@ -30,6 +33,9 @@ class _Probability(Pointwise[V_co]):
         none, every = (times > 0) & (share == 0), (np.abs(share - 1) < f.tolerance) & (rows <= 30)
         limit = 1 - 0.025 ** (1 / np.maximum(np.where(every, rows, at_risk), 1))
         return np.where((none | every) & (rows > 0), limit / 1.96, 0.0)
+
+    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
+        return Batched(lambda gradient: at_or_above(f, points, self._slope * gradient))
 
 
 class CDF(_Probability[V_co]):
@@ -51,6 +57,7 @@ class CDF(_Probability[V_co]):
     """
 
     kind, monotone = "distribution", "decreasing"
+    _slope = 1.0
     _term = Term("CDF", "risk", compounds=True, competing=_INCIDENCE)
 
     @overload
@@ -63,9 +70,6 @@ class CDF(_Probability[V_co]):
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
         return f.cdf(points)
 
-    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        return Batched(lambda gradient: at_or_above(f, points, gradient))
-
 
 class Survival(_Probability[V_co]):
     """1 − F(y), the share of spells that last beyond time y. In all else it is as `CDF`.
@@ -77,6 +81,7 @@ class Survival(_Probability[V_co]):
     """
 
     monotone = "increasing"
+    _slope = -1.0
     _term = Term("survival", compounds=True, competing=Term(f"1 − {_INCIDENCE.label}"))
 
     @overload
@@ -89,6 +94,3 @@ class Survival(_Probability[V_co]):
     def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
         f.require_law()
         return 1 - f.cdf(points)
-
-    def _pullback(self, f: Distribution, points: FloatArray) -> Pullback:
-        return Batched(lambda gradient: at_or_above(f, points, -gradient))

@@ -17,6 +17,7 @@ from km2s.core import (
     IntArray,
     PluginError,
     Pullback,
+    Shape,
     Tail,
     name_of,
     tail_sums,
@@ -109,6 +110,13 @@ class MapCDF(Composable[Laws, Distribution]):
             return tuple(parts) if isinstance(given, tuple) else parts[0]
 
         return Batched(back)
+
+    def value_shape(self, given: Laws, /, *_: bool) -> Shape:
+        def function(*cdfs: FloatArray) -> FloatArray:
+            return self._at(np.reshape(cdfs, (len(cdfs), -1))).reshape(cdfs[0].shape)
+
+        parts = range(len(self._laws(given)))
+        return Shape("formula", cdf=lambda times: ([(part, times) for part in parts], function))
 
     def _laws(self, given: Laws) -> tuple[Distribution, ...]:
         laws = given if isinstance(given, tuple) else (given,)

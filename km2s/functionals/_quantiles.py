@@ -62,7 +62,7 @@ class Quantile(Pointwise[V_co]):
         self._start(levels, _bandwidth=check_bandwidth(bandwidth))
 
     def value_shape(self, f: Distribution, /, *_: bool) -> Shape:
-        return Shape("quantile", levels=self._points(f))
+        return Shape("quantile", points=self._points(f))
 
     def _check(self, points: FloatArray) -> None:
         if (wrong := points[(points <= 0) | (points >= 1)]).size:

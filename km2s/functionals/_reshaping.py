@@ -13,6 +13,7 @@ from km2s.core import (
     FloatArray,
     IntArray,
     Pullback,
+    Shape,
     Term,
     note,
     tail_sums,
@@ -80,6 +81,7 @@ class LiftHorizon(Composable[Distribution, Distribution]):
 
     takes = gives = Distribution
     monotone = "increasing"
+    value_shape = Shape("same")
 
     def __call__(self, f: Distribution, /) -> Distribution:
         if f.horizon < math.inf:
@@ -126,6 +128,9 @@ class Rearrange(Composable[Distribution, Distribution]):
             return tail_sums(in_steps.astype(np.float64))
 
         return back
+
+    def value_shape(self, f: Distribution, /, *_: bool) -> Shape:
+        return Shape("same" if _sorted_steps(f) is None else "other")
 
 
 def _sorted_steps(f: Distribution) -> tuple[FloatArray, IntArray] | None:

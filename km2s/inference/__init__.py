@@ -15,6 +15,7 @@ from km2s.inference._hypotheses import Hypothesis as Hypothesis
 from km2s.inference._hypotheses import TestResult
 from km2s.inference._inversion import Inverted as Inverted
 from km2s.inference._inversion import inversion_grid as inversion_grid
+from km2s.inference._joint_rules import RULES as RULES
 from km2s.inference._limits import Limits as Limits
 from km2s.inference._limits import checked_level as checked_level
 from km2s.inference._pooling import Pooling as Pooling
@@ -24,7 +25,6 @@ from km2s.inference._progress import progress_bar
 from km2s.inference._protocol import Draws, Inference, Normal, Statistic
 from km2s.inference._replicates import Replicates as Replicates
 from km2s.inference._ruled import Ruled as Ruled
-from km2s.inference._rules import RULES as RULES
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._scale import Scale as Scale
 from km2s.inference._sizes import sources_of as sources_of

@@ -1,6 +1,6 @@
 """Intervals, bands and p-values, from a rule for limits and the law of the estimates' errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,8 @@ from attrs import evolve, frozen
 from scipy import special
 
 from km2s.core import BoolArray, FloatArray
-from km2s.inference._rules import EndToEnd, Jeffreys, Rule, Sum
+from km2s.inference._joint_rules import EndToEnd, Sum
+from km2s.inference._rules import Jeffreys, Rule
 from km2s.inference._uncertainty import (
     Interval,
     Uncertainty,
@@ -105,13 +106,6 @@ class Confidence:
     def speaking(self) -> BoolArray:
         """The other points that have an estimate."""
         return ~np.isnan(self.pivot.estimate) & (self.df > 0)
-
-    @property
-    def unseen(self) -> BoolArray:
-        """The points that are uncertain though their standard error is 0, as before any event."""
-        lower, upper = self.interval(0.5)
-        unseen: BoolArray = (self.pivot.se == 0) & (lower < upper)
-        return unseen
 
     @property
     def testable(self) -> BoolArray:
@@ -212,28 +206,45 @@ def combination(
     """The correlation of one or two parts, and the degrees of freedom of what they make.
 
     The `pivot` varies as the parts times their slopes do, so its variance tells their covariance.
-    The degrees of freedom are Welch's, but no more than the sample has, since the same clusters
-    can be in both parts.
-
-    Two arms can have rows in common, as strategies for starting a treatment do. If their first
-    events are all common ones, they seem to move as one. But what each arm's rule adds for events
-    that it has not seen is its own. That leaves the covariance, and so lowers the correlation.
     """
     if len(parts) == 1:
         return np.zeros(len(parts[0].df)), parts[0].df
-    errors = [slope * part.pivot.se for part, slope in zip(parts, slopes, strict=True)]
-    variances, dfs = np.square(errors), np.array([part.df for part in parts])
-    first, second = (set(part.sources) for part in parts)
+    first, second = (slope * part.pivot.se for part, slope in zip(parts, slopes, strict=True))
     with np.errstate(all="ignore"):
-        correlation = (pivot.se**2 - variances.sum(axis=0)) / (2 * errors[0] * errors[1])
-        if first and second and first.isdisjoint(second):
-            lowered = correlation * _seen_share(parts[0]) * _seen_share(parts[1])
-            correlation = np.minimum(correlation, np.maximum(lowered, _WITHOUT_COMMON_ROWS))
+        correlation = (pivot.se**2 - (first**2 + second**2)) / (2 * first * second)
+        correlation = with_unseen_events(correlation, *parts)
+    varying = (first**2 > 0) & (second**2 > 0)
+    correlation = np.where(varying, np.nan_to_num(correlation).clip(-1.0, 1.0), 0.0)
+    return correlation, degrees_of_freedom(parts, slopes)
+
+
+def degrees_of_freedom(parts: Sequence[Confidence], slopes: Iterable[FloatArray]) -> FloatArray:
+    """Welch's, but no more than the sample has, since the same clusters can be in several parts."""
+    variances = np.square(
+        [slope * part.pivot.se for part, slope in zip(parts, slopes, strict=True)]
+    )
+    dfs = np.array(np.broadcast_arrays(*(part.df for part in parts)))
+    with np.errstate(all="ignore"):
         welch = variances.sum(axis=0) ** 2 / (variances**2 / dfs).sum(axis=0)
     # A part that shows no variation has errors all the same, from its own few rows.
     varying = (variances > 0).all(axis=0)
-    df = np.where(varying, np.minimum(welch, parts[0].units - 1), dfs.min(axis=0))
-    return np.where(varying, np.nan_to_num(correlation).clip(-1.0, 1.0), 0.0), df
+    df: FloatArray = np.where(varying, np.minimum(welch, parts[0].units - 1), dfs.min(axis=0))
+    return df
+
+
+def with_unseen_events(
+    correlation: FloatArray, first: Confidence, second: Confidence
+) -> FloatArray:
+    """The correlation of two parts, lowered if they are arms that may have rows in common.
+
+    Strategies for starting a treatment do. If their first events are all common ones, they seem to
+    move as one. But what each arm's rule adds for events that it has not seen is its own. That
+    leaves the covariance, and so lowers the correlation.
+    """
+    if not (first.sources and second.sources) or set(first.sources) & set(second.sources):
+        return correlation
+    lowered: FloatArray = correlation * _seen_share(first) * _seen_share(second)
+    return lowered.clip(_WITHOUT_COMMON_ROWS).clip(max=correlation)
 
 
 def _seen_share(part: Confidence) -> FloatArray | float:

@@ -16,7 +16,7 @@ from km2s.core import (
     at_or_above,
 )
 from km2s.inference._probing import chance_of_escape
-from km2s.inference._rules import Crossings, Jeffreys
+from km2s.inference._rules import Crossings, Jeffreys, Rule
 from km2s.inference._sizes import Sizes
 
 # The variance changes little until the events still to come have fallen by this factor.
@@ -26,6 +26,9 @@ _WINDOW = 4.0
 # A limit is exact within 1 / 0.03 atoms of the quantile. Further out it is rounded outwards by at
 # most this share of its distance, so that a result need not keep every atom.
 _ROUNDING = 0.03
+_FEW_ATOMS = 60  # A formula's limits can change much from one of so few to the next.
+_ACROSS = 20  # The atoms at which more than a few are read.
+_DEVIATES = np.linspace(0.0, 8.0, 65)
 
 
 @frozen(eq=False)
@@ -35,7 +38,9 @@ class CdfAt:
     times: FloatArray
     label = "CDF"
     value_range = (0.0, 1.0)
-    value_shape = Shape("share")
+
+    def value_shape(self, f: Distribution, /, *_: bool) -> Shape:
+        return Shape("share", points=self.times)
 
     def __call__(self, f: Distribution, /) -> FloatArray:
         return np.where(np.isnan(self.times), np.nan, f._up_to(self.times))
@@ -59,32 +64,46 @@ def times_about(
     return wanted
 
 
+def times_to_read(f: Distribution, times: FloatArray) -> FloatArray:
+    """Where a formula's CDF needs limits: at these times, before its atoms, and across them."""
+    atoms = _steps(f)[0]
+    first = atoms[0] if atoms.size else 0.0
+    across = atoms if len(atoms) <= _FEW_ATOMS else atoms[:: len(atoms) // _ACROSS]
+    return np.unique([first - max(1, abs(first)), *across, *times[~np.isnan(times)]])
+
+
 def crossings(
     f: Distribution,
     levels: FloatArray,
     quantiles: FloatArray,
-    variances: tuple[FloatArray, FloatArray],
+    known: tuple[FloatArray, FloatArray | Rule],
     sizes: Sizes,
 ) -> Crossings:
-    """The rule for these quantiles. `variances` are some times, and the CDF's variance at each."""
+    """The rule for these quantiles.
+
+    What is `known` are some times, and the CDF's variances there, or else its limits.
+    """
     atoms, steps = _steps(f)
     # Place 0 is the stretch before the first atom, and each later place starts at an atom.
     start = 0.0 if sizes.times.min(initial=0.0) >= 0 <= atoms.min(initial=0.0) else -np.inf
     times, steps = np.concatenate([[start], atoms, [np.inf]]), np.append(0.0, steps)
-    known = ~np.isnan(variances[0])
-    nodes, first = np.unique(atoms.searchsorted(variances[0][known], "right"), return_index=True)
+    usable = np.flatnonzero(~np.isnan(known[0]))
+    nodes, first = np.unique(atoms.searchsorted(known[0][usable], "right"), return_index=True)
     own = atoms.searchsorted(np.nan_to_num(quantiles), "right")[:, None]
-    distances = _distances(len(atoms))
+    distances, errors = _distances(len(atoms)), known[1]
 
     def deviates(places: IntArray) -> FloatArray:
         """The deviate at which the CDF's limit at each place reaches its row's level."""
-        flat = places.clip(0, len(atoms)).ravel()
-        variance = np.interp(flat, np.append(0, nodes), np.append(0.0, variances[1][known][first]))
+        flat, level = places.clip(0, len(atoms)).ravel(), levels.repeat(places.shape[1])
+        if not isinstance(errors, np.ndarray):
+            node = np.interp(flat, nodes, usable[first])
+            return _reaching(errors, node, level - steps[flat]).reshape(places.shape)
+        variance = np.interp(flat, np.append(0, nodes), np.append(0.0, errors[usable[first]]))
         uncensored = chance_of_escape(CdfAt(times[flat]), sizes, np.ones(len(flat)))
         law = Jeffreys.of(
             steps[flat], variance, (0.0, 1.0), sizes, of_rows=True, uncensored=uncensored
         )
-        return law.deviate(levels.repeat(places.shape[1])).reshape(places.shape)
+        return law.deviate(level).reshape(places.shape)
 
     # The quantile may be later than an atom for as long as the CDF's lower limit there is below the
     # level. It may be as early as an atom once the upper limit there is above it.
@@ -99,6 +118,15 @@ def crossings(
         np.maximum.accumulate(rising, axis=1),
         sizes.tied,
     )
+
+
+def _reaching(rule: Rule, points: FloatArray, moves: FloatArray) -> FloatArray:
+    """The deviates at which limits have moved so far, at points that may lie between the rule's."""
+    each = np.arange(len(rule.centre))
+    z = np.append(-_DEVIATES[:0:-1], _DEVIATES)
+    moved = rule.limit(z[:, None] + 0 * each) - rule.centre
+    paths = np.transpose([np.interp(points, each, at_one_deviate) for at_one_deviate in moved])
+    return np.array([np.interp(move, path, z) for move, path in zip(moves, paths, strict=True)])
 
 
 def _steps(f: Distribution) -> tuple[FloatArray, FloatArray]:

@@ -10,8 +10,9 @@ from km2s.core import Curve, Distribution, FloatArray, sparsity
 from km2s.core.engine import Slot
 from km2s.inference._confidence import Confidence
 from km2s.inference._crossings import crossings
+from km2s.inference._joint_rules import Sum
 from km2s.inference._probing import chance_of_escape
-from km2s.inference._rules import Jeffreys, Logarithmic, Rule, Sum
+from km2s.inference._rules import Jeffreys, Logarithmic, Rule, Symmetric
 from km2s.inference._scale import Scale
 from km2s.inference._sizes import Sizes, sources_of
 from km2s.inference._uncertainty import Uncertainty
@@ -35,6 +36,15 @@ def plain(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
     with np.errstate(all="ignore"):
         rule = Logarithmic(centre, np.hypot(stretch * own.se, least) / centre)
     return confidence_of(slot, rule, own, np.where(centre == 0, 0.0, df))
+
+
+def normal(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
+    """Limits from the standard error alone, for a part of a ratio.
+
+    The parts' errors can all but cancel, and the noise in two percentiles would not.
+    """
+    rule = Symmetric(own.estimate, np.sqrt(sizes.inflation) * own.se)
+    return evolve(plain(slot, sizes, own), rule=rule)
 
 
 def bounded(of_rows: bool, slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
@@ -66,19 +76,23 @@ def quantiles(
     sizes: Sizes,
     own: Uncertainty,
     *cdfs: Uncertainty,
+    through: tuple[FloatArray, Confidence] | None = None,
 ) -> Confidence:
     """The limits of values that move as f's quantiles at these levels do, times the `slopes`.
 
     `cdfs` are the uncertainties of f's CDF at the `times`, of which the quantiles come first.
+    If f is a formula in one arm, as a bound is, they go `through` its CDF's limits at some times.
     """
     variances = sizes.inflation * np.concatenate([cdf.se for cdf in cdfs]) ** 2
-    rule: Rule = crossings(f, levels, times[: len(levels)], (times, variances), sizes)
+    known = (through[0], through[1].rule) if through else (times, variances)
+    df = through[1].df.min() if through else sizes.df
+    rule: Rule = crossings(f, levels, times[: len(levels)], known, sizes)
     if not np.array_equal(rule.centre, own.estimate, equal_nan=True):
         rule = Sum(own.estimate, (rule,), (slopes,), np.zeros(len(levels)))
     # Ties can make the quantile function flat, but the CDF still has its draws.
     rise = sparsity(f, levels)
     rise = np.where(rise > 0, rise, rise.max() or 1.0)
-    return confidence_of(slot, rule, own.linearised(cdfs[:1], [-slopes * rise]), sizes.df)
+    return confidence_of(slot, rule, own.linearised(cdfs[:1], [-slopes * rise]), df)
 
 
 def confidence_of(slot: Slot, rule: Rule, pivot: Uncertainty, df: FloatArray | float) -> Confidence:

@@ -13,6 +13,7 @@ import numpy as np
 from attrs import frozen
 
 from km2s.core import (
+    Batched,
     Curve,
     DataError,
     Distribution,
@@ -22,6 +23,7 @@ from km2s.core import (
     PostMap,
     Pullback,
     Sample,
+    Shape,
     Stack,
     name_of,
     silenced,
@@ -64,8 +66,7 @@ def heterogeneity_process(
     with silenced():
         overall = Trace([arms[0], *(arm >> functional for arm in arms)], sample)
     start, end = overall.slot_of(0), overall.slot_of(1)
-    shape = end.declared_shape if end.inputs[0] is start else None
-    if not (shape.form in ("share", "average") if shape else is_average(functional, start.value)):
+    if not is_average(end, start):
         raise DataError(
             f"The effect on the {name_of(functional)} is not an average of the rows' own, as this "
             "test needs.",
@@ -81,12 +82,26 @@ def heterogeneity_process(
     process = []
     for point in _points(sample, role):
         (f1, share1), (f0, share0) = among(Estimand.of(point))
-        process.append((value(f1) - centres[0]) * share1 - (value(f0) - centres[1]) * share0)
+        gap = (value(f1) - centres[0]) * share1 - (value(f0) - centres[1]) * share0
+        process.append(gap >> _Whole())
     if not process:
         raise DataError(
             f"No covariate splits off {_LEAST_ROWS} rows of each arm, so there is no test."
         )
     return stack(dict(enumerate([*process, one - zero] if null == "zero" else process)))
+
+
+@frozen
+class _Whole:
+    """A point of the process, which has its own error and not the limits of its many parts."""
+
+    value_shape = Shape("other")
+
+    def __call__(self, value: Any, /) -> Any:  # A number, an array or a curve.
+        return value
+
+    def pullback(self, _: object, /) -> Pullback:
+        return Batched(lambda gradient: gradient)
 
 
 @frozen

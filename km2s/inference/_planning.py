@@ -1,8 +1,8 @@
 """Choosing the rule for each output's limits, from the shapes of the pieces behind it.
 
 There is one principle. Limits are made where the rows are, for each arm, by what its value can be:
-bounded, positive, a quantile, or anything. A sum, difference or ratio of such values takes its
-limits from theirs. The choice comes before inference, since it may need further outputs.
+bounded, positive, a quantile, or anything. Whatever is made of such values, or of such laws,
+takes its limits from theirs. The choice comes before inference, since it may need further outputs.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,18 +12,35 @@ from typing import TypeAlias
 import numpy as np
 from attrs import evolve
 
-from km2s.core import Distribution, FloatArray, Operation, PluginError, Shape, name_of, silenced
+from km2s.core import (
+    Distribution,
+    FloatArray,
+    Operation,
+    PluginError,
+    Shape,
+    name_of,
+    silenced,
+)
 from km2s.core.engine import Slot, Trace, counted
-from km2s.inference._confidence import Confidence, combination
-from km2s.inference._crossings import CdfAt, times_about
-from km2s.inference._direct import bounded, confidence_of, ends, plain, quantiles
-from km2s.inference._probing import is_share_of_rows, quantiles_in, shape_in_numbers
-from km2s.inference._rules import Quotient, Sum
+from km2s.inference._averages import of_average, stretches
+from km2s.inference._combining import narrowed, of_diluted, of_formula, of_laws, of_quotient, of_sum
+from km2s.inference._confidence import Confidence
+from km2s.inference._crossings import CdfAt, times_about, times_to_read
+from km2s.inference._dilution import as_a_ratio
+from km2s.inference._direct import bounded, ends, normal, plain, quantiles
+from km2s.inference._formulas import formula_of, is_made_of_others
+from km2s.inference._found import Found
+from km2s.inference._probing import (
+    is_average,
+    is_share_of_rows,
+    on_numbers,
+    read_off,
+    shape_in_numbers,
+)
 from km2s.inference._scale import Scale
 from km2s.inference._sizes import Sizes, sources_of
-from km2s.inference._uncertainty import Uncertainty
 
-Recipe: TypeAlias = Callable[[tuple[Uncertainty, ...]], Confidence]
+Recipe: TypeAlias = Callable[[Found], Confidence]
 """From the uncertainty of every output of the trace to the limits of one value."""
 
 
@@ -63,8 +80,6 @@ class Plan:
             return recipe
         if self._is_bounded(slot):
             return self._reading(partial(bounded, self._is_share(slot)), slot, shown)
-        if slot.is_contrast and (recipe := self._guarded(slot, shown)):
-            return recipe
         if Scale.of(slot).is_positive or slot.parts.least_error:
             return self._reading(plain, slot, shown)
         return None
@@ -94,79 +109,141 @@ class Plan:
         return bool(finite and is_share_of_rows(slot.piece, slot.given, slot.numbers, between))
 
     def _of_a_law(self, slot: Slot, shown: Slot, f: Distribution) -> Recipe | None:
-        """The recipe for quantiles, which needs the CDF about them, or for a share of f₁ − f₀."""
+        """The recipe for quantiles, or for a share of a law that is made of others."""
         assert slot.piece is not None
-        given = slot.inputs[0]
+        given, shape = slot.inputs[0], slot.declared_shape
         if given.piece == Operation("-") and given.is_contrast and not given.law:
             return self._of_each_arm(slot, shown) if self._is_share(slot) else None
-        shape = slot.declared_shape or quantiles_in(slot.piece, f, slot.numbers)
-        if shape is None or shape.levels is None:
-            return None
+        shape = shape or read_off("quantile", slot.piece, f, slot.numbers)
+        if shape is None and self._is_bounded(slot):
+            shape = read_off("cdf", slot.piece, f, slot.numbers)
+        if shape is None or shape.points is None:
+            return self._average(slot, shown)
+        choose = self._quantiles if shape.form == "quantile" else self._of_other_laws
+        return choose(slot, shown, shape.points, _slopes(shape, slot)[0])
+
+    def _quantiles(self, slot: Slot, shown: Slot, levels: FloatArray, slope: FloatArray) -> Recipe:
+        """Their limits need the CDF at and about them."""
+        law = slot.inputs[0]
         with silenced():
-            at = f.quantile(shape.levels)
-        grids = at, times_about(f, shape.levels, at, self._sizes(slot))
-        cdfs = [self.trace.add_step(CdfAt(times), given) for times in grids if times.size]
-        make = partial(quantiles, f, shape.levels, _slopes(shape, slot)[0], np.concatenate(grids))
-        return self._reading(make, slot, shown, *cdfs)
+            at = law.value.quantile(levels)
+        grids = at, times_about(law.value, levels, at, self._sizes(slot))
+        cdfs = [self.trace.add_step(CdfAt(times), law) for times in grids if times.size]
+        make = partial(quantiles, law.value, levels, slope, np.concatenate(grids))
+        # A formula in several cells is too rough between the times at which it would be read.
+        if len(sources_of(law)) > 1 or not law.once(is_made_of_others):
+            return self._reading(make, slot, shown, *cdfs)
+        times = times_to_read(law.value, np.concatenate(grids))
+        limits = self._recipe(self.trace.add_step(CdfAt(times), law))
+        sizes, outputs = self._sizes(slot), [*map(self._output, (shown, cdfs[0]))]
 
-    def _of_each_arm(self, slot: Slot, shown: Slot) -> Recipe:
-        """A share of a difference of two laws is the difference of their shares."""
-        assert slot.piece is not None
-        arms = [self.trace.add_step(slot.piece, arm) for arm in slot.inputs[0].operands]
-        return self._formula(slot, shown, Shape("sum", (1.0, -1.0)), arms)
-
-    def _composed(self, slot: Slot, shown: Slot) -> Recipe | None:
-        """The recipe for a pointwise sum or quotient, if one of its parts has a rule of its own."""
-        parts = slot.estimated
-        if len(parts) not in (1, 2) or any(p.numbers.shape != slot.numbers.shape for p in parts):
-            return None
-        shape = slot.declared_shape or shape_in_numbers(slot)
-        if shape.form == "same":
-            inner = self._choose(slot.inputs[0], shown)
-            return inner and cache(lambda found: _narrowed(inner(found), *slot.range))
-        if shape.form in ("sum", "quotient") and any(map(self._special, parts)):
-            return self._formula(slot, shown, shape, parts)
-        return None
-
-    def _formula(self, slot: Slot, shown: Slot, shape: Shape, parts: Sequence[Slot]) -> Recipe:
-        if len(shape.slopes) != (len(parts) if shape.form == "sum" else len(parts) - 1):
-            raise PluginError(
-                f"{name_of(slot.piece)} is declared a {shape.form} with the slopes {shape.slopes}, "
-                f"but has {counted(len(parts), 'estimated part')}.",
-                "A sum has a slope for each part, and a quotient has two parts and one slope.",
-            )
-        recipes, output = [*map(self._recipe, parts)], self._output(shown)
-        fallback, slopes = self._reading(plain, slot, shown), _slopes(shape, slot)
-
-        def recipe(found: tuple[Uncertainty, ...]) -> Confidence:
-            own, limits = found[output], [part(found) for part in recipes]
-            if shape.form == "sum":
-                return _sum(slot, own, limits, slopes)
-            return _quotient(slot, own, limits, shape.top, slopes[0]) or fallback(found)
+        def recipe(found: Found) -> Confidence:
+            own = (found.outputs[i] for i in outputs)
+            return make(slot, sizes, *own, through=(times, limits(found)))
 
         return cache(recipe)
 
-    def _guarded(self, slot: Slot, shown: Slot) -> Recipe | None:
-        """The recipe for any other contrast of arms, such as an odds ratio.
-
-        It has only its own error, and so no limits where an arm shows none for want of events.
-        """
-        if any(arm.numbers.shape != slot.numbers.shape for arm in slot.operands):
+    def _of_other_laws(
+        self, slot: Slot, shown: Slot, times: FloatArray, slope: FloatArray
+    ) -> Recipe | None:
+        """The recipe for slope × a CDF, if that is a formula in the CDFs of other laws."""
+        formula = formula_of(slot.inputs[0], times)
+        if formula is None:
             return None
-        if not (recipes := [*filter(None, map(self._special, slot.operands))]):
-            return None
-        own = self._reading(plain, slot, shown)
+        parts = [
+            self.trace.add_step(CdfAt(at), part) if part in formula.laws else part
+            for part, at in formula.reads.values()
+        ]
 
-        def recipe(found: tuple[Uncertainty, ...]) -> Confidence:
-            confidence, unseen = own(found), [arm(found).unseen for arm in recipes]
-            return evolve(confidence, df=np.where(np.any(unseen, axis=0), 0.0, confidence.df))
+        def function(values: FloatArray) -> FloatArray:
+            return slope * formula.function(dict(zip(formula.reads, values, strict=True)))
+
+        rows = [self._sizes(part).times for part in parts]
+        same_rows = np.array([[np.array_equal(one, other) for one in rows] for other in rows])
+        make = partial(of_laws, formula=function, same_rows=same_rows)
+        return self._combined(make, slot, shown, parts)
+
+    def _average(self, slot: Slot, shown: Slot) -> Recipe | None:
+        """The recipe for a bounded average of a law that is made of others."""
+        law = slot.inputs[0]
+        if not (law.once(is_made_of_others) and self._is_bounded(slot)):
+            return None
+        chosen = stretches(slot, ends(slot, self._sizes(slot))[0].min())
+        if chosen is None or not is_average(slot, law):
+            return None
+        starts, cdf = chosen[0], self.trace.add_step(CdfAt(chosen[1]), law)
+        limits, own, output = self._recipe(cdf), self._output(shown), self._output(cdf)
+
+        def recipe(found: Found) -> Confidence:
+            return of_average(slot, found.outputs[own], starts, limits(found), found.within(output))
+
+        return cache(recipe)
+
+    def _of_each_arm(self, slot: Slot, shown: Slot) -> Recipe | None:
+        """A share of a difference of two laws is the difference of their shares."""
+        assert slot.piece is not None
+        arms = [self.trace.add_step(slot.piece, arm) for arm in slot.inputs[0].operands]
+        return self._sum(slot, shown, arms, _slopes(Shape("sum", (1.0, -1.0)), slot))
+
+    def _composed(self, slot: Slot, shown: Slot) -> Recipe | None:
+        """The recipe for a function of one or two estimates that works point by point."""
+        parts = slot.estimated
+        sizes = [len(part.numbers) for part in parts]
+        if len(parts) not in (1, 2) or max(sizes) != len(slot.numbers):
+            return None
+        if min(sizes) < max(sizes):  # Only arithmetic is known to put a number at every point.
+            shape = slot.declared_shape if isinstance(slot.piece, Operation) else None
+        else:
+            shape = slot.declared_shape or shape_in_numbers(slot)
+        if shape is None:
+            return None
+        if shape.form == "same":
+            inner = self._choose(slot.inputs[0], shown)
+            return inner and cache(lambda found: narrowed(inner(found), *slot.range))
+        slopes, special = _slopes(shape, slot), any(map(self._special, parts))
+        if shape.form in ("sum", "quotient"):
+            _require_slopes(slot, shape)
+        if shape.form == "sum":
+            return self._sum(slot, shown, parts, slopes)
+        if shape.form == "quotient" and (special or not Scale.of(slot).is_positive):
+            parts = [parts[shape.top], parts[1 - shape.top]]
+            return self._combined(partial(of_quotient, slope=slopes[0]), slot, shown, parts)
+        if shape.form == "formula" and special:
+            make = partial(of_formula, formula=partial(on_numbers, slot))
+            return self._combined(make, slot, shown, parts)
+        return None
+
+    def _sum(
+        self, slot: Slot, shown: Slot, parts: Sequence[Slot], slopes: tuple[FloatArray, ...]
+    ) -> Recipe | None:
+        if ratio := as_a_ratio(self.trace, slot, parts, slopes):
+            return self._combined(of_diluted, slot, shown, ratio)
+        if not any(map(self._special, parts)):
+            return None
+        recipes, own = [*map(self._recipe, parts)], self._output(shown)
+
+        def recipe(found: Found) -> Confidence:
+            return of_sum(slot, found.outputs[own], [part(found) for part in recipes], slopes)
+
+        return cache(recipe)
+
+    def _combined(
+        self, make: Callable[..., Confidence], slot: Slot, shown: Slot, parts: Sequence[Slot]
+    ) -> Recipe:
+        """The recipe that calls a function of `_combining`, with the parts' correlation too."""
+        recipes = [self._special(part) or self._reading(normal, part, part) for part in parts]
+        own, outputs = self._output(shown), [*map(self._output, parts)]
+
+        def recipe(found: Found) -> Confidence:
+            limits = [part(found) for part in recipes]
+            return make(slot, found.outputs[own], limits, found.correlation(outputs))
 
         return cache(recipe)
 
     def _reading(self, make: Callable[..., Confidence], slot: Slot, *needed: Slot) -> Recipe:
         """The recipe that calls `make` with a slot, its sizes, and the uncertainty of some."""
         sizes, outputs = self._sizes(slot), [*map(self._output, needed)]
-        return cache(lambda found: make(slot, sizes, *(found[output] for output in outputs)))
+        return cache(lambda found: make(slot, sizes, *(found.outputs[i] for i in outputs)))
 
     def _output(self, slot: Slot) -> int:
         """The output of this group that holds a slot. It is added if there is none."""
@@ -190,36 +267,11 @@ def _slopes(shape: Shape, slot: Slot) -> tuple[FloatArray, ...]:
     return tuple(np.full(slot.numbers.shape, slope) for slope in shape.slopes)
 
 
-def _narrowed(inner: Confidence, low: FloatArray, high: FloatArray) -> Confidence:
-    """The same limits, kept inside this range too."""
-    return evolve(inner, low=np.maximum(low, inner.low), high=np.minimum(high, inner.high))
-
-
-def _sum(
-    slot: Slot, own: Uncertainty, parts: Sequence[Confidence], slopes: tuple[FloatArray, ...]
-) -> Confidence:
-    pivot = own.linearised([part.pivot for part in parts], slopes)
-    found = Confidence.summed(pivot, parts, slopes, slot.range)
-    first, last = parts[0], parts[-1]
-    if len(parts) == 2 and np.array_equal(own.estimate, first.pivot.estimate - last.pivot.estimate):
-        return _narrowed(found, first.low - last.high, first.high - last.low)
-    return found
-
-
-def _quotient(
-    slot: Slot, own: Uncertainty, parts: Sequence[Confidence], on_top: int, slope: FloatArray
-) -> Confidence | None:
-    """The limits of a constant plus slope × one part / the other, unless either may be negative."""
-    top, bottom, low = parts[on_top], parts[1 - on_top], slot.range[0]
-    if any(((part.rule.centre < 0) | ((part.low < 0) & (low < 0))).any() for part in parts):
-        return None
-    with np.errstate(all="ignore"):
-        ratio = top.pivot.estimate / bottom.pivot.estimate
-        slopes = slope / bottom.pivot.estimate, -slope * ratio / bottom.pivot.estimate
-        pivot = own.linearised([top.pivot, bottom.pivot], slopes)
-        correlation, df = combination((top, bottom), slopes, pivot)
-        quotient = Quotient(ratio.clip(0.0), top.rule, bottom.rule, correlation)
-        centre = own.estimate + slope * (quotient.centre - ratio)
-    if np.all((ratio == own.estimate) & np.isclose(slope, 1), where=np.isfinite(own.estimate)):
-        return confidence_of(slot, quotient, pivot, df)
-    return confidence_of(slot, Sum(centre, (quotient,), (slope,), 0 * correlation), pivot, df)
+def _require_slopes(slot: Slot, shape: Shape) -> None:
+    parts = len(slot.estimated)
+    if len(shape.slopes) != (parts if shape.form == "sum" else parts - 1):
+        raise PluginError(
+            f"{name_of(slot.piece)} is declared a {shape.form} with the slopes {shape.slopes}, "
+            f"but has {counted(parts, 'estimated part')}.",
+            "A sum has a slope for each part, and a quotient has two parts and one slope.",
+        )

@@ -12,7 +12,7 @@ from attrs import frozen
 from km2s.core import BoolArray, FloatArray
 from km2s.inference._confidence import Confidence
 from km2s.inference._gaussian import Gaussian
-from km2s.inference._rules import Pooled
+from km2s.inference._joint_rules import Pooled
 from km2s.inference._sparse import identity
 from km2s.inference._uncertainty import Uncertainty
 

@@ -7,12 +7,12 @@ so any failure only means that nothing was found out.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Curve, Distribution, FloatArray, Range, Shape, silenced
+from km2s.core import Curve, Distribution, FloatArray, Range, Shape, identity, silenced
 from km2s.core.engine import Piece, Slot, Trace, flatten
 from km2s.inference._sizes import Sizes
 
@@ -36,7 +36,28 @@ def shape_in_numbers(slot: Slot) -> Shape:
     if slopes:
         return Shape("sum", slopes)
     quotient = _quotient_in(piece, given, values) if len(varying) == 2 else None
-    return quotient or Shape("other")
+    return quotient or Shape("formula" if _is_pointwise(piece, given, varying, values) else "other")
+
+
+def on_numbers(slot: Slot, parts: FloatArray) -> FloatArray:
+    """A slot's piece on other values of its estimated parts: from shape (p, d, k) to (d, k)."""
+    assert slot.piece is not None
+    varying = [i for i, part in enumerate(slot.operands) if part in slot.estimated]
+    found = []
+    for values in parts.swapaxes(0, 1):
+        steps = {i: own - slot.operands[i].numbers for i, own in zip(varying, values, strict=True)}
+        found.append(_moved(slot.piece, slot.given, steps, slot.numbers))
+    return np.array(found)
+
+
+def _is_pointwise(piece: Piece, given: object, varying: Sequence[int], output: FloatArray) -> bool:
+    """Whether each point of a piece's output stays as it is when other points of its input move."""
+    for moving in (np.arange(len(output)) % 2 == parity for parity in (0, 1)):
+        steps = {part: _step(given, part) * _uneven(len(output), part) * moving for part in varying}
+        found = np.where(moving, output, _moved(piece, given, steps, output))
+        if not _agree(found, output, np.abs(output), output):
+            return False
+    return True
 
 
 def value_at_equal_arms(slot: Slot) -> float | None:
@@ -115,40 +136,42 @@ def _quotient_in(piece: Piece, given: object, output: FloatArray) -> Shape | Non
     return None
 
 
-def quantiles_in(piece: Piece, f: Distribution, output: FloatArray) -> Shape | None:
-    """The shape of a piece, if it is linear in f's quantiles at fixed levels, one for each point.
+def read_off(
+    method: Literal["quantile", "cdf"], piece: Piece, f: Distribution, output: FloatArray
+) -> Shape | None:
+    """The shape of a piece, if each point is linear in f's quantile or CDF at one fixed argument.
 
-    A median is, in days or divided by 30.
+    A median is, in days or divided by 30, and so is a risk.
     """
     asked: list[FloatArray] = []
 
     def answering(law: Distribution, shifts: FloatArray) -> FloatArray:
-        """The piece's output, when its quantiles come out later by these shifts in turn."""
+        """The piece's output, when its answers come out higher by these shifts in turn."""
 
-        class Listening(Distribution):
-            def quantile(self, tau: Any) -> Any:  # A float or an array, as the overloads say.
-                start = sum(map(len, asked))
-                asked.append(np.ravel(tau).astype(np.float64))
-                return law.quantile(tau) + shifts[start:][: np.size(tau)].reshape(np.shape(tau))
+        def answer(_: Distribution, at: FloatArray | float) -> object:
+            start = sum(map(len, asked))
+            asked.append(np.ravel(at).astype(np.float64))
+            return getattr(law, method)(at) + shifts[start:][: np.size(at)].reshape(np.shape(at))
 
         asked.clear()
-        return _tried(piece, Listening(law.support, law.mass, law.horizon, tails=law.tails), output)
+        listening = type("Listening", (Distribution,), {method: answer})
+        return _tried(piece, listening(law.support, law.mass, law.horizon, tails=law.tails), output)
 
     answering(f, np.zeros(len(output)))
-    if not asked or len(levels := np.concatenate(asked)) != len(output):
+    if not asked or len(points := np.concatenate(asked)) != len(output):
         return None
-    # The check tilts the masses too, which moves any other use of them, and any level that is
-    # itself estimated, as that of a median residual life is. They only rise, so that a level that
-    # was reached still is.
+    # The check tilts the masses too, which moves any other use of them, and any argument that is
+    # itself estimated, as the level of a median residual life is. They only rise, so that a level
+    # that was reached still is.
     tilted = f.with_mass(f.mass + np.abs(f.mass) * np.linspace(_STEP, 0, len(f.mass)))
     with silenced():
-        here, there = f.quantile(levels), tilted.quantile(levels)
+        here, there = (getattr(law, method)(points) for law in (f, tilted))
     step = _step(here, 0)
     slopes, uneven = (answering(f, step) - output) / step, step * _uneven(len(step), 0)
     found, change = answering(tilted, uneven) - output, slopes * (there + uneven - here)
-    fixed = bool(asked) and np.array_equal(levels, np.concatenate(asked)) and slopes.all()
+    fixed = bool(asked) and np.array_equal(points, np.concatenate(asked)) and slopes.all()
     if fixed and _agree(found, change, np.abs(slopes * step), output):
-        return Shape("quantile", (slopes,), levels=levels)
+        return Shape("quantile" if method == "quantile" else "share", (slopes,), points=points)
     return None
 
 
@@ -166,20 +189,27 @@ def is_share_of_rows(piece: Piece, f: Distribution, output: FloatArray, ends: Ra
     return True
 
 
-def is_average(piece: Piece, f: Distribution) -> bool:
+def is_average(value: Slot, law: Slot) -> bool:
+    """Whether a value is an average over the spells of a law, as declared or else by probing."""
+    steps = [slot.declared_shape for slot in value.history() if law in slot.history()[:-1]]
+    forms = [shape and shape.form for shape in steps if not (shape and shape.form == "same")]
+    if len(forms) == 1 and forms[0]:
+        return forms[0] in ("share", "average")
+    return _mixes(flatten([value.wiring({law: identity()})]), law.value)
+
+
+def _mixes(piece: Piece, f: Distribution) -> bool:
     """Whether a piece is an average over spells: mixing two laws then mixes its values alike.
 
     The other law has all its mass at f's first or middle atom. The share in the mixture is
     irrational, so that a quantile on a lattice of times cannot land there by chance.
     """
     with silenced():
-        trace = Trace([piece], f)  # Its grid, if it chooses one, must stay as it is.
-    here, share = _numbers(trace.outputs[0]), 1 / math.e
+        here, share = _numbers(piece(f)[0]), 1 / math.e
     for atom in {0, len(f.mass) // 2} if f.mass.size else ():
         change = 0.9 * ((np.arange(len(f.mass)) == atom) - f.mass)
         near, far = (
-            _tried(trace.program, f.with_mass(f.mass + step * change), here) - here
-            for step in (share, 1.0)
+            _tried(piece, f.with_mass(f.mass + step * change), here) - here for step in (share, 1.0)
         )
         if not _agree(near, share * far, np.abs(here) + np.abs(far), here):
             return False
@@ -219,6 +249,11 @@ def chance_of_escape(piece: Piece, sizes: Sizes, width: FloatArray) -> FloatArra
     with np.errstate(all="ignore"):
         hidden: FloatArray = np.nan_to_num(np.abs(np.subtract(*ends)) / width)
     return np.maximum(1 - hidden, 0.0)
+
+
+def of_one_spell(piece: Piece, time: float, like: FloatArray) -> FloatArray:
+    """The piece's output if every spell ends at this time."""
+    return _tried(piece, Distribution([time], [1.0]), like)
 
 
 def _numbers(value: object) -> FloatArray:

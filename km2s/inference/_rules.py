@@ -4,7 +4,8 @@ A rule's ``limit(z)`` takes one deviate for each point. It is the lower limit fo
 the upper for a positive one, so that −1.96 and 1.96 give the 95% interval. It never falls as z
 rises. Intervals, bands and tests are all read off that one function, and so they agree.
 
-Rules hold numbers only, and are stored with a result.
+Rules hold numbers only, and are stored with a result. Those here are for a value that is read from
+the rows, and those in `_joint_rules` for one that is made of parts.
 """
 
 from functools import cached_property
@@ -14,11 +15,11 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import BoolArray, FloatArray
+from km2s.core import FloatArray
 from km2s.inference._sizes import Sizes
 
 # Past this deviate a tail's probability is lost in rounding, and limits go on in a straight line.
-_FAR = 8.0
+FAR = 8.0
 _DRAWS_IN_A_TAIL = 25  # With fewer beyond it, a percentile is mostly noise. That is 2.5% of 999.
 _EVENTS_TO_TRUST = 10.0  # Events' worth at which an estimated variance and its floor count alike.
 
@@ -71,12 +72,12 @@ class Percentiles:
         inner = (self.stretch * z).clip(-reach, reach)
         rank = (special.ndtr(inner) * (count + 1) - 1).clip(0, np.maximum(count - 1, 0))
         below, above = (
-            self._ordered[np.nan_to_num(whole).astype(np.intp), np.arange(len(z))]
+            self._ordered[np.nan_to_num(whole).astype(np.intp), np.arange(len(count))]
             for whole in (np.floor(rank), np.ceil(rank))
         )
         percentile = below + rank % 1 * (above - below)
         further = (self.stretch * z - inner) * self.se
-        return _on_its_side(self.centre, z, percentile + further)
+        return on_its_side(self.centre, z, percentile + further)
 
     @cached_property
     def _ordered(self) -> FloatArray:
@@ -166,12 +167,12 @@ class Jeffreys:
         upper, distance = z > 0, np.abs(z)
         # An upper quantile is a lower one of the mirrored law, which keeps small tails exact.
         near, far = np.where(upper, self.b, self.a), np.where(upper, self.a, self.b)
-        inside = special.betaincinv(near, far, special.ndtr(-np.minimum(distance, _FAR)))
+        inside = special.betaincinv(near, far, special.ndtr(-np.minimum(distance, FAR)))
         offset = self.start + self.width * np.where(upper, 1 - inside, inside) - self.centre
         room = np.where(upper, self.start + self.width - self.centre, self.centre - self.start)
-        outward = np.minimum(np.sign(z) * offset * np.maximum(distance / _FAR, 1.0), room)
+        outward = np.minimum(np.sign(z) * offset * np.maximum(distance / FAR, 1.0), room)
         least = distance * np.sqrt(self.variance + (distance * self.jump / 2) ** 2)
-        return _on_its_side(self.centre, z, np.sign(z) * np.maximum(outward, least))
+        return on_its_side(self.centre, z, np.sign(z) * np.maximum(outward, least))
 
     def deviate(self, value: FloatArray) -> FloatArray:
         """The z at which the limit is this value: the inverse of `limit`."""
@@ -180,7 +181,7 @@ class Jeffreys:
         gap = np.abs(value - self.centre)
         with np.errstate(all="ignore"):
             most = gap * np.sqrt(2 / (np.hypot(self.variance, self.jump * gap) + self.variance))
-        found: FloatArray = z.clip(-np.fmin(most, _FAR), np.fmin(most, _FAR))
+        found: FloatArray = z.clip(-np.fmin(most, FAR), np.fmin(most, FAR))
         return found
 
 
@@ -201,154 +202,12 @@ class Crossings:
     tied: bool = False
 
     def limit(self, z: FloatArray, /) -> FloatArray:
-        distance, rows = np.abs(z)[:, None], np.arange(len(z))
-        lower = self.earlier[rows, (self.earlier_deviates < distance).sum(axis=1)]
-        upper = self.later[rows, (self.later_deviates < distance).sum(axis=1)]
-        return _on_its_side(self.centre, z, np.where(z > 0, upper, lower) - self.centre)
+        distance, rows = np.abs(z)[..., None], np.arange(len(self.centre))
+        lower = self.earlier[rows, (self.earlier_deviates < distance).sum(axis=-1)]
+        upper = self.later[rows, (self.later_deviates < distance).sum(axis=-1)]
+        return on_its_side(self.centre, z, np.where(z > 0, upper, lower) - self.centre)
 
 
-@frozen(eq=False)
-class Sum:
-    """A constant plus one or two estimates times their `slopes`, as a difference is.
-
-    Each part's distance to its own limit, on the side that matters, stands for its error there.
-    Those errors add as errors do. That is the MOVER of Zou and Donner (2008), which keeps the
-    skewness of both parts.
-
-    It supposes that a part's limit moves out smoothly. Two quantiles in whole weeks can each be a
-    week off at a small deviate, and their difference is then two weeks off, not √2. So under ties
-    the limit is also no nearer than where both parts are at their `_shared_deviate`.
-    """
-
-    centre: FloatArray
-    parts: tuple[Rule, ...]
-    slopes: tuple[FloatArray, ...]
-    correlation: FloatArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        distances = self._distances(z)
-        if len(distances) == 1:
-            return _on_its_side(self.centre, z, np.sign(z) * distances[0])
-        (first, second), together = distances, self.correlation * np.sign(np.multiply(*self.slopes))
-        total = np.sqrt(np.maximum(first**2 + second**2 + 2 * together * first * second, 0.0))
-        total = np.where(np.isinf(first + second), np.inf, total)
-        if _has_ties(self):
-            total = np.maximum(total, np.add(*self._distances(_shared_deviate(z, together))))
-        return _on_its_side(self.centre, z, np.sign(z) * total)
-
-    def _distances(self, z: FloatArray) -> list[FloatArray]:
-        return [
-            np.abs(slope) * _distance(part, z * np.sign(slope))
-            for part, slope in zip(self.parts, self.slopes, strict=True)
-        ]
-
-
-@frozen(eq=False)
-class Quotient:
-    """top / bottom, neither negative: the r at which the limit of top − r·bottom is 0.
-
-    That is Fieller's argument with the errors of `Sum` (Donner and Zou 2012). So a ratio's limits
-    exclude 1 just when the difference's exclude 0, and a ratio of 0 has a finite upper limit.
-    """
-
-    centre: FloatArray
-    top: Rule
-    bottom: Rule
-    correlation: FloatArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        # An upper limit is one over the lower limit of the inverse ratio. So in both cases one
-        # part falls to its lower limit, and the other rises to its upper.
-        upper, centres = z > 0, (self.top.centre, self.bottom.centre)
-        falling, rising = np.where(upper, centres[::-1], centres)
-        fall, rise = self._fall_and_rise(z)
-        # The lesser root of (falling − r·rising)² = fall² + r²·rise² − 2r·correlation·fall·rise.
-        a, c = rising**2 - rise**2, falling**2 - fall**2
-        b = falling * rising - self.correlation * fall * rise
-        root = c / (b + np.sqrt(np.maximum(b**2 - a * c, 0.0)))
-        root = np.where((c <= 0) | np.isinf(rise), 0.0, root)
-        if _has_ties(self.top) or _has_ties(self.bottom):
-            fall, rise = self._fall_and_rise(_shared_deviate(z, -self.correlation))
-            root = np.fmin(root, np.maximum(falling - fall, 0.0) / (rising + rise))
-        limit: FloatArray = np.where(upper, 1 / root, root)
-        return limit
-
-    def _fall_and_rise(self, z: FloatArray) -> FloatArray:
-        distances = (_distance(self.top, z), _distance(self.bottom, -z))
-        return np.where(z > 0, distances[::-1], distances)
-
-
-@frozen(eq=False)
-class Pooled:
-    """The limits of a mean over imputations, on the log scale at the points marked `logs`.
-
-    Each imputation's distance to its own limit stands for z times its error. Their mean square and
-    z² times the variance `between` them add, which for normal limits is Rubin's rule exactly.
-    """
-
-    centre: FloatArray
-    parts: tuple[Rule, ...]
-    between: FloatArray
-    logs: BoolArray
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        pairs = [(part.limit(z), part.centre) for part in self.parts]
-        distances = [np.where(self.logs, np.log(end / own), end - own) for end, own in pairs]
-        offset = np.sign(z) * np.sqrt(np.mean(np.square(distances), axis=0) + z**2 * self.between)
-        end: FloatArray = np.where(self.logs, self.centre * np.exp(offset), self.centre + offset)
-        return end
-
-
-@frozen(eq=False)
-class EndToEnd:
-    """The limits of several results, one after another."""
-
-    parts: tuple[Rule, ...]
-
-    @property
-    def centre(self) -> FloatArray:
-        return np.concatenate([part.centre for part in self.parts])
-
-    def limit(self, z: FloatArray, /) -> FloatArray:
-        shares = np.split(z, np.cumsum([len(part.centre) for part in self.parts])[:-1])
-        return np.concatenate([p.limit(own) for p, own in zip(self.parts, shares, strict=True)])
-
-
-RULES: dict[str, tuple[type, str]] = {
-    "symmetric": (Symmetric, "centre error"),
-    "logarithmic": (Logarithmic, "centre error"),
-    "percentiles": (Percentiles, "centre deviations se stretch"),
-    "jeffreys": (Jeffreys, "centre start width a b variance jump"),
-    "crossings": (Crossings, "centre earlier earlier_deviates later later_deviates tied"),
-    "sum": (Sum, "centre parts slopes correlation"),
-    "quotient": (Quotient, "centre top bottom correlation"),
-    "pooled": (Pooled, "centre parts between logs"),
-    "end to end": (EndToEnd, "parts"),
-}
-"""Every rule, with the names under which it and its fields are stored."""
-
-
-def _has_ties(rule: Rule) -> bool:
-    """Whether it is a quantile of tied times, or a sum with such a part."""
-    if isinstance(rule, Sum):
-        return any(map(_has_ties, rule.parts))
-    return isinstance(rule, Crossings) and rule.tied
-
-
-def _shared_deviate(z: FloatArray, correlation: FloatArray) -> FloatArray:
-    """The deviate that two correlated errors each have if they are equal, and jointly at z.
-
-    That is a point of the ellipse over which Su and Wei (1993) search for the limits of a
-    difference of medians. With normal errors it never lies beyond the limit of their sum.
-    """
-    shared: FloatArray = z * np.sqrt((1 + correlation) / 2)
-    return shared
-
-
-def _distance(rule: Rule, z: FloatArray) -> FloatArray:
-    return np.where(z == 0, 0.0, np.abs(rule.limit(z) - rule.centre))
-
-
-def _on_its_side(centre: FloatArray, z: FloatArray, offset: FloatArray) -> FloatArray:
+def on_its_side(centre: FloatArray, z: FloatArray, offset: FloatArray) -> FloatArray:
     """centre + offset, unless that would leave the estimate outside its own limits."""
     return centre + np.where(z > 0, np.maximum(offset, 0.0), np.minimum(offset, 0.0))

@@ -15,6 +15,7 @@ from km2s.core import (
 )
 from km2s.core.engine import Trace
 from km2s.inference._confidence import Confidence
+from km2s.inference._found import Found
 from km2s.inference._gaussian import Gaussian
 from km2s.inference._planning import Plan
 from km2s.inference._protocol import Draws, Inference, Normal, points, span, statistic_of
@@ -38,8 +39,10 @@ def sampled(
     """
     plans = [Plan(trace, group) for group in groups]
     members = [group[-1] for group in groups] if joint else []
-    found = tuple(_uncertainties(inference, trace, [plan.group for plan in plans], rng, members))
-    return {i: (found[i], recipe(found)) for plan in plans for i, recipe in plan.recipes.items()}
+    found = _uncertainties(inference, trace, [plan.group for plan in plans], rng, members)
+    recipes = {i: recipe for plan in plans for i, recipe in plan.recipes.items()}
+    with np.errstate(all="ignore"):
+        return {i: (found.outputs[i], recipe(found)) for i, recipe in recipes.items()}
 
 
 def _uncertainties(
@@ -48,7 +51,7 @@ def _uncertainties(
     groups: Sequence[Sequence[int]],
     rng: np.random.Generator,
     members: list[int],
-) -> list[Uncertainty]:
+) -> Found:
     statistic = statistic_of(trace, groups)
     found, estimate = inference(statistic, rng), statistic.estimate
     trace.free_pullbacks()  # The checks that follow need as much memory again.
@@ -59,10 +62,10 @@ def _uncertainties(
         draws[np.isinf(draws)] = np.nan
         counts = [_failed(found, number, trace, group) for number, group in enumerate(groups)]
         failed = {i: count for group, count in zip(groups, counts, strict=True) for i in group}
-        return [
-            Replicates(estimate[own], draws[:, span(own)], failed[i])
-            for i, own in enumerate(places)
-        ]
+        own = (
+            Replicates(estimate[at], draws[:, span(at)], failed[i]) for i, at in enumerate(places)
+        )
+        return Found([*own])
     if isinstance(found, Normal) and (
         callable(found.covariance) or found.covariance.shape == estimate.shape * 2
     ):
@@ -82,7 +85,7 @@ def _uncertainties(
 
 def _gaussians(
     found: Normal, estimate: FloatArray, places: list[IntArray], members: list[int], seed: int
-) -> list[Uncertainty]:
+) -> Found:
     def block(positions: IntArray) -> Matrix:
         if not callable(found.covariance):
             return found.covariance[np.ix_(positions, positions)]
@@ -96,7 +99,7 @@ def _gaussians(
     loadings = {
         i: whole[start:end] for i, start, end in zip(members, edges, edges[1:], strict=False)
     }
-    return [
+    outputs = [
         Gaussian(
             estimate[own],
             dense(block(own)),
@@ -108,6 +111,7 @@ def _gaussians(
         )
         for i, own in enumerate(places)
     ]
+    return Found(outputs, places, block)
 
 
 def _failed(draws: Draws, number: int, trace: Trace, group: Sequence[int]) -> int:

@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core import Caveat, FloatArray
 from km2s.core.engine import merged
 from km2s.frames import Frame
-from km2s.inference import Between, Interval, checked_level
+from km2s.inference import Between, Confidence, Interval, checked_level
 from km2s.results._axes import axes
 from km2s.results._description import Design
 from km2s.results._entries import Entry, entries_of
@@ -43,6 +43,7 @@ class Bounds(Printed):
     lower: AnyResult
     upper: AnyResult
     odds: float | None
+    _plain: Confidence | None = field(default=None, kw_only=True)  # The limits of the estimate.
 
     @property
     def caveats(self) -> tuple[Caveat, ...]:
@@ -52,7 +53,8 @@ class Bounds(Printed):
     def interval(self, level: float = 0.95) -> "tuple[float, float] | Interval":
         """Limits that hold the effect, wherever it lies between the bounds, point by point.
 
-        They are Imbens and Manski's (2004), and are narrower than limits that hold both bounds.
+        They reach from the lower bound's lower limit to the upper bound's upper one, and hold the
+        interval of the plain estimate.
         """
         return self._shaped(self._between.interval(checked_level(level)))
 
@@ -92,7 +94,7 @@ class Bounds(Printed):
         lower, upper = self.lower.limits.confidence, self.upper.limits.confidence
         if not (lower and upper):
             raise self.lower.limits.lacking("limits")
-        return Between(lower, upper)
+        return Between.about(self._plain, lower, upper) if self._plain else Between(lower, upper)
 
     @property
     def _setups(self) -> list[tuple[str, ...]]:

@@ -48,7 +48,7 @@ _SCHEMA: dict[str, tuple[type, str]] = {  # The names are in the order of each c
         "name values index description limits caveats facts timeline arms kept firsts",
     ),
     "results": (Results, "members title key standings by overall of_arms"),
-    "bounds": (Bounds, "lower upper odds"),
+    "bounds": (Bounds, "lower upper odds plain"),
     "sensitivity": (
         Sensitivity,
         "breakdown caveats bounds covariates level title quantity about null log frame",

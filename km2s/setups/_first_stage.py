@@ -2,8 +2,11 @@
 
 import math
 
+from attrs import frozen
+
 from km2s.core import (
     Batched,
+    Distribution,
     Estimand,
     FloatArray,
     IdentificationError,
@@ -68,8 +71,8 @@ def warn_if_weak(given: tuple[Sample, FloatArray]) -> None:
     if f < _WEAK_F:
         verdict = "cannot be told from zero" if f < 1.96**2 else "is close to zero"
         warn(
-            f"{found} and {verdict}. The instrument is weak: the estimate is unstable, and its "
-            "intervals need not cover.",
+            f"{found} and {verdict}. The instrument is weak: the estimate is unstable. The limits "
+            "of a difference in risks or in means allow for that, and any others need not cover.",
             IdentificationWarning,
             kind="weak instrument",
         )
@@ -83,16 +86,29 @@ def warn_if_weak(given: tuple[Sample, FloatArray]) -> None:
         )
 
 
-class Usable:
-    """(κ, the check of strength) → 1, unless κ is zero."""
+@frozen(eq=False)
+class Compliers:
+    """(κ, the check of strength, their distribution) → that distribution.
 
-    def __call__(self, given: tuple[float, None], /) -> float:
-        if abs(given[0]) < _NOBODY:
-            raise IdentificationError(
-                "The instrument moves nobody: take-up is the same with and without it, so the "
-                "complier share is zero and there is no effect on compliers to estimate."
-            )
-        return 1.0
+    `diluted` is everyone's distribution under the instrument's value for this arm, and the
+    compliers' share.
+    """
+
+    diluted: tuple[Estimand[Distribution], Estimand[float]]
+    label = "an arm"
+
+    def __call__(self, given: tuple[float, None, Distribution], /) -> Distribution:
+        return given[2]
 
     def pullback(self, _: object, /) -> Pullback:
-        return Batched(lambda gradient: None)
+        return Batched(lambda gradient: (None, None, gradient))
+
+
+def require_compliers(share: float) -> float:
+    """κ, unless it is zero."""
+    if abs(share) < _NOBODY:
+        raise IdentificationError(
+            "The instrument moves nobody: take-up is the same with and without it, so the "
+            "complier share is zero and there is no effect on compliers to estimate."
+        )
+    return share

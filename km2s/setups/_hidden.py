@@ -30,6 +30,7 @@ from km2s.core import (
     FloatArray,
     Pullback,
     Sample,
+    Shape,
     gather,
     no_nuisance,
     sample_mean,
@@ -120,6 +121,7 @@ class _Tilted:
     move: _Shift
     own: float
     label = "a bound"
+    value_shape = Shape("same")
 
     def __call__(self, given: _Given, /) -> Distribution:
         return evolve(given[0], tails=given[1].tails, total=given[1].total)

@@ -9,6 +9,7 @@ from attrs import frozen
 from km2s.core import (
     SAMPLE,
     Censoring,
+    Estimand,
     FloatArray,
     KaplanMeier,
     Nuisance,
@@ -22,8 +23,24 @@ from km2s.core import (
 from km2s.estimators import Arm, Estimator, TwoStep
 from km2s.nuisance import Logit, SeriesLogit, scores
 from km2s.setups._balancing import Balancing
-from km2s.setups._first_stage import Usable, complier_share, first_stage, warn_if_weak
-from km2s.setups._setup import Caption, Setup, Weighting, among, first_step_of, fitted_by
+from km2s.setups._first_stage import (
+    Compliers,
+    complier_share,
+    first_stage,
+    require_compliers,
+    warn_if_weak,
+)
+from km2s.setups._setup import (
+    Caption,
+    Setup,
+    Weighting,
+    among,
+    denominator_of,
+    first_step_of,
+    fitted_by,
+)
+
+_CELLS = "treatment", "instrument"
 
 
 def instrumental(
@@ -45,18 +62,28 @@ def instrumental(
     model = propensity if Parts.of(propensity).kind == "classifier" else Logit()
     take_up = [first_step_of(estimator, _TakeUp(model, z)) for z in (0, 1)]
 
-    designs = [
-        Arm(
-            cells=("treatment", "instrument"),
-            signs={(t, t): 1.0, (t, 1 - t): -1.0},
-            weight=weight,
-            censoring=censoring,
-            gaps={(t, z): gather(SAMPLE, weight, take_up[z]) >> _Gap(t, z) for z in (0, 1)},
+    gaps: dict[tuple[int, ...], Estimand[FloatArray]] = {
+        (t, z): gather(SAMPLE, weight, take_up[z]) >> _Gap(t, z) for t in (0, 1) for z in (0, 1)
+    }
+
+    def of_cells(signs: dict[tuple[int, ...], float]) -> Arm:
+        own = {cell: gap for cell, gap in gaps.items() if cell in signs}
+        return Arm(cells=_CELLS, signs=signs, weight=weight, censoring=censoring, gaps=own)
+
+    def taking(z: int) -> Estimand[float]:
+        """The share treated if everyone had the instrument at z."""
+        return denominator_of(estimator, of_cells({(1, z): 1.0})) / denominator_of(
+            estimator, offers[z]
         )
-        for t in (0, 1)
+
+    designs = [of_cells({(t, t): 1.0, (t, 1 - t): -1.0}) for t in (0, 1)]
+    offers = [of_cells({(0, z): 1.0, (1, z): 1.0}) for z in (0, 1)]
+    strength, share = SAMPLE.pair(e) >> warn_if_weak, taking(1) - taking(0)
+    arms = [
+        gather(sample_mean(arm, weight) >> require_compliers, strength, estimator(arm))
+        >> Compliers((estimator(offer), share))
+        for arm, offer in zip(designs, offers, strict=True)
     ]
-    strength = SAMPLE.pair(e) >> warn_if_weak
-    arms = [(sample_mean(a, weight).pair(strength) >> Usable()) * estimator(a) for a in designs]
     return Setup(
         treated=arms[1],
         control=arms[0],

@@ -25,6 +25,7 @@ from km2s.core import (
     Nuisance,
     Pullback,
     Sample,
+    Shape,
     Tail,
     silenced,
 )
@@ -126,6 +127,9 @@ class _Trend:
     def pullback(self, cells: Untreated, /) -> Pullback:
         return MapCDF(_FORMULAS[self.parallel]).pullback(cells)
 
+    def value_shape(self, cells: Untreated, /, *_: bool) -> Shape:
+        return MapCDF(_FORMULAS[self.parallel]).value_shape(cells)
+
 
 def _too_early(f10: Distribution, f00: Distribution, f01: Distribution) -> list[Tail]:
     """A doubt, if many spells end while there is no hazard by which to divide."""
@@ -149,6 +153,7 @@ class _Rising:
     curve: Estimand[Distribution]
     parallel: str
     label = "the counterfactual"
+    value_shape = Shape("same")
 
     def __call__(self, given: tuple[Sample, Distribution], /) -> Distribution:
         sample, f = given

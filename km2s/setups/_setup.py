@@ -16,6 +16,7 @@ from km2s.core import (
     PluginError,
     Pullback,
     Sample,
+    Shape,
     name_of,
     sample_mean,
 )
@@ -96,6 +97,7 @@ class ArmOf:
     weighting: Weighting
     code: int
     label = "an arm"
+    value_shape = Shape("same")
 
     def __call__(self, f: Distribution, /) -> Distribution:
         return f
@@ -221,6 +223,10 @@ def among(
     for whole in (treated, control):
         gaps = {codes: gap * inside for codes, gap in whole.gaps.items()}
         arm = evolve(whole, weight=weight, gaps=gaps)
-        f = estimator(arm)
-        parts.append((f, Estimand.of(Parts.of(f).denominator or sample_mean(arm, weight))))
+        parts.append((estimator(arm), denominator_of(estimator, arm)))
     return parts
+
+
+def denominator_of(estimator: Estimator, arm: Arm) -> Estimand[float]:
+    """The size of an arm's population, as the estimator takes it."""
+    return Estimand.of(Parts.of(estimator(arm)).denominator or sample_mean(arm, arm.weight))

@@ -20,11 +20,11 @@ def bounded(asked: Question, odds: Sequence[float | None]) -> list[Bounds]:
     require_monotone(asked)
     requests = [evolve(r, shown=not i) for i, pair in enumerate(pairs) for r in pair]
     with collecting() as caveats:
-        found = asked.run(requests)
+        *found, plain = asked.run([*requests, evolve(asked.request(), shown=False)])
     report(caveat for caveat in caveats if caveat.kind != "bounds only")
     results = [*map(_as_a_bound, found)]
     return [
-        Bounds(lower, upper, None if one is None else float(one))
+        Bounds(lower, upper, None if one is None else float(one), plain=plain.limits.confidence)
         for lower, upper, one in zip(results[::2], results[1::2], odds, strict=True)
     ]
 

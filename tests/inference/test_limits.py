@@ -361,15 +361,15 @@ def test_a_contrast_that_is_linear_in_the_ratio_has_the_ratios_limits(inference)
 
 
 @quiet
-def test_any_other_contrast_has_no_limits_while_an_arm_has_no_event():
+def test_an_odds_ratio_has_limits_while_an_arm_has_no_event():
     odds_ratio = km2s.functional(lambda p: p[0] / (1 - p[0]) * (1 - p[1]) / p[1], null=1)
     none, some = (
         trial(events, 9, 21).effect(CDF(1), contrast=odds_ratio, inference=Analytic())
         for events in (0, 4)
     )
-    assert none.interval() == (-np.inf, np.inf)
-    assert np.isnan(none.to_frame()["p_value"][0])
-    assert np.isfinite(some.interval()).all()
+    assert none.interval()[0] == 0 < none.interval()[1] < 1
+    score = confint_proportions_2indep(4, 21, 9, 21, method="score", compare="odds-ratio")
+    assert_allclose(some.interval(), score, rtol=0.2)
 
 
 @quiet

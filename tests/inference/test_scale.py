@@ -74,7 +74,7 @@ def test_a_ratio_of_values_that_differ_in_sign_stays_on_its_own_scale():
     data = km2s.simulate.paper(1, 2000, censored=0, rng=0).data
     shifted = study_of(data | {"time": data["time"] - 0.5})
     result = shifted.effect(Mean(), contrast=Ratio(), inference=Analytic())
-    assert np.mean(result.interval()) == pytest.approx(result.estimate)
+    assert result.interval()[0] < result.estimate < result.interval()[1]
     assert result.interval()[1] < 0
 
 

@@ -162,7 +162,7 @@ def test_a_footnote_is_the_setups_own():
 @pytest.mark.parametrize("design", ["two-step", "robust", "instrument", "never", "changes"])
 def test_built_ins_are_never_probed(design, monkeypatch):
     study = STUDIES[design]()
-    for probe in ("quantiles_in", "shape_in_numbers", "is_share_of_rows"):
+    for probe in ("read_off", "shape_in_numbers", "is_share_of_rows"):
         monkeypatch.setattr(f"km2s.inference._planning.{probe}", None)
     functionals = [*BUILT_IN, InterquantileRange(0.1, 0.3), Restrict(H) >> Gini(), AverageHazard(H)]
     for contrast in (Difference(), Ratio()):

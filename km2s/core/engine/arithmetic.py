@@ -107,11 +107,14 @@ class Operation:
 
     def value_shape(self, pair: tuple[Operand, Operand], left: bool, right: bool) -> Shape:
         """What it is in those of its operands that are estimated."""
+        if isinstance(pair[0], Distribution) or isinstance(pair[1], Distribution):
+            function = _OPERATIONS[self.label][0]
+            return Shape("formula", cdf=lambda times: ([(0, times), (1, times)], function))
         if self.label == "/" and left and right:
             return Shape("quotient")
         linear = {"+": True, "-": True, "*": not (left and right), "/": not right, "**": False}
         if not linear[self.label]:
-            return Shape("other")
+            return Shape("formula")
         with np.errstate(all="ignore"):
             slopes = _OPERATIONS[self.label][1](*self._numbers(*pair))
         return Shape("sum", tuple(compress(slopes, (left, right))))

@@ -62,20 +62,14 @@ class Trace:
         self._automatic = derive
         self._flat: Flattening = Flattening(after._flat if after else None)
         ends = tuple([self._flat.emit(output) for output in outputs])
-        done = after.program.steps if after else ()
-        self.program: Program = Program((*done, *self._flat.steps[len(done) :]), ends)
+        self.program: Program = Program(after.program.steps if after else (), ends)
         # The values are of whatever types the pieces return.
         self._values: dict[int, Any] = dict(after._values) if after else {0: source}
         self._slots: list[Slot] = [*after.slots] if after else []
         self._caveats: dict[int, dict[Caveat, None]] = dict(after._caveats) if after else {}
         self._pullbacks: dict[int, Pullback] = {}
-        self._waiting = [*range(len(done) + 1, len(self.program.steps) + 1)]
-        pieces = ((slot, self.program.steps[slot - 1].piece) for slot in self._waiting)
-        unsettled = {slot for slot, piece in pieces if Parts.of(piece).settle is not None}
-        self._advance(unsettled)
-        while unsettled:
-            unsettled.difference_update(self._settle(sorted(unsettled)))
-            self._advance(unsettled)
+        self._waiting: list[int] = []
+        self._run_new_steps()
         self.outputs = [self._values[slot] for slot in self.program.outputs]
         report([caveat for caveats in self._caveats.values() for caveat in caveats])
 
@@ -105,13 +99,19 @@ class Trace:
             found[slot] = self.slots[number] if number <= len(self._flat.steps) else None
         return found
 
-    def add_step(self, piece: Piece, given: Slot) -> Slot:
-        """Apply one more piece to the value in a slot, and return the slot that it fills."""
-        step = Step(piece, (given.number,), self.program.steps[given.number - 1].scope)
-        self.program = evolve(self.program, steps=(*self.program.steps, step))
-        self._waiting.append(len(self.program.steps))
-        self._advance(set())
-        return self.slots[-1]
+    def add_step(self, wiring: Wiring, given: Slot) -> Slot:
+        """Apply more pieces to the value in a slot, and return the slot that they fill."""
+        scope = self.program.steps[given.number - 1].scope
+        number = self._flat.emit(wiring, given.number, scope)
+        self._run_new_steps()
+        return self.slots[number]
+
+    def add_beside(self, wiring: Wiring, slot: Slot) -> Slot:
+        """The same, for pieces that start from the sample on which this slot's piece worked."""
+        scope = self.program.steps[slot.number - 1].scope
+        number = self._flat.emit(wiring, scope, scope)
+        self._run_new_steps()
+        return self.slots[number]
 
     def add_output(self, slot: Slot) -> int:
         """Make a slot one more output, and return its number."""
@@ -284,6 +284,17 @@ class Trace:
             replicate = source.replicate(rng.uniform(0.2, 1.8, len(source)))
             found.append((values, self.program.fill(replicate, values)))
         return found
+
+    def _run_new_steps(self) -> None:
+        """Take the steps that have been wired since the last run into the program, and run them."""
+        first, new = len(self.program.steps) + 1, self._flat.steps[len(self.program.steps) :]
+        self.program = evolve(self.program, steps=(*self.program.steps, *new))
+        self._waiting = [*range(first, first + len(new))]
+        unsettled = {slot for slot, step in enumerate(new, first) if Parts.of(step.piece).settle}
+        self._advance(unsettled)
+        while unsettled:
+            unsettled.difference_update(self._settle(sorted(unsettled)))
+            self._advance(unsettled)
 
     def _advance(self, unsettled: set[int]) -> None:
         """Run every step that has its inputs and waits for no choice."""
