@@ -15,8 +15,8 @@ from km2s.inference._joint_rules import Tabled
 from km2s.inference._probing import of_one_spell
 from km2s.inference._uncertainty import Uncertainty
 
-# There are so many by the number of events, and again by time. They only set the distance from the
-# estimate to its limits, so few will do.
+# Time is cut into this many stretches with equal events, and again into as many of equal length.
+# They only set the distance from the estimate to its limits, so few will do.
 _STRETCHES = 12
 _MANY_ATOMS = 2_000  # With more, even the first hundredth of them shows its own error well.
 _NEVER = 1e100
@@ -40,9 +40,19 @@ def stretches(slot: Slot, earliest: float) -> tuple[FloatArray, FloatArray] | No
 
 
 def of_average(
-    slot: Slot, own: Uncertainty, starts: FloatArray, cdf: Confidence, correlation: FloatArray
+    slot: Slot,
+    own: Uncertainty,
+    starts: FloatArray,
+    cdf: Confidence,
+    correlation: FloatArray,
+    jumping: bool,
 ) -> Confidence:
-    """Its limits, from those of the CDF in each stretch and their correlation."""
+    """Its limits, from those of the CDF in each stretch and their correlation.
+
+    A formula in several cells of tied times can be `jumping` by a whole atom at one time alone.
+    That lowers the correlation, though the CDF's limits may not show it. So its interval is
+    stretched to at least the width that its own error gives.
+    """
     assert slot.piece is not None
     values = [of_one_spell(slot.piece, time, slot.numbers) for time in (*starts, _NEVER)]
     slopes, z = -np.diff(values, axis=0).T, Tabled.DEVIATES[..., None] + 0 * starts
@@ -51,5 +61,7 @@ def of_average(
         limits = cdf.rule.limit(side * np.sign(slopes) * z).clip(cdf.low, cdf.high)
         moves = np.nan_to_num(np.abs(slopes * (limits - cdf.rule.centre)))
         distances.append(np.sqrt(((moves @ correlation) * moves).sum(axis=-1)))
-    rule = Tabled.of(own.estimate.clip(*slot.range), np.array(distances))
+    shortfall = np.nan_to_num(Tabled.DEVIATES * own.se / np.mean(distances, axis=0), posinf=1.0)
+    stretch = shortfall.clip(1.0) if jumping else 1.0
+    rule = Tabled.of(own.estimate.clip(*slot.range), stretch * np.array(distances))
     return confidence_of(slot, rule, own, cdf.df.min())

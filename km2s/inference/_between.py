@@ -95,9 +95,9 @@ class Between:
 
 def _hull(own: Interval, other: Interval) -> Interval:
     """The limits, moved out to any of the others that lie further."""
-    return np.where(other[0] < own[0], other[0], own[0]), np.where(
-        other[1] > own[1], other[1], own[1]
-    )
+    low = np.where(other[0] < own[0], other[0], own[0])
+    high = np.where(other[1] > own[1], other[1], own[1])
+    return low, high
 
 
 def _joined_as(plain: Confidence, bound: Confidence) -> Confidence:

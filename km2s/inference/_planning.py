@@ -173,9 +173,11 @@ class Plan:
             return None
         starts, cdf = chosen[0], self.trace.add_step(CdfAt(chosen[1]), law)
         limits, own, output = self._recipe(cdf), self._output(shown), self._output(cdf)
+        jumping = self._sizes(slot).tied and len(sources_of(law)) > 1
 
         def recipe(found: Found) -> Confidence:
-            return of_average(slot, found.outputs[own], starts, limits(found), found.within(output))
+            parts = starts, limits(found), found.within(output)
+            return of_average(slot, found.outputs[own], *parts, jumping)
 
         return cache(recipe)
 

@@ -151,6 +151,14 @@ def test_two_periods_built_by_hand_have_the_limits_of_the_built_ins(functional):
 
 
 @quiet
+def test_jumps_between_tied_ranks_do_not_narrow_a_restricted_means_limits():
+    data = km2s.simulate.changes_in_changes(1000, censored=0, rng=0).data
+    study = km2s.changes_in_changes(data | {"time": np.ceil(8 * data["time"])}, **PERIODS)
+    untreated = study.effect(RestrictedMean(20), inference=km2s.Bootstrap(99), rng=0).control
+    assert np.ptp(untreated.interval()) >= 2 * 1.96 * untreated.se
+
+
+@quiet
 def test_the_limit_of_an_arm_without_events_goes_through_the_bound():
     study = trial(0, 20, 200)
     treated, control = beta.ppf(0.975, 0.5, 200.5), beta.ppf(0.025, 20.5, 180.5)
