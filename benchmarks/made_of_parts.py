@@ -21,7 +21,6 @@ PERIODS = {
     "Changes-in-changes, few treated": ("ranks", 600, 80, 0.6),
     '`"hazard_ratio"`, few controls': ("hazard_ratio", 100, 800, 1.62),
     '`"hazard"`, few controls': ("hazard", 100, 800, 1.62),
-    '`"cdf"`, few controls': ("cdf", 100, 800, 0.6),
 }
 # The shares of compliers and of always-takers, and the log odds of an offer where x is 0.
 OFFERS = {
@@ -61,8 +60,7 @@ def periods_run(seed, design, stretch, inference):
     """The controls have λ = 0.9, and their later spells are 0.8 times as long."""
     (parallel, controls, treated, rate), rng = PERIODS[design], np.random.default_rng([seed, 37])
     s00, s01, s10 = weibull(0.9), weibull(0.9, 0.8), weibull(rate)
-    formulas = {"cdf": s10 + s01 - s00, "hazard": s10 * s01 / s00}
-    untreated = formulas.get(parallel, weibull(rate, 0.8))
+    untreated = s10 * s01 / s00 if parallel == "hazard" else weibull(rate, 0.8)
     cell = np.repeat(np.arange(4), [controls, controls, treated, treated])
     rank = rng.random(len(cell))
     y = np.choose(cell, [np.interp(rank, 1 - s, GRID) for s in (s00, s01, s10, untreated)])
@@ -94,17 +92,18 @@ def offers_run(seed, design, stretch, inference):
     study = km2s.instrumental(data | {"x": x}, **roles, covariates=["x"] if odds else None)
     try:
         return judged(study, weibull(0.7), stretch, inference, seed)
-    except km2s.IdentificationError:  # Take-up is exactly the same with and without the offer.
+    except km2s.IdentificationError:  # A cell's follow-up ends too soon, or nobody is moved.
         return [np.nan] * 5
 
 
 def table(first, designs, run, options):
-    header(first, *COLUMNS)
+    header(first, *COLUMNS, "Refused")
     for design in designs:
         for effect, stretch in STRETCHES.items():
             for method, (inference, share) in METHODS.items():
                 found = repeat(run, options, design, stretch, inference, share=share)
-                row(design, effect, method, *percent(np.nanmean(found, axis=0)))
+                shares = *np.nanmean(found, axis=0), np.isnan(found).any(axis=1).mean()
+                row(design, effect, method, *percent(shares))
 
 
 def two_periods(options):
