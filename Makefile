@@ -1,7 +1,7 @@
 # Each command makes its own virtual environment, .venv-<extra>, from nothing but Python.
 PYTHON ?= python3
 
-.PHONY: demo test docs bench simulate replicate test-lowest test-install test-released clean
+.PHONY: demo test static pytest docs bench simulate replicate test-lowest test-install test-released clean
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
@@ -12,11 +12,17 @@ PYTHON ?= python3
 demo: .venv-demo/ready
 	.venv-demo/bin/python docs/examples/quickstart.py
 
+# The static checks run beside pytest, whose tests of types come last and reuse mypy's cache.
 test: .venv-test/ready
+	$(MAKE) --no-print-directory --jobs=2 --keep-going static pytest
+
+static: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy --strict
 	.venv-test/bin/lint-imports
+
+pytest: .venv-test/ready
 	.venv-test/bin/pytest -n 2 --dist worksteal
 
 docs: .venv-docs/ready

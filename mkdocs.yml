@@ -21,8 +21,6 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - glossary.md
-  - Tutorials: [medical.md, unconfounded.md, dynamic.md, instrumental.md, changes-in-changes.md]
-  - Using km2s: [data.md, caveats.md, identification.md, censoring.md, groups.md, sensitivity.md, inference.md, limits.md, kmte.md, upgrading.md]
-  - Building on it: [extending.md, algebra.md, reference.md]
+  - Tutorials: [medical.md, unconfounded.md, entry.md, dynamic.md, histories.md, instrumental.md, changes-in-changes.md, groups.md, sensitivity.md, extending.md]
+  - Look-up: [glossary.md, data.md, caveats.md, identification.md, censoring.md, inference.md, limits.md, algebra.md, kmte.md, upgrading.md, reference.md]
   - Evidence: [validation.md, replication.md, performance.md]

@@ -5,7 +5,7 @@ Start from `unconfounded`, `dynamic`, `instrumental`, `difference_in_differences
 algebra, of which the names most used are here too.
 """
 
-from km2s import estimators, functionals, nuisance, setups, simulate
+from km2s import core, estimators, functionals, inference, nuisance, setups, simulate
 from km2s.core import (
     Caveat,
     Cumulative,
@@ -25,6 +25,7 @@ from km2s.core import (
     PluginError,
     PostMap,
     Sample,
+    allowing_entry,
     first_step,
     functional,
     integrand,
@@ -46,11 +47,12 @@ from km2s.study import (
     difference_in_differences,
     dynamic,
     instrumental,
+    per_protocol,
     prepare,
     unconfounded,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Analytic",
     "Bootstrap",
@@ -81,18 +83,22 @@ __all__ = [
     "Setup",
     "Study",
     "Table",
+    "allowing_entry",
     "changes_in_changes",
+    "core",
     "difference_in_differences",
     "dynamic",
     "estimators",
     "first_step",
     "functional",
     "functionals",
+    "inference",
     "instrumental",
     "integrand",
     "kaplan_meier",
     "no_nuisance",
     "nuisance",
+    "per_protocol",
     "pool",
     "prepare",
     "sample_mean",

@@ -32,3 +32,8 @@ def numpy_warns():
 def close_figures():
     yield
     matplotlib.pyplot.close("all") if hasattr(matplotlib, "pyplot") else None
+
+
+def pytest_collection_modifyitems(items):
+    """Tests of types go last, by when `make test` has filled mypy's cache for the package."""
+    items.sort(key=lambda item: "mypy" in item.name)

@@ -1,6 +1,7 @@
 """Textbook formulas, written without km2s, and short ways to make studies."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from attrs import evolve
@@ -77,3 +78,22 @@ def product_limit(time, event, weight, at):
 def weighted_quantile(y, mass, level):
     """inf{y: F(y) >= level}, by trying every y."""
     return min((v for v in y if mass[y <= v].sum() >= level - 1e-9), default=np.nan)
+
+
+def switching(n, seed=0, r=0.6, irregular=False, dropout=0.0):
+    """Start-stop rows, in which a marker m drives the event, switching and any dropout."""
+    rng = np.random.default_rng(seed)
+    (x, m), end = rng.standard_normal((2, n)), rng.integers(6, 24, n)
+    a, start, parts = rng.random(n) < 1 / (1 + np.exp(-0.5 * x - 0.5 * m)), np.zeros(n), []
+    end = np.full(n, 23) if dropout else end  # So that censoring has proportional hazards.
+    there = np.ones(n, dtype=bool)
+    for period in range(1, 24):
+        stop = start + (rng.uniform(0.5, 1.5, n) if irregular else 1)
+        event = rng.exponential(size=n) < 0.04 * np.exp(0.4 * x + 0.7 * m) * r**a
+        columns = {"start": start, "stop": stop, "event": event, "a": a, "x": x, "m": m}
+        parts.append(pd.DataFrame({"id": np.arange(n), **columns})[there])
+        lost = rng.exponential(size=n) < dropout * np.exp(0.6 * m)
+        there, start = there & ~event & ~lost & (period < end), stop
+        m = 0.8 * m + 0.6 * rng.standard_normal(n) - 0.15 * a * (r != 1)
+        a = a ^ (rng.exponential(size=n) < 0.06 * np.exp(0.6 * m * (1 - 2 * a)))
+    return pd.concat(parts, ignore_index=True)

@@ -89,6 +89,8 @@ def extends(now, then):
         return False
     # A default such as Cox() may itself have gained an optional argument.
     new = [next((o for o in old if "(" in o and extends(p, o)), p) for p in new]
+    # A required argument may have become optional.
+    new = [p.split("=")[0] if p.split("=")[0] in old else p for p in new]
     positional = old[: old.index("*")] if "*" in old else old
     added = [p for p in new if p not in old and p != "*"]
     return (
@@ -115,6 +117,8 @@ def test_only_optional_arguments_count_as_compatible():
     assert not extends("f(a, b=g(c=1, d=2), *, e=3, y)", then)
     assert extends("f(a, b=g(c=1, d=2, x=0), *, e=3)", then)
     assert not extends("f(a, b=g(c=1, d=3), *, e=3)", then)
+    assert extends("f(a=None)", "f(a)")
+    assert not extends("f(a)", "f(a=None)")
 
 
 def pinned():

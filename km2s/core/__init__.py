@@ -6,7 +6,7 @@ machinery that runs them is apart, in `engine`. Import from this package, not fr
 which may move.
 """
 
-from km2s.core.arrays import BoolArray, FloatArray, IntArray, tail_sums
+from km2s.core.arrays import ArrayLike, BoolArray, FloatArray, IntArray, tail_sums
 from km2s.core.caveats import Caveat, advise, note, silenced, warn
 from km2s.core.cells import Cell, split
 from km2s.core.curve import Curve
@@ -24,18 +24,20 @@ from km2s.core.errors import (
     PluginError,
 )
 from km2s.core.estimand import SAMPLE, Estimand, gather
+from km2s.core.history import History
 from km2s.core.integration import (
     Cumulative,
     Indexed,
     kaplan_meier,
+    masses,
     no_nuisance,
     sample_mean,
     two_step,
 )
 from km2s.core.lifting import Function, RowFunction, first_step, functional, integrand
 from km2s.core.measure import KaplanMeier
-from km2s.core.parts import Parts, Range, name_of
-from km2s.core.postmap import Composable, identity
+from km2s.core.parts import Parts, Range, allowing_entry, name_of
+from km2s.core.postmap import Composable, identity, with_offers
 from km2s.core.protocols import (
     Adaptive,
     Batched,
@@ -57,6 +59,7 @@ from km2s.core.terms import Term
 __all__ = [
     "SAMPLE",
     "Adaptive",
+    "ArrayLike",
     "Batched",
     "BoolArray",
     "Caveat",
@@ -71,6 +74,7 @@ __all__ = [
     "Estimand",
     "FloatArray",
     "Function",
+    "History",
     "IdentificationError",
     "IdentificationWarning",
     "Indexed",
@@ -96,6 +100,7 @@ __all__ = [
     "Term",
     "View",
     "advise",
+    "allowing_entry",
     "at_or_above",
     "first_step",
     "functional",
@@ -104,6 +109,7 @@ __all__ = [
     "identity",
     "integrand",
     "kaplan_meier",
+    "masses",
     "name_of",
     "no_nuisance",
     "note",
@@ -116,4 +122,5 @@ __all__ = [
     "tail_sums",
     "two_step",
     "warn",
+    "with_offers",
 ]

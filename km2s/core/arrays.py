@@ -1,15 +1,17 @@
 """Array types, and the few helpers that every layer needs."""
 
-from typing import TypeAlias
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy import typing
+from typing_extensions import TypeAliasType
 
-FloatArray: TypeAlias = NDArray[np.float64]
+# Aliases of this kind keep their short names in what help() prints.
+FloatArray = TypeAliasType("FloatArray", typing.NDArray[np.float64])
 """An array of float64, which is what pieces pass to one another."""
 
-IntArray: TypeAlias = NDArray[np.intp]
-BoolArray: TypeAlias = NDArray[np.bool_]
+IntArray = TypeAliasType("IntArray", typing.NDArray[np.intp])
+BoolArray = TypeAliasType("BoolArray", typing.NDArray[np.bool_])
+ArrayLike = TypeAliasType("ArrayLike", typing.ArrayLike)
+"""Whatever numpy makes an array of."""
 
 NEAR = 1e-9
 """Times that differ by less than this share of their size are one time."""

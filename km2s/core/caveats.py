@@ -12,30 +12,39 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Literal
+from typing import Literal, TypeAlias, get_args
 
-from attrs import evolve, field, frozen
+from attrs import Factory, evolve, field, frozen
+from typing_extensions import TypeAliasType
 
 from km2s.core.errors import Km2sWarning
 from km2s.core.wording import listed
 
 # The kinds of caveat, the worst first. The manual's page on caveats says what each means.
-_OF_THE_ESTIMATE = (
+_OfTheEstimate: TypeAlias = Literal[
     "coding",
     "not identified",
     "weak instrument",
     "overlap",
     "imbalance",
     "dependent censoring",
+    "dependent entry",
+    "few at risk",
     "truncated",
     "bounds only",
     "longest spell",
     "no events",
     "out of range",
     "rows left out",
-)
-_OF_ITS_ERRORS = ("no limits", "replicates", "heavy weights", "few clusters", "ties", "few rows")
-KINDS = (*_OF_THE_ESTIMATE, *_OF_ITS_ERRORS, "competing events", "other", "method")
+]
+_OfItsErrors: TypeAlias = Literal[
+    "no limits", "replicates", "heavy weights", "few clusters", "ties", "few rows"
+]
+_BuiltIn: TypeAlias = Literal[_OfTheEstimate, _OfItsErrors, "competing events", "other", "method"]
+Kind = TypeAliasType("Kind", _BuiltIn | str)
+"""An editor offers the built-in kinds, and a plugin may have its own."""
+
+_OF_THE_ESTIMATE, KINDS = get_args(_OfTheEstimate), get_args(_BuiltIn)
 _MIXED = ("coding", "rows left out", "other", "method")  # Each finding has a cause of its own.
 _SEVERITIES = ("serious", "warning", "note")
 
@@ -71,14 +80,15 @@ class Caveat:
 
     finding: str
     remedy: str = ""
-    kind: str = field(default="other", kw_only=True)
+    kind: Kind = field(default="other", kw_only=True)
     category: type[Warning] | None = field(default=None, kw_only=True, repr=False)
-    severity: Literal["serious", "warning", "note"] = field(kw_only=True)
+    severity: Literal["serious", "warning", "note"] = field(
+        default=Factory(lambda self: self._severity(), takes_self=True), kw_only=True
+    )
     where: tuple[str, ...] = field(default=(), kw_only=True)
     errors_only: bool = field(default=False, kw_only=True, repr=False)
     lead: Literal["Where", "For"] = field(default="Where", kw_only=True, repr=False, eq=False)
 
-    @severity.default
     def _severity(self) -> str:
         if self.category is None:
             return "note"
@@ -105,19 +115,19 @@ _OUR_FILES = (str(Path(__file__).parents[1] / "_")[:-1], contextlib.__file__)
 
 
 def warn(
-    message: str, category: type[Warning] = Km2sWarning, *, remedy: str = "", kind: str = "other"
+    message: str, category: type[Warning] = Km2sWarning, *, remedy: str = "", kind: Kind = "other"
 ) -> None:
     """Print a finding with the result, and warn once, at the user's line. See `Caveat`."""
     report([Caveat(message, remedy, kind=kind, category=category)])
 
 
-def note(message: str, *, remedy: str = "", kind: str = "other") -> None:
+def note(message: str, *, remedy: str = "", kind: Kind = "other") -> None:
     """Print a finding with the result, without a warning."""
     report([Caveat(message, remedy, kind=kind)])
 
 
 def advise(
-    message: str, category: type[Warning] | None = None, *, remedy: str = "", kind: str = "other"
+    message: str, category: type[Warning] | None = None, *, remedy: str = "", kind: Kind = "other"
 ) -> None:
     """As `note` or, with a category, `warn`, but only where the result has a standard error."""
     report([Caveat(message, remedy, kind=kind, category=category, errors_only=True)])

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.entry import with_doubts
 from km2s.core.errors import DataError
 from km2s.core.risk import RiskSet
 from km2s.core.sample import Sample
@@ -73,7 +74,12 @@ def _split(sample: Sample, roles: tuple[str, ...]) -> tuple[Cell, ...]:
         )
     number = keys.searchsorted(key).astype(np.uint16)
     groups = np.split(number.argsort(kind="stable"), np.bincount(number).cumsum()[:-1])
-    return tuple(_cell(sample, roles, rows) for rows in groups)
+    cells = [_cell(sample, roles, rows) for rows in groups]
+    if sample.entry is None or sample.since is None:
+        return tuple(cells)
+    endings = [cell.tail.times[cell.events] for cell in cells]
+    tails = with_doubts([cell.tail for cell in cells], endings, sample.since)
+    return tuple(evolve(cell, tail=tail) for cell, tail in zip(cells, tails, strict=True))
 
 
 def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
@@ -87,21 +93,34 @@ def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
     events, censorings = np.flatnonzero(ended), np.flatnonzero(~ended)
     codes = tuple(int(sample[role][rows[0]]) for role in roles)
     name = ", ".join(map(sample.label, roles, codes)) or "(all rows)"
-    weight = sample.weight[rows]
+    weight, at_risk = sample.weight[rows], RiskSet(time)
+    if sample.entry is not None:
+        at_risk = at_risk.entering(sample.once(_late_entry)[rows])
     if not ended[-1]:
-        tail = Tail(name, float(time[-1]), _survival(time, weight, events))
+        tail = Tail(name, float(time[-1]), _survival(at_risk, weight, events))
     else:
         last = time.searchsorted(time[-1])
-        lasting = _survival(time, weight, events[events < last])
+        lasting = _survival(at_risk, weight, events[events < last])
         inherited = lasting - weight[last:].sum() / weight.sum()
         # Not if many spells share that time, nor in a cell so small that all of it is a handful.
         inherited = float(inherited) if len(rows) - last < _HANDFUL < len(rows) / 4 else 0.0
         tail = Tail(name, math.inf, 0.0, longest=float(time[-1]), inherited=inherited)
     own = time[events] if sample.competing is None else time[sample.ended[rows] == 1]
-    tail = evolve(tail, times=time, ended=own, competing=len(own) < len(events))
+    tail = evolve(
+        tail,
+        times=time,
+        ended=own,
+        competing=len(own) < len(events),
+        entering=None if sample.entry is None else at_risk,
+        since=sample.since,
+    )
     return Cell(name, codes, rows, events, censorings, tail)
 
 
-def _survival(time: FloatArray, weight: FloatArray, events: IntArray) -> float:
+def _late_entry(sample: Sample) -> FloatArray:
+    return sample.late_entry
+
+
+def _survival(at_risk: RiskSet, weight: FloatArray, events: IntArray) -> float:
     """The product limit over these events."""
-    return float(np.prod(1 - weight[events] / RiskSet(time).before(events).sums(weight)))
+    return float(np.prod(1 - weight[events] / at_risk.before(events).sums(weight)))

@@ -8,9 +8,8 @@ from typing import Self, overload
 
 import numpy as np
 from attrs import evolve, field, frozen
-from numpy.typing import ArrayLike
 
-from km2s.core.arrays import NEAR, FloatArray, IntArray, guarded, read_only
+from km2s.core.arrays import NEAR, ArrayLike, FloatArray, IntArray, guarded, read_only
 from km2s.core.caveats import advise, heard, silenced, warn
 from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
 from km2s.core.risk import RiskSet
@@ -57,6 +56,12 @@ class Distribution:
     total : float, optional
         Its mass, placed or not, if that is known: 1 for a law, and 0 for a difference of two.
 
+    Attributes
+    ----------
+    restriction : (Distribution, float) or None
+        If it comes straight from `Restrict`, what it was made of, and up to what time. That tells
+        the spells that end at the horizon from those that outlast it, which share its last atom.
+
     Examples
     --------
     >>> f = Distribution([1, 2, 4, 10], [0.5, -0.3, 0.6, 0.2])
@@ -69,6 +74,7 @@ class Distribution:
     horizon: float = math.inf
     tails: tuple[Tail, ...] = field(default=(), kw_only=True)
     total: float | None = field(default=None, kw_only=True)
+    restriction: "tuple[Distribution, float] | None" = field(default=None, init=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if self.support.ndim != 1 or self.mass.shape != self.support.shape:
@@ -103,21 +109,32 @@ class Distribution:
         """The rows that it stands on: those of its cells, unless `with_rows` has named others."""
         return RiskSet.joined(tail.at_risk for tail in self.tails)
 
+    @property
+    def since(self) -> float | None:
+        """The time that its spells are known to outlast, if it is conditional on one."""
+        return min((tail.since for tail in self.tails if tail.since is not None), default=None)
+
     def with_rows(self, rows: Sequence[Tail]) -> Self:
         """The same distribution, standing on these rows in place of its cells' own.
 
         They give its numbers at risk, its counts and its default grid. What censoring hides in its
         cells stays hidden.
         """
-        none = np.empty(0)
-        hidden = [evolve(tail, times=none, ended=none) for tail in self.tails if tail not in rows]
+        none, others = np.empty(0), [tail for tail in self.tails if tail not in rows]
+        hidden = [evolve(tail, times=none, ended=none, entering=None) for tail in others]
         return evolve(self, tails=(*rows, *hidden))
 
     def with_mass(self, mass: FloatArray) -> Self:
         """Other masses, of the same shape, on the same support and with the same horizon."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, mass=guarded(mass))
+        twin.__dict__.update(self.__dict__, mass=guarded(mass), restriction=None)
         twin.__dict__.pop("_running", None)
+        return twin
+
+    def with_restriction(self, whole: "Distribution", until: float) -> Self:
+        """The same distribution, declared to be `whole` up to a time. See `restriction`."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, restriction=(whole, until))
         return twin
 
     def count(self, times: ArrayLike, *, before: bool = False) -> IntArray:
@@ -223,12 +240,15 @@ class Distribution:
         """
         self.require_law()
         if time > self.horizon + NEAR * abs(self.horizon):
-            raise IdentificationError(
+            error = IdentificationError(
                 f"Nothing is identified at {time:.12g}. {self._limit()}",
                 "Ask for no more than that, or put LiftHorizon() first to assume that no spell "
                 "ends in between.",
             )
+            error.horizon = self.horizon
+            raise error
         note_competing(self.tails)
+        advise_on_no_events(self.tails, time + NEAR * abs(time))
         caution_at(self.tails, time - 2 * NEAR * abs(time) - 1e-300)
         # Mass that no censored tail explains was left over by the weights, and belongs nowhere.
         explained = not self.tails or any(t.horizon < math.inf or t.competing for t in self.tails)

@@ -1,5 +1,7 @@
 """The errors and warnings of km2s."""
 
+import math
+
 
 class Km2sError(Exception):
     """Base of every error that km2s raises. As text it is its finding and then its remedy.
@@ -32,7 +34,14 @@ class IdentificationError(Km2sError):
 
     In a bootstrap replicate this error is counted as a failed replicate. So is a division by zero
     in a function of numbers alone, such as a contrast, and nothing else is.
+
+    Attributes
+    ----------
+    horizon : float
+        If a time past the end of follow-up was asked for, that end. Otherwise it is infinite.
     """
+
+    horizon = math.inf
 
 
 class PluginError(Km2sError, TypeError):

@@ -40,6 +40,7 @@ class Estimand(Generic[A_co], Compound):
     """
 
     wiring: Chain | Fork | Scope
+    _starts_from_the_sample = True
     __array_ufunc__ = None  # So that a numpy number on the left defers to these operators.
 
     @staticmethod
@@ -135,8 +136,13 @@ class Estimand(Generic[A_co], Compound):
     def __pow__(self: "Estimand[Numbers]", exponent: float) -> "Estimand[A_co]":
         return Estimand(operate(self, "**", exponent))
 
-    def __radd__(self: "Estimand[Numbers]", other: float) -> "Estimand[A_co]":
-        return Estimand(operate(other, "+", self))
+    @overload
+    def __radd__(self: "Estimand[Numbers]", other: float) -> "Estimand[A_co]": ...
+    @overload
+    def __radd__(self, other: int) -> "Estimand[A_co]": ...
+    def __radd__(self, other: float) -> object:
+        """0 is where `sum` starts, so it adds to anything, a distribution too."""
+        return self if isinstance(other, int) and not other else Estimand(operate(other, "+", self))
 
     def __rsub__(self: "Estimand[Numbers]", other: float) -> "Estimand[A_co]":
         return Estimand(operate(other, "-", self))

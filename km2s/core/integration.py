@@ -2,25 +2,31 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Generic, TypeVar, overload
+from typing import Any, Generic, overload
 
 import numpy as np
 from attrs import field, frozen
+from typing_extensions import TypeVar
 
 from km2s.core.arrays import FloatArray, read_only
 from km2s.core.caveats import note, warn
 from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import require_meeting
-from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, Rows
+from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, MassOf, Rows
 from km2s.core.engine.subsamples import View, never_ending
 from km2s.core.errors import IdentificationError
 from km2s.core.estimand import SAMPLE, Estimand, gather
 from km2s.core.measure import KaplanMeier
+from km2s.core.parts import allowing_entry
 from km2s.core.protocols import Censoring, Integrand, Nuisance, Pullback
 from km2s.core.sample import Sample
 
 H = TypeVar("H")
+# No type tells an integrand of one column from one of several, so an annotation has to say.
+N = TypeVar("N", bound=float | FloatArray, default=float)
+
+_NEVER_ENDING = SAMPLE >> View(never_ending)
 
 
 @frozen
@@ -43,6 +49,7 @@ class Indexed(Generic[H]):
     axis: str = field(default="z", kw_only=True)
 
 
+@allowing_entry
 def no_nuisance(_: Sample, /) -> None:
     """The first step of an integrand that needs none."""
 
@@ -70,14 +77,14 @@ def two_step(
     *,
     cells: Sequence[str],
     censoring: Censoring = ...,
-) -> Estimand[float]: ...
+) -> Estimand[N]: ...
 def two_step(
     integrand: Cumulative[H] | Indexed[H] | Integrand[H],
     nuisance: Nuisance[H],
     *,
     cells: Sequence[str],
     censoring: Censoring = KaplanMeier(),
-) -> Estimand[Distribution | Curve | float]:
+) -> Estimand[object]:
     """The two-step Kaplan-Meier estimator of E[φ(Y, X, T; h)], the paper's section 3.
 
         Σᵢ massᵢ · φ(rowᵢ, ĥ)
@@ -87,7 +94,8 @@ def two_step(
     Parameters
     ----------
     integrand : Integrand, Indexed or Cumulative
-        One φ gives a number, and a family of them a `Curve` or a `Distribution`.
+        One φ gives a number or, if it has shape (n, k), an array. A family of them gives a `Curve`
+        or a `Distribution`.
     nuisance : Nuisance
         The first step, fitted again in every replicate. Pass `no_nuisance` if there is none.
     cells : sequence of str
@@ -105,23 +113,40 @@ def two_step(
         members = (integrand.family(float(z)) for z in integrand.index)
         points = (two_step(phi, nuisance, cells=cells, censoring=censoring) for phi in members)
         return gather(*points) >> _Stack(Curve(*[integrand.index] * 2, axis=integrand.axis))
-    require_meeting(censoring, id)
-    measure = Masses(censoring, (cells,) if isinstance(cells, str) else tuple(cells))
+    measure = _measure(cells, censoring)
     if isinstance(integrand, Cumulative):
-        return gather(_rows(integrand.integrand, nuisance), measure) >> Accumulate()
-    rows = _rows(integrand, nuisance, SAMPLE >> View(never_ending))
+        weights = _rows(integrand.integrand, nuisance)
+        return gather(weights, measure) >> Accumulate({"rows": SAMPLE.pair(weights)})
+    rows = _rows(integrand, nuisance, _NEVER_ENDING, columns=True)
     return gather(rows, measure, nuisance) >> Integral(integrand)
 
 
-def sample_mean(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[float]:
+def sample_mean(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[N]:
     """The weighted mean of φ over all rows, censored or not: for a φ that does not read the time.
+
+    A φ of shape (n, k) gives an array.
 
     Examples
     --------
     >>> sample_mean(lambda sample, _: sample.event, no_nuisance)(Sample([1, 2], [1, 0]))
     0.5
     """
-    return gather(_rows(integrand, nuisance), SAMPLE) >> Average()
+    rows = _rows(integrand, nuisance, columns=True)
+    mean: Estimand[Any] = gather(rows, SAMPLE) >> Average()  # See N.
+    return mean
+
+
+def masses(
+    cells: Sequence[str], censoring: Censoring = KaplanMeier()
+) -> Estimand[tuple[Sample, FloatArray]]:
+    """What `two_step` integrates against: the sample as an integrand sees it, and each row's mass.
+
+    Examples
+    --------
+    >>> masses([])(Sample([1, 2, 2, 3], [1, 1, 0, 1]))[1]
+    array([0.25, 0.25, 0.  , 0.5 ])
+    """
+    return _NEVER_ENDING.pair(Estimand.of(_measure(cells, censoring)) >> MassOf())
 
 
 def kaplan_meier(
@@ -143,16 +168,25 @@ def kaplan_meier(
     return part / sample_mean(inside, no_nuisance)
 
 
+def _measure(cells: Sequence[str], censoring: Censoring) -> Masses:
+    require_meeting(censoring, id)
+    return Masses(censoring, (cells,) if isinstance(cells, str) else tuple(cells))
+
+
 def _rows(
-    integrand: Integrand[H], nuisance: Nuisance[H], sample: Estimand[Sample] = SAMPLE
+    integrand: Integrand[H],
+    nuisance: Nuisance[H],
+    sample: Estimand[Sample] = SAMPLE,
+    columns: bool = False,
 ) -> Estimand[FloatArray]:
     require_meeting(nuisance, integrand)
-    return gather(sample, nuisance) >> Rows(integrand)
+    return gather(sample, nuisance) >> Rows(integrand, columns)
 
 
 @frozen
 class _Inside:
     where: tuple[tuple[str, int], ...]
+    allows_entry = True
 
     def __call__(self, sample: Sample, _: None, /) -> FloatArray:
         inside = sample.once(_indicator, self.where)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Generic, TypeVar, get_args
+from typing import TYPE_CHECKING, Generic, TypeVar, get_args, overload
 
 import numpy as np
 from attrs import evolve, frozen
-from numpy.typing import ArrayLike
 
-from km2s.core.arrays import FloatArray
+from km2s.core.arrays import ArrayLike, FloatArray
 from km2s.core.distribution import Distribution
 from km2s.core.engine.calls import per_row
 from km2s.core.errors import PluginError
@@ -43,6 +42,11 @@ class Function(Composable[A, B]):
     def __repr__(self) -> str:
         return self.label
 
+    @property
+    def allows_entry(self) -> bool:
+        """Whether the function has declared it."""
+        return Parts.of(self.function).allows_entry
+
     if not TYPE_CHECKING:  # Or a type checker would accept any attribute.
 
         def __getattr__(self, name):
@@ -74,7 +78,12 @@ class RowFunction(Generic[H]):
     pullback: Callable[[Sample, H], Pullback] | None = None
 
     def __call__(self, sample: Sample, h: H, /) -> FloatArray:
-        return per_row(self.function(sample, h), sample, self)
+        return per_row(self.function(sample, h), sample, self, columns=True)
+
+    @property
+    def allows_entry(self) -> bool:
+        """Whether the function has declared it."""
+        return Parts.of(self.function).allows_entry
 
     def __repr__(self) -> str:
         return self.label
@@ -116,6 +125,37 @@ def _from_slope(derivative: Callable[[Sample, H], ArrayLike], sample: Sample, h:
     return lambda gradient: gradient.dot(slope) if isinstance(h, float) else gradient * slope
 
 
+# A type checker is to take a lambda for one of a distribution, unless a null makes it a contrast.
+@overload
+def functional(
+    function: Callable[[A], B],
+    /,
+    *,
+    derivative: Callable[[A], ArrayLike] | None = ...,
+    value_range: tuple[float, float] | None = ...,
+    null: float,
+    monotone: Monotone | None = ...,
+) -> Function[A, B]: ...
+@overload
+def functional(
+    function: Callable[[Distribution], B],
+    /,
+    *,
+    derivative: Callable[[Distribution], ArrayLike] | None = ...,
+    value_range: tuple[float, float] | None = ...,
+    null: None = ...,
+    monotone: Monotone | None = ...,
+) -> Function[Distribution, B]: ...
+@overload
+def functional(
+    function: Callable[[A], B],
+    /,
+    *,
+    derivative: Callable[[A], ArrayLike] | None = ...,
+    value_range: tuple[float, float] | None = ...,
+    null: float | None = ...,
+    monotone: Monotone | None = ...,
+) -> Function[A, B]: ...
 def functional(
     function: Callable[[A], B],
     /,
@@ -194,7 +234,7 @@ def integrand(
     Parameters
     ----------
     function : callable
-        Returns φ for every row, shape (n,).
+        Returns φ for every row, shape (n,) or (n, k).
     derivative : callable, optional
         As for `RowFunction.with_derivative`. Without it, `Analytic` finds one automatically.
     takes : type, optional

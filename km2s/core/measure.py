@@ -7,6 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from attrs import frozen
 
+from km2s.core import product_limit
 from km2s.core.arrays import FloatArray, IntArray, padded, tail_sums
 from km2s.core.cells import Cell
 from km2s.core.protocols import Batched, Pullback
@@ -28,6 +29,9 @@ class KaplanMeier:
     The product telescopes over tied censorings, so that ties need no code of their own. It
     assumes that, within a cell, censoring depends on neither the outcome nor the covariates.
 
+    If rows enter late, the masses are the steps of the product limit over the rows at risk. That
+    also assumes that, within a cell, the time of entry says nothing of the duration.
+
     Examples
     --------
     >>> from km2s.core import split
@@ -37,8 +41,11 @@ class KaplanMeier:
     """
 
     label, kind = "Kaplan-Meier", "product limit"
+    allows_entry = True
 
     def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
+        if sample.entry is not None:
+            return product_limit.masses(sample, cells)
         boost = np.zeros(len(sample))
         for order in sample.once(_orders, cells):
             censored, after = order.weights(sample.weight)
@@ -49,6 +56,8 @@ class KaplanMeier:
 
     def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
         """The η of the paper's Theorem 2, exact in the sample and under ties."""
+        if sample.entry is not None:
+            return product_limit.pullback(sample, cells)
         return Batched(_MassPullback.at(sample, cells), sparse=True)
 
 

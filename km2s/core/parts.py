@@ -1,12 +1,12 @@
 """The optional parts of a piece: declared here, and read nowhere else."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from types import MethodType
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
-from attrs import fields_dict, frozen
+from attrs import field, fields_dict, frozen
 
 from km2s.core.arrays import FloatArray
 from km2s.core.caveats import Caveat
@@ -16,6 +16,7 @@ from km2s.core.sample import Sample
 from km2s.core.shapes import Shape
 from km2s.core.terms import Term
 
+F = TypeVar("F", bound=Callable[..., object])
 Classes: TypeAlias = type | tuple[type, ...]
 Range: TypeAlias = tuple[float | FloatArray, float | FloatArray]
 Monotone: TypeAlias = Literal["increasing", "decreasing"]
@@ -87,6 +88,18 @@ class Parts:
     denominator : Estimand
         For the distribution that an estimator returns: what it was divided by, if that is not the
         arm's mean weight. See `Arm.of_population`.
+    offered_values : mapping
+        Further values that a later piece can ask for by name, through `with_offers`. Each is an
+        estimand, or else a post-map of this piece's input. Whatever makes a distribution of the
+        rows offers "rows": the sample, and each row's weight in that distribution.
+    wired_as : post-map
+        What is run in this piece's place when it is wired to others, so that it can have offers.
+    predicts : str
+        For a score, its role. One of the treatment serves for an instrument too.
+    allows_entry : bool
+        For a piece that is given a sample: that it is right when rows enter late, as it is if it
+        reads no time, or takes its rows at risk from a `RiskSet`. Any other is refused on such a
+        sample. `allowing_entry` declares it for a plain function.
 
     Examples
     --------
@@ -116,6 +129,10 @@ class Parts:
     first_step: Callable[[Nuisance[Any]], Nuisance[Any]] | None = None
     denominator: Nuisance[float] | None = None
     diluted: tuple[Nuisance[Distribution], Nuisance[float]] | None = None
+    offered_values: Mapping[str, Callable[[Any], object]] = field(factory=dict)
+    wired_as: Callable[[Any], object] | None = None
+    predicts: str = "treatment"
+    allows_entry: bool = False
 
     @staticmethod
     def of(piece: object) -> "Parts":
@@ -131,23 +148,36 @@ class Parts:
 
 
 NAMES = frozenset(fields_dict(Parts))
+_OF_ONE_CALL = frozenset({"value_shape", "wired_as", "allows_entry"})
+"""The parts that describe one `__call__`, and so do not pass to a subclass that has its own."""
 _DEFAULTS = vars(Parts())
 
 
 @lru_cache(maxsize=1024)
 def _possible(cls: type) -> frozenset[str]:
-    """The parts that a class has, or all if it makes up attributes as they are asked for.
-
-    A shape describes one `__call__`, so a subclass that has its own does not inherit it.
-    """
+    """The parts that a class has, or all if it makes up attributes as they are asked for."""
     dynamic = hasattr(cls, "__getattr__") or cls in (type, MethodType)
     names = NAMES if dynamic else NAMES.intersection(dir(cls))
+    declared: set[str] = set()
     for base in cls.__mro__:
-        if "value_shape" in vars(base):
-            break
-        if "__call__" in vars(base):
-            return names - {"value_shape"}
+        declared.update(vars(base))
+        if "__call__" in declared:
+            return names - (_OF_ONE_CALL - declared)
     return names
+
+
+def allowing_entry(function: F, /) -> F:
+    """Declare that a plain function of the sample is right when rows enter late: see `Parts`.
+
+    Examples
+    --------
+    >>> from km2s import no_nuisance, two_step
+    >>> mean = two_step(allowing_entry(lambda sample, _: sample.time), no_nuisance, cells=[])
+    >>> mean(Sample([1, 2, 4], [1, 1, 1], entry=[0, 0, 1.5]))
+    2.0
+    """
+    vars(function)["allows_entry"] = True
+    return function
 
 
 def name_of(piece: object) -> str:

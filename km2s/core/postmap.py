@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, overload
 
 import numpy as np
 from attrs import frozen
@@ -14,7 +14,7 @@ from km2s.core.curve import Curve
 from km2s.core.distribution import Distribution
 from km2s.core.engine.arithmetic import Constant, Operation
 from km2s.core.engine.calls import require_meeting
-from km2s.core.engine.program import Chain, Compound, Fork, Wiring
+from km2s.core.engine.program import Chain, Compound, Fork, Offered, Wiring
 from km2s.core.engine.trace import Trace
 from km2s.core.errors import PluginError
 from km2s.core.parts import Monotone, Parts, term_of
@@ -177,6 +177,24 @@ class Composite(Composable[A_contra, B_co], Compound):
 def identity() -> Composable[A, A]:
     """The post-map that changes nothing: the unit of ``>>``."""
     return Composite(Chain(()), Term(""), monotone="increasing")
+
+
+def with_offers(*names: str) -> Composable[object, Any]:  # The offers are of any types.
+    """The post-map from a value to the tuple of it and what is offered under each name.
+
+    A piece declares its `offered_values`. The nearest piece behind the value counts, and the offer
+    is None unless there is just one. Of a pair of arms, each offer is a pair. An offer is computed
+    only if it is asked for, and has a derivative like any other value.
+
+    Examples
+    --------
+    >>> from km2s import Sample, kaplan_meier
+    >>> treated = kaplan_meier({"arm": 1}) >> with_offers("rows")
+    >>> f, (sample, weights) = treated(Sample([1, 2, 3], [1, 1, 1], roles={"arm": [1, 0, 1]}))
+    >>> weights
+    array([1., 0., 1.])
+    """
+    return Composite(Fork((Chain(()), *map(Offered, names))), Term(""))
 
 
 def operate(left: object, symbol: str, right: object) -> Chain:

@@ -7,9 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 from attrs import field, frozen
-from numpy.typing import ArrayLike
 
-from km2s.core.arrays import FloatArray
+from km2s.core.arrays import ArrayLike, FloatArray
 from km2s.core.cells import Cell
 from km2s.core.sample import Sample
 
@@ -67,7 +66,7 @@ class Nuisance(Protocol[B_co]):
 
 
 class Integrand(Protocol[A_contra]):
-    """φ(row, h) for every row, shape (n,). Each reads its own row, and never the case weights."""
+    """φ(row, h) for every row, shape (n,) or (n, k). It reads that row, and no case weights."""
 
     def __call__(self, sample: Sample, h: A_contra, /) -> ArrayLike: ...
 

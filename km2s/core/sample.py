@@ -6,10 +6,10 @@ from typing import Self, TypeVar, TypeVarTuple, cast
 import numpy as np
 from attrs import Factory, evolve, field, frozen
 from attrs.converters import optional
-from numpy.typing import ArrayLike
 
-from km2s.core.arrays import BoolArray, FloatArray, IntArray, read_only
+from km2s.core.arrays import ArrayLike, BoolArray, FloatArray, IntArray, read_only
 from km2s.core.errors import DataError
+from km2s.core.history import History
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -35,11 +35,21 @@ class Sample:
     competing : array, shape (n,), optional
         1 where the spell ended in a competing event, so that the event in question never comes.
         `event` is 1 there too, since such a row is not censored.
+    entry : array, shape (n,), optional
+        When each row came under observation. It is at risk after that, and up to its time. Only a
+        piece that declares `allows_entry` is given such a sample.
+    since : float, optional
+        The time that every spell is known to outlast, on which curves are therefore conditional.
+        By default the first entry, if there are any.
+    history : History, optional
+        For start-stop data, the intervals of each row, which is then a subject. The other columns
+        have the values of its first interval.
     weight : array, shape (n,)
         Positive in an observed sample, and 1 by default. A replicate may hold zeros.
     roles : mapping of arrays, shape (n,)
-        Codes 0, 1, 2, ..., read as ``sample["treatment"]``. Two names have a fixed meaning:
-        ``"stratum"`` splits every censoring cell, and ``"cluster"`` is the unit of sampling.
+        Codes 0, 1, 2, ..., read as ``sample["treatment"]``. Three names have a fixed meaning:
+        ``"stratum"`` splits every censoring cell, ``"cluster"`` is the unit of sampling, and
+        ``"left the protocol"`` marks censoring that is no dropout.
     covariates, extras : mapping of arrays, shape (n,) or (n, j)
         Variables by name, a category being a block of dummies. A propensity score adjusts for
         the covariates. Extras are there for the pieces that ask for them by name.
@@ -73,6 +83,9 @@ class Sample:
     labels: Mapping[str, tuple[str, ...]] = field(factory=dict, kw_only=True)
     levels: Mapping[str, tuple[Hashable, ...]] = field(factory=dict, kw_only=True)
     competing: FloatArray | None = field(default=None, converter=optional(read_only), kw_only=True)
+    entry: FloatArray | None = field(default=None, converter=optional(read_only), kw_only=True)
+    since: float | None = field(default=None, kw_only=True)
+    history: History | None = field(default=None, kw_only=True)
     total: float = field(init=False)
     _origin: "Sample | None" = field(default=None, init=False)
     _memo: dict[Hashable, object] = field(factory=dict, init=False)
@@ -82,6 +95,7 @@ class Sample:
             raise DataError(f"time must hold one value a row, but has shape {self.time.shape}.")
         flat = {"time": self.time, "event": self.event, "weight": self.weight}
         flat |= {} if self.competing is None else {"competing": self.competing}
+        flat |= {} if self.entry is None else {"entry": self.entry}
         for group, ndim in ((flat, 1), (self.roles, 1), (self.covariates, 2), (self.extras, 2)):
             for name, values in group.items():
                 if values.shape[:1] != self.shape or values.ndim > ndim:
@@ -91,6 +105,12 @@ class Sample:
         if self.competing is not None:
             valid = (self.competing == 0) | (self.competing == self.event)
             _require(valid, "competing", "0, or 1 where event is 1")
+        if self.entry is not None:
+            _require(self.entry < self.time, "entry", "before the time")
+            if self.since is None:
+                self.__dict__["since"] = float(self.entry.min())
+        if self.history is not None and len(self.history.first) != len(self):
+            raise DataError(f"The history must be of {len(self):,} subjects, one for each row.")
         _require(self.weight > 0, "weight", "positive")
         for name, codes in self.roles.items():
             _require((codes >= 0) & (codes == np.floor(codes)), name, "codes 0, 1, 2, ...")
@@ -122,6 +142,21 @@ class Sample:
     def ended(self) -> FloatArray:
         """1 where the spell ended in the event in question, and not in a competing one."""
         return self.event if self.competing is None else self.event - self.competing
+
+    @property
+    def late_entry(self) -> FloatArray:
+        """Each row's entry, or −∞ if it is there from the start: see `RiskSet.entering`."""
+        if self.entry is None or self.since is None:
+            return np.full(len(self), -np.inf)
+        return np.where(self.entry > self.since, self.entry, -np.inf)
+
+    @property
+    def intervals(self) -> History:
+        """The `history` or, if there is none, one interval a row, for a piece that takes either."""
+        if self.history is not None:
+            return self.history
+        entry = np.full(len(self), -np.inf) if self.entry is None else self.entry
+        return History(np.arange(len(self)), entry, self.time, {**self.extras, **self.covariates})
 
     @property
     def observed(self) -> "Sample":
@@ -196,6 +231,8 @@ class Sample:
             time=np.nan_to_num(self.time[rows]),
             event=self.event[rows],
             competing=None if self.competing is None else self.competing[rows],
+            entry=None if self.entry is None else self.entry[rows],
+            history=None if self.history is None else self.history.take(np.arange(len(self))[rows]),
             weight=self.weight[rows],
             roles=cut(self.roles),
             covariates=cut(self.covariates),

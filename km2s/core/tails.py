@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from km2s.core.arrays import FloatArray
 from km2s.core.caveats import Caveat, advise, note, report, warn
@@ -19,7 +19,7 @@ _LEFTOVER_TOLERATED = 0.02  # By which weighted masses miss 1.
 _HEAVY_ATOM = 0.02  # That a typical atom holds.
 _HEAVY_JUMP = 0.14  # Over √rows. It is about a quarter of the CDF's error at the median.
 _HEAP_ERRORS = 3.0  # A heap within so many errors of an estimated time is in its reach.
-_FEW = 10  # Rows at risk.
+FEW_AT_RISK = 10
 _NO_ROWS: FloatArray = np.empty(0)
 
 
@@ -33,7 +33,10 @@ class Tail:
     `times` are those of all the cell's rows in order, and `ended` those of its events. If some
     spells end in a `competing` event, their mass lies at infinity. It is not unplaced.
 
-    A `doubt` is a time, and a caveat for whatever is read from the distribution at or after it.
+    A `doubt` is a time, and a caveat for whatever is read from the distribution at or after it,
+    unless that is also read at `doubt_ends` or later.
+
+    If some rows enter late, `entering` is the risk set that knows when. `since` is the sample's.
     """
 
     cell: str
@@ -45,20 +48,26 @@ class Tail:
     times: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
     ended: FloatArray = field(default=_NO_ROWS, kw_only=True, eq=False, repr=False)
     doubt: tuple[float, Caveat] | None = field(default=None, kw_only=True)
+    doubt_ends: float | None = field(default=None, kw_only=True)
+    entering: RiskSet | None = field(default=None, kw_only=True, eq=False, repr=False)
+    since: float | None = field(default=None, kw_only=True)
 
     @property
     def at_risk(self) -> RiskSet:
         """The cell's rows, in order."""
-        return RiskSet(self.times)
+        return RiskSet(self.times) if self.entering is None else self.entering
 
     @property
     def thins_out(self) -> float:
         """The last time with ten rows at risk. A cell that is tiny from the start has none."""
-        return self.at_risk.last_with(_FEW) if len(self.times) > 3 * _FEW else math.inf
+        return (
+            self.at_risk.last_with(FEW_AT_RISK) if len(self.times) > 3 * FEW_AT_RISK else math.inf
+        )
 
     def closed(self) -> "Tail":
         """The same rows, for a distribution from which nothing is hidden any longer."""
-        return Tail(self.cell, math.inf, 0.0, times=self.times, ended=self.ended)
+        tail = Tail(self.cell, math.inf, 0.0, times=self.times, ended=self.ended)
+        return evolve(tail, entering=self.entering, since=self.since)
 
     def __str__(self) -> str:
         return (
@@ -100,7 +109,8 @@ def caution_about_whole(tails: Sequence[Tail], total: float) -> None:
 def caution_at(tails: Sequence[Tail], time: float) -> None:
     """Speak up if a value at `time` is in doubt, or rests on one spell that stands in for many."""
     for tail in tails:
-        if tail.doubt is not None and time >= tail.doubt[0]:
+        lifted = tail.doubt_ends is not None and time >= tail.doubt_ends
+        if tail.doubt is not None and time >= tail.doubt[0] and not lifted:
             report([tail.doubt[1]])
         if tail.inherited > _INHERITED_NOTED and time >= tail.longest:
             finding = (
@@ -131,8 +141,8 @@ def advise_on_few_at_risk(tails: Sequence[Tail], time: float) -> None:
     first = min(tails, key=lambda tail: tail.thins_out, default=None)
     if first is not None and time > first.thins_out:
         advise(
-            f"Past time {rounded_down(first.thins_out)}, fewer than {_FEW} rows are at risk in the "
-            f"group {first.cell}, so its errors there may be too small.",
+            f"Past time {rounded_down(first.thins_out)}, fewer than {FEW_AT_RISK} rows are at "
+            f"risk in the group {first.cell}, so its errors there may be too small.",
             kind="few rows",
         )
 
@@ -181,7 +191,7 @@ def advise_on_heaps(atoms: FloatArray, mass: FloatArray, times: FloatArray) -> N
     steps, one_row = mass.cumsum(), float(np.median(np.abs(mass[mass != 0])))
     levels = np.append(0.0, steps)[atoms.searchsorted(times, "right")]
     # The CDF's error is about ½·√(the mass of one row). A heap holds more than that, and many rows.
-    for heap in np.flatnonzero(mass > max(math.sqrt(one_row), _FEW * one_row)):
+    for heap in np.flatnonzero(mass > max(math.sqrt(one_row), FEW_AT_RISK * one_row)):
         distance = np.maximum(steps[heap] - mass[heap] - levels, levels - steps[heap])
         if (distance < _HEAP_ERRORS * math.sqrt(one_row) / 2).any():
             advise(

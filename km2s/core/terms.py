@@ -1,5 +1,6 @@
 """What titles and tables call a functional or a contrast."""
 
+import math
 from collections.abc import Callable
 
 from attrs import Factory, evolve, field, frozen
@@ -18,13 +19,15 @@ class Term:
     point, preposition
         The time or level at which it is read, and the word that a table puts before that.
     restricted : float
-        The horizon to which durations were restricted first.
+        The horizon to which durations were restricted first. Infinity is the end of follow-up.
     at_half : str
         What it is called at the point ½, as a quantile is the median.
     compounds : bool
         Whether "<noun> ratio" names its ratio, as for a risk.
     competing : Term
         What it is called when events compete, if not the same.
+    until : float
+        The time up to which it reads a distribution, if it has one. A table counts events to then.
 
     Examples
     --------
@@ -40,11 +43,16 @@ class Term:
     at_half: str = field(default="", kw_only=True)
     compounds: bool = field(default=False, kw_only=True)
     competing: "Term | None" = field(default=None, kw_only=True)
+    until: float | None = field(default=None, kw_only=True)
 
     def at(self, point: float) -> "Term":
         """The term for its value at one point."""
         competing = self.competing and self.competing.at(point)
         return evolve(self, label=f"{self.label} at {point:g}", point=point, competing=competing)
+
+    def up_to(self, time: float) -> "Term":
+        """The same, declared to read nothing after a time."""
+        return evolve(self, until=time, competing=self.competing and self.competing.up_to(time))
 
     def in_tables(self, point: float | None = None, *, ratio: bool = False) -> str:
         """A table's words for it or for its ratio, at its own point or at one of its curve's."""
@@ -54,7 +62,9 @@ class Term:
             noun = self.at_half
         elif point is not None:
             place = f" {self.preposition} {point:g}"
-        if self.restricted is not None:
+        if self.restricted == math.inf:
+            place += ", restricted to follow-up"
+        elif self.restricted is not None:
             place += f", restricted to {self.restricted:g}"
         if not ratio:
             return noun + place
@@ -76,7 +86,7 @@ def chained(before: Term, after: Term) -> Term:
     label = f"{before.label} >> {after.label}"
     if not before.noun and after.restricted is None:
         return evolve(after, label=label, restricted=before.restricted)
-    return Term(label, f"{_words(before)} >> {_words(after)}")
+    return Term(label, f"{_words(before)} >> {_words(after)}", until=after.until)
 
 
 def operated(symbol: str, left: Term, right: Term) -> Term:

@@ -27,6 +27,11 @@ def rounded_down(time: float) -> str:
     return f"{math.floor((time + NEAR / 2 * abs(time)) * scale) / scale:.12g}"
 
 
+def rounded_up(time: float) -> str:
+    """A start to four digits or a whole number, which typed back in is not before it."""
+    return f"{-float(rounded_down(-time)) + 0.0:.12g}"
+
+
 def told_apart(value: float, other: float) -> str:
     """A value to three digits, or to as many more as show that it is not the other."""
     digits = next((d for d in range(3, 17) if f"{value:.{d}g}" != f"{other:.{d}g}"), 3)

@@ -3,7 +3,7 @@
 `km2s` exports what is public of these names.
 """
 
-from km2s.diagnostics._baseline import row_weights, table_one
+from km2s.diagnostics._baseline import row_weights, table_one, unweighted
 from km2s.diagnostics._diagnostics import Diagnostics, diagnose
 from km2s.diagnostics._omitted import omitted
 from km2s.diagnostics._review import Review, measured
@@ -16,4 +16,5 @@ __all__ = [
     "omitted",
     "row_weights",
     "table_one",
+    "unweighted",
 ]

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import BoolArray, DataError, FloatArray, Sample
+from km2s.core import BoolArray, DataError, Estimand, FloatArray, Sample
+from km2s.core.engine import flatten, measure_of
 from km2s.diagnostics._balance import arm_codes, by_arm, differences, is_indicator, members
 from km2s.frames import Described, Frame, Origin
 from km2s.nuisance import column_names
 from km2s.results import Labels, Row, Sheet, Table, to_frame, with_interval
-from km2s.setups import Weighting
+from km2s.setups import Setup, Weighting
 
 _MAX_LEVELS = 50
 _NOTE = (
@@ -24,14 +25,14 @@ _NOTE = (
 def table_one(
     sample: Sample,
     origin: Origin,
-    how: Weighting | None,
+    how: Weighting,
     variables: Sequence[str] | None,
     labels: Labels,
     medians: Sequence[str],
     title: str,
 ) -> Table:
     """The work of `Study.table_one`."""
-    how, medians = _required(how), column_names(medians)
+    medians = column_names(medians)
     variables = column_names(origin.variables.covariates if variables is None else variables)
     if stray := [name for name in medians if name not in variables]:
         raise DataError(f"medians names {stray}, but the table's variables are {list(variables)}.")
@@ -144,7 +145,10 @@ def _summary(x: FloatArray, weight: FloatArray | None, kind: str, digits: int) -
 
 def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:
     """The work of `Study.weights`."""
-    how = _required(how)
+    if how is None:
+        raise DataError(
+            "This setup does not weight its arms.", "See study.diagnose() for its checks."
+        )
     found: dict[str, FloatArray] = {}
     for word, estimand in (("score", how.score), ("weight", how.weights)):
         if estimand is not None and (values := estimand(sample)).ndim == 2:
@@ -160,12 +164,18 @@ def row_weights(sample: Sample, origin: Origin, how: Weighting | None) -> Frame:
     return frame if origin.index is None else frame.set_axis(origin.index)
 
 
-def _required(how: Weighting | None) -> Weighting:
-    if how is None:
+def unweighted(setup: Setup, sample: Sample) -> Weighting:
+    """Equal weights in the arms of the treatment, or else of the first role of its cells."""
+    measure = measure_of(flatten([setup.treated, setup.control]))
+    roles = [
+        role for role in ("treatment", *(measure.by if measure else ())) if role in sample.roles
+    ]
+    if not roles:
         raise DataError(
-            "This setup does not weight its arms.", "See study.diagnose() for its checks."
+            "No role of these data says which arm a row is in.",
+            'Name one "treatment" in km2s.prepare, or give the setup a weighting=.',
         )
-    return how
+    return Weighting(roles[0], None, weights=Estimand.of(lambda own: np.ones(len(own))))
 
 
 def _names(sample: Sample, origin: Origin, how: Weighting) -> Sequence[str]:

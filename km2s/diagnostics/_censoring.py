@@ -15,6 +15,8 @@ from km2s.core import (
     silenced,
     split,
 )
+from km2s.diagnostics._entry import USE_STRATA
+from km2s.estimators import p_equals
 from km2s.nuisance import CoxCensoring
 from km2s.results import Columns
 
@@ -51,9 +53,8 @@ def censoring(
     ranked = sorted((name for name in names if single[name][1]), key=lambda name: single[name][2])
     if joint[2] < _LEVEL:
         suspects = [name for name in ranked if single[name][2] < _LEVEL / len(ranked)] or ranked[:1]
-        size = f"= {joint[2]:.2g}" if joint[2] > 1e-16 else "< 1e-16"
         note(
-            f"Censoring depends on the covariates (p {size}).",
+            f"Censoring depends on the covariates ({p_equals(joint[2])}).",
             remedy=_remedy(sample, by, suspects, correction, robust),
             kind="dependent censoring",
         )
@@ -69,6 +70,8 @@ def _remedy(
     sample: Sample, by: Sequence[str], suspects: list[str], correction: Censoring, robust: bool
 ) -> str:
     """What to try. A model is named only if it can be fitted to these data."""
+    if sample.entry is not None:
+        return USE_STRATA
     if fixing := [name for name in suspects if _fixes_the_end(sample, name)]:
         estimators = (
             "Use estimator=DoublyRobust(), which models their durations, or WeightedKaplanMeier() "

@@ -4,30 +4,46 @@ import difflib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from itertools import groupby
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from attrs import evolve, frozen
+from typing_extensions import TypeAliasType
 
-from km2s.core import Caveat, DataError, IdentificationError, Sample, note, split, stack
-from km2s.core.engine import collecting, flatten, measure_of, merged, report
+from km2s.core import Caveat, DataError, IdentificationError, Sample, note, split
+from km2s.core.engine import Trace, collecting, flatten, measure_of, merged, report
 from km2s.diagnostics._balance import arm_codes, weighting
 from km2s.diagnostics._censoring import censoring
+from km2s.diagnostics._entry import entries, entry_caveats
 from km2s.diagnostics._figures import PLOTS, Context, lines
 from km2s.diagnostics._follow_up import arms, at_risk, at_risk_in_brief, follow_up
 from km2s.diagnostics._imbalance import imbalance
+from km2s.estimators import LEFT, for_dropout
 from km2s.frames import Frame, Origin
-from km2s.results import Columns, Printed, Printout, Source, to_frame
+from km2s.results import Columns, Labels, Printed, Printout, Source, to_frame
 from km2s.setups import Caption, Setup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+TableName = TypeAliasType(
+    "TableName",
+    Literal["cells", "at_risk", "arms", "overlap", "scores", "balance", "censoring"]
+    | Literal["first_stage", "support", "ties", "trends", "starts", "entry"]
+    | Literal["leaving", "leaving_model"]
+    | str,
+)
+"""An editor offers the built-in tables, and a setup may have its own."""
 
 _ROWS_PRINTED = 20
 _LEGENDS = {
     "cells": "A cell is a group of rows within which censoring is allowed for. horizon: where its "
     "follow-up ends. unplaced: the estimated share of its spells that last longer. top_quantile: "
     "the highest quantile that it reaches.",
+    "entry": "When rows come under observation. late: the share that enter after the start. "
+    "fewest_at_risk: at any of the first half of the events. trend: an unweighted z-score, "
+    "positive if later entrants have the higher hazard.",
     "arms": "The range in which each arm's distribution, and so any effect, is identified.",
     "overlap": "Propensity scores by arm. largest_weight is in units of the arm's mean weight.",
     "balance": "Standardised differences before and after weighting, the largest if there are "
@@ -54,22 +70,32 @@ class Diagnostics(Printed):
     _source: Source
     _captions: Mapping[str, Caption]
     _codes: Mapping[str, int]
+    _dummies: Mapping[str, tuple[str, str]]
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> tuple[TableName, ...]:
         """The tables that this study has.
 
-        Always "cells" and "at_risk", and where they apply "arms", "overlap", "scores", "balance",
-        "censoring", and the setup's own, such as "first_stage" or "starts".
+        Always "cells" and "at_risk", and where they apply "entry", "arms", "overlap", "scores",
+        "balance", "censoring", and the setup's own, such as "first_stage" or "starts".
         """
         return tuple(self._tables)
 
-    def to_frame(self, name: str = "cells") -> Frame:
+    def to_frame(self, name: TableName = "cells") -> Frame:
         """One table, in the kind of frame that came in."""
         return to_frame(self._table(name), self._source.frame)
 
-    def plot(self, name: str = "at_risk", ax: "Axes | None" = None) -> "Axes":
-        """Draw one table, and return the axes. All but "arms", "ties" and "trends" have one."""
+    def plot(
+        self,
+        name: TableName = "at_risk",
+        ax: "Axes | None" = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Axes":
+        """Draw one table, and return the axes. "entry", "arms", "ties" and "trends" have none.
+
+        `labels` renames covariates and their levels, as it does in `Study.table_one`.
+        """
         self._table(name)
         plots = dict(PLOTS)
         plots |= {key: partial(lines, key, own) for key, own in self._captions.items() if own.lines}
@@ -77,7 +103,10 @@ class Diagnostics(Printed):
             raise DataError(
                 f"{name!r} has no plot. These do: {[n for n in plots if n in self.names]}."
             )
-        return plots[name](ax, self._tables, Context(self._source.time, self._codes))
+        context = Context(self._source.time, self._codes, self._dummies, Labels(labels))
+        ax = plots[name](ax, self._tables, context)
+        context.labels.require_all_used()
+        return ax
 
     def _table(self, name: str) -> Columns:
         if name not in self._tables:
@@ -113,12 +142,17 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
     by = () if measure is None else measure.by
     cells = split(sample, by)
     tables = {"cells": follow_up(sample, cells), "at_risk": at_risk(sample, cells)}
+    if sample.entry is not None:
+        tables["entry"] = entries(sample, by)
     with collecting() as caveats:
         with _noting_failure():
             named = dict(zip(setup.labels, (setup.treated, setup.control), strict=True))
             if setup.arms and origin.arms:
                 named = {origin.arms[i]: setup.arms[i] for i in (*range(1, len(origin.arms)), 0)}
-            tables["arms"] = arms(stack(named)(sample))
+            trace = Trace(named.values(), sample)
+            tables["arms"] = arms(dict(zip(named, trace.outputs, strict=True)))
+            of_entry = (caveat for slot in trace.slots for caveat in entry_caveats(slot))
+            report(caveat for caveat in of_entry if caveat.kind == "dependent entry")
         with _noting_failure():
             if setup.weighting is not None:
                 tables |= weighting(sample, how := setup.weighting, origin.columns)
@@ -127,14 +161,27 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
                     report([left.caveat] if left else [])
         for name, estimand in setup.tables.items():
             with _noting_failure():
-                tables[name] = estimand(sample)
+                tables[name] = _with_dummies(estimand(sample), origin)
         if measure is not None:
             known = [*sample.covariates, *origin.extras]
-            tables |= censoring(sample, known, by, measure.censoring, robust=bool(setup.arms))
+            robust = bool(setup.arms) and LEFT not in sample.roles and sample.history is None
+            tables |= censoring(for_dropout(sample), known, by, measure.censoring, robust)
     found = merged(caveat for caveat in (*origin.caveats, *caveats) if not caveat.errors_only)
     name = "; ".join([setup.name, *setup.options])
     source = evolve(Source.of(sample, origin, measure), cells=())
-    return Diagnostics(tuple(found), tables, name, source, setup.captions, _arms_of(sample, by))
+    codes = _arms_of(sample, by)
+    return Diagnostics(tuple(found), tables, name, source, setup.captions, codes, origin.dummies)
+
+
+def _with_dummies(table: Columns, origin: Origin) -> Columns:
+    """A setup's table. A "covariate" that has a row for each of its dummies gets their names."""
+    if "covariate" not in table:
+        return table
+    names: list[object] = []
+    for name, rows in groupby(table["covariate"]):
+        count, dummies = len(list(rows)), origin.columns.get(str(name), (None, ()))[1]
+        names += dummies if len(dummies) == count else [name] * count
+    return {**table, "covariate": names}
 
 
 def _arms_of(sample: Sample, by: tuple[str, ...]) -> dict[str, int]:

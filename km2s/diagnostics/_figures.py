@@ -1,12 +1,12 @@
 """Figures of the diagnostic tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from attrs import frozen
 
-from km2s.results import GREY, Columns, axes, legend, letters, plain, style
+from km2s.results import GREY, Columns, Labels, axes, legend, letters, plain, style
 from km2s.setups import Caption
 
 if TYPE_CHECKING:
@@ -18,10 +18,26 @@ Tables: TypeAlias = Mapping[str, Columns]
 
 @frozen
 class Context:
-    """The name of the time, and for each arm or cell the code that gives it its colour."""
+    """The name of the time, and for each arm or cell the code that gives it its colour.
+
+    `dummies` is that of the `Origin`, and `labels` are the user's words.
+    """
 
     time: str
     codes: Mapping[str, int]
+    dummies: Mapping[str, tuple[str, str]]
+    labels: Labels
+
+    def covariates(self, names: Iterable[object]) -> list[str]:
+        """Each by the words that Table 1 has for its variable and its level."""
+        found = []
+        for name in map(str, names):
+            variable, level = self.dummies.get(name, (name, ""))
+            words = [self.labels(variable)]
+            if level:
+                words.append(self.labels(level, f"{variable} = {level}"))
+            found.append(": ".join(words))
+        return found
 
     def styles(self, cells: Sequence[str]) -> list[tuple[str, str, str]]:
         """Each distinct cell with its colour, and a dash that tells it from others of its arm."""
@@ -69,9 +85,9 @@ def _cells(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
 
 def _at_risk(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     cell, times, count = (np.array(tables["at_risk"][key]) for key in ("cell", "time", "at_risk"))
-    ax = axes(ax, "Rows still at risk", context.time, "rows")
+    ax = axes(ax, "Rows at risk", context.time, "rows")
     for name, colour, dash in (names := context.styles(cell.tolist())):
-        rows = (cell == name) & (count > 0)
+        rows = (cell == name) & (times <= times[(cell == name) & (count > 0)].max(initial=-np.inf))
         ax.step(
             times[rows], count[rows], where="pre", color=colour, linestyle=dash, label=plain(name)
         )
@@ -95,7 +111,8 @@ def _overlap(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
 
 def _balance(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
     table = tables["balance"]
-    ax = _listing(ax, "Balance", "standardised difference", "covariate", table["covariate"])
+    names = context.covariates(table["covariate"])
+    ax = _listing(ax, "Balance", "standardised difference", "covariate", names)
     rows = range(len(table["covariate"]))
     ax.plot(
         np.array(table["before"]),
@@ -122,7 +139,7 @@ def _censoring(ax: "Axes | None", tables: Tables, context: Context) -> "Axes":
         "Does censoring depend on covariates?",
         "p-value (dotted: 0.05; any below 1e-12 drawn there)",
         "covariate",
-        table["covariate"],
+        context.covariates(table["covariate"]),
     )
     ax.plot(
         np.array(table["p_value"]).clip(1e-12),

@@ -27,8 +27,10 @@ def follow_up(sample: Sample, cells: Sequence[Cell]) -> Columns:
 
 
 def at_risk(sample: Sample, cells: Sequence[Cell]) -> Columns:
-    """The rows of each cell whose spell lasts at least until each time."""
+    """The rows of each cell that are at risk at each time."""
     times = np.unique(sample.time)
+    if sample.entry is not None:
+        times = np.union1d(times, sample.entry)
     if len(times) > _RISK_TIMES:
         times = np.unique(times[times.searchsorted(np.linspace(times[0], times[-1], _RISK_TIMES))])
     counts = [cell.tail.at_risk.at(times).counts for cell in cells]

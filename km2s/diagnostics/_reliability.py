@@ -73,7 +73,8 @@ def beyond_range(output: Slot) -> Iterator[Caveat]:
         if callable(bounds := slot.parts.value_range) or bounds is _NO_RANGE:
             continue
         values, (low, high) = slot.numbers, slot.range
-        excess = np.nan_to_num(np.maximum(low - values, values - high))
+        with np.errstate(invalid="ignore"):  # An infinite value may be at an infinite end.
+            excess = np.nan_to_num(np.maximum(low - values, values - high))
         if excess[i := int(excess.argmax())] > _ROUNDING:
             shown = told_apart(values[i], values[i].clip(low[i], high[i]))
             slight = excess[i] < _SLIGHT * (high[i] - low[i]) < np.inf
@@ -120,7 +121,9 @@ def undefined_draws(
 
 def weak_limits(output: Slot, uncertainty: Uncertainty, confidence: Confidence) -> Iterator[Caveat]:
     """Warnings where the limits say nothing, or miss the estimate."""
-    if np.isinf(Scale.of(output).least).any():
+    if np.isinf(output.numbers).all():
+        return  # That has been warned of, and its limits are the ends of its range.
+    if np.isinf(Scale.of(output).least[output.numbers == 0]).any():
         yield _doubt(
             "The estimate is 0 where its range only begins, as a ratio is when an arm has no event "
             "yet. That is little information, and its standard error is infinite.",
@@ -129,8 +132,9 @@ def weak_limits(output: Slot, uncertainty: Uncertainty, confidence: Confidence) 
     if confidence.silent.any():
         yield _doubt(
             "The data cannot show how this estimate varies: an arm has under two rows' or "
-            "clusters' worth of weight, or nothing in it varies. Its limits are the ends of its "
-            "range, whatever its standard error, and tests leave it out.",
+            "clusters' worth of weight, nothing in it varies, or it divides by an estimate that "
+            "lies below its range. Its limits are the ends of its range, whatever its standard "
+            "error, and tests leave it out.",
             "no limits",
         )
     if uncertainty.count >= _DRAWS_FOR_95:

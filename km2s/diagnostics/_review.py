@@ -13,6 +13,7 @@ from km2s.core import Caveat, Sample
 from km2s.core.engine import Masses, Slot, Trace, heard, merged
 from km2s.diagnostics._balance import arm_codes
 from km2s.diagnostics._dependence import doubts_of_censoring
+from km2s.diagnostics._entry import entry_caveats
 from km2s.diagnostics._imbalance import imbalance
 from km2s.diagnostics._reliability import (
     beyond_range,
@@ -58,6 +59,7 @@ class Review:
         if heard():
             imbalances, of_weights = self._of_weights(self.trace.slot_of(whole))
             shared, rivals = [*shared, *imbalances], [*self._rivals, *of_weights]
+            shared += self._of_entry(self.trace.slot_of(whole))
         found = {output: [*shared, *self._own(output)] for output in (*arms, whole)}
         errors = {output: self.found[output][0].se for output in found if output in self.found}
         for rival in rivals:
@@ -94,6 +96,12 @@ class Review:
             caveats += undefined_draws(slot, *self.found[output])
             caveats += weak_limits(slot, *self.found[output])
         return [*caveats, *beyond_range(slot)]
+
+    def _of_entry(self, output: Slot) -> list[Caveat]:
+        """What speaks against the product limits behind an output, if rows enter late."""
+        if output.sample.entry is None:
+            return []
+        return [caveat for slot in output.history() for caveat in slot.once(entry_caveats)]
 
     def _of_weights(self, output: Slot) -> tuple[list[Caveat], list[Rival]]:
         """The imbalance and the rivals of the weights behind the arms that an output is made of."""

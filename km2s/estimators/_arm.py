@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import (
+    SAMPLE,
     Batched,
     Censoring,
     Distribution,
@@ -47,6 +48,7 @@ class Arm:
     censoring: Censoring = KaplanMeier()
     gaps: Mapping[Codes, Estimand[FloatArray]] = field(factory=dict)
     label = "the arm's weight"
+    allows_entry = True
 
     def __call__(self, sample: Sample, h: FloatArray | None, /) -> FloatArray:
         sign = sample.once(_signs, self.cells, tuple(self.signs.items()))
@@ -78,6 +80,13 @@ class _Divided(Estimand[Distribution]):
     denominator: Estimand[float]
 
 
+def rows_of(
+    arm: Arm, sample: Estimand[Sample] = SAMPLE
+) -> Mapping[str, Estimand[tuple[Sample, FloatArray]]]:
+    """What an estimator's last step offers: the sample, and each row's weight in the arm."""
+    return {"rows": sample.pair(arm.weight * Estimand.of(_Signs(arm)))}
+
+
 class Estimator(Protocol):
     """From an arm to the recipe for its distribution, which is to have total mass 1.
 
@@ -95,6 +104,18 @@ def _signs(
         inside = [sample[role] == code for role, code in zip(roles, codes, strict=True)]
         total += sign * np.all(inside, axis=0)
     return total
+
+
+@frozen
+class _Signs:
+    arm: Arm
+    allows_entry = True
+
+    def __call__(self, sample: Sample, /) -> FloatArray:
+        return self.arm(sample, None)
+
+    def pullback(self, _: Sample, /) -> Pullback:
+        return Batched(lambda gradient: None)
 
 
 @frozen

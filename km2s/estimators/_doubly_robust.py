@@ -1,6 +1,7 @@
 """The one-step estimator: the two-step estimator, and what a model of the outcome adds to it."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, Final, TypeVar
 
@@ -26,7 +27,7 @@ from km2s.core import (
     note,
     two_step,
 )
-from km2s.estimators._arm import Arm
+from km2s.estimators._arm import Arm, rows_of
 from km2s.estimators._bins import Edges, Knots
 from km2s.estimators._cross_fitting import CrossFitted
 from km2s.estimators._imputation import Imputation
@@ -128,7 +129,8 @@ class DoublyRobust:
             # gather keeps the types of up to three parts. These are those of `Given`.
             given: Estimand[Any] = gather(SAMPLE, arm.weight, gap, boost, escape, *endings)
             f += arm.signs[codes] * (given >> Imputation(arm.cells, codes, cap))
-        return arm.of_population(gather(f / arm.population, SAMPLE, arm.weight) >> _Weighted(arm))
+        weighted = gather(f / arm.population, SAMPLE, arm.weight) >> _Weighted(arm, rows_of(arm))
+        return arm.of_population(weighted)
 
 
 @frozen
@@ -139,6 +141,8 @@ class _Weighted:
     """
 
     arm: Arm
+    offered_values: Mapping[str, Nuisance[object]] = field(eq=False)
+
     label = "an arm"
 
     def __call__(self, given: tuple[Distribution, Sample, FloatArray], /) -> Distribution:

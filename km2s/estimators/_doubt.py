@@ -5,6 +5,7 @@ from attrs import evolve, frozen
 from km2s.core import Batched, Caveat, Distribution, Estimand, Parts, Pullback, Sample
 from km2s.estimators._arm import Arm, Estimator
 from km2s.estimators._doubly_robust import DoublyRobust
+from km2s.estimators._waits import LEFT, for_dropout
 from km2s.nuisance import CoxCensoring
 
 REVIEW = "review of censoring"
@@ -36,30 +37,46 @@ class _Doubt:
         return Batched(lambda gradient: gradient)
 
     def rival(self, sample: Sample, /) -> tuple[Caveat, Estimand[Distribution]] | None:
-        doubt = dependence(sample, self.arm.cells, robust=bool(self.arm.gaps))
+        # The doubly robust estimator knows neither leaving nor covariates that change.
+        robust = bool(self.arm.gaps) and LEFT not in sample.roles and sample.history is None
+        doubt = dependence(sample, self.arm.cells, robust)
         if doubt is None:
             return None
-        if self.arm.gaps:
+        if robust:
             return doubt, DoublyRobust()(self.arm)
         return doubt, self.estimator(evolve(self.arm, censoring=CoxCensoring(sample.covariates)))
 
 
-def dependence(sample: Sample, cells: tuple[str, ...], robust: bool) -> Caveat | None:
-    """What to say if censoring depends on the covariates, and the rival is `robust` or is not."""
+def censoring_depends(sample: Sample, cells: tuple[str, ...]) -> str:
+    """The finding that censoring depends on the covariates, if it does."""
+    sample = sample.once(for_dropout)
     if not sample.covariates or sample.event.all():
-        return None
+        return ""
     joint, *single = CoxCensoring(sample.covariates).test(sample, cells=cells)
     # Bonferroni's rule, with half of the level for the joint test and half for the single ones.
     p = min(2 * joint[2], *(2 * len(single) * test[2] for test in single))
     if not (joint[1] and p < _LEVEL):
+        return ""
+    return (
+        f"Censoring depends on the covariates ({p_equals(p)}), which this estimator assumes it "
+        "does not."
+    )
+
+
+def p_equals(p: float) -> str:
+    """A p-value, in a sentence."""
+    return f"p = {p:.2g}" if p > 1e-16 else "p < 1e-16"
+
+
+def dependence(sample: Sample, cells: tuple[str, ...], robust: bool) -> Caveat | None:
+    """That finding, with a rival that is `robust` or is not. Neither allows for delayed entry."""
+    if sample.entry is not None or not (finding := censoring_depends(sample, cells)):
         return None
-    size = f"= {p:.2g}" if p > 1e-16 else "< 1e-16"
     name, remedy = "A model of censoring", f"censoring=CoxCensoring({[*sample.covariates]})"
     if robust:
         name, remedy = "The doubly robust estimator", "estimator=DoublyRobust()"
     return Caveat(
-        f"Censoring depends on the covariates (p {size}), which this estimator assumes it does "
-        f"not. {name} allows for that.",
+        f"{finding} {name} allows for that.",
         f"Use {remedy}, and see study.diagnose().",
         kind="dependent censoring",
     )

@@ -34,12 +34,13 @@ def numbers(column: Column) -> FloatArray:
     if column.kind == "dates":
         raise DataError(
             f"Column {column.name!r} holds dates.",
-            f'Subtract the start to get a duration, as in df["{column.name}"] - df["start"].',
+            f'Subtract the start to get a duration, as in df["{column.name}"] - df["start"]. If '
+            "spells are first seen after they began, subtract it from that date too, for entry=.",
         )
     if column.kind == "days":
         note(f"Column {column.name!r} holds timedeltas, which are read as days.", kind="method")
     if column.levels is None:
-        return column.values.astype(np.float64)
+        return column.values.astype(np.float64, copy=False)
     levels, codes = column.distinct()
     values = np.array([_number(level) for level in levels])
     if (wrong := ~np.isfinite(values)).any():

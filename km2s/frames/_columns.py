@@ -13,7 +13,7 @@ import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import NDArray
 
-from km2s.core import BoolArray, DataError, IntArray
+from km2s.core import BoolArray, DataError, FloatArray, IntArray
 
 Level: TypeAlias = str | float | datetime.datetime
 _MISSING_TEXT = {"", "nan", "<na>", "inf", "+inf", "-inf", "infinity", "-infinity"}
@@ -101,14 +101,23 @@ def _from_array(name: str, values: Sequence[object] | NDArray[Any]) -> Column:
         raise DataError(f"{name!r} has shape {array.shape}; expected one value a row.")
     masked = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
     if array.dtype.kind == "m":
-        days = array / np.timedelta64(1, "D")
+        days = days_in(f"Column {name!r}", array)
         return Column(name, days, np.isnan(days) | masked, kind="days")
     if array.dtype.kind == "M":
         return Column(name, array.astype("datetime64[us]"), np.isnat(array) | masked, kind="dates")
     if array.dtype.kind in "fiub":
-        return Column(name, array, ~np.isfinite(array) | masked)
+        own = array.copy()  # The user may change theirs. A sample shares one that is read-only.
+        own.flags.writeable = False
+        return Column(name, own, ~np.isfinite(own) | masked)
     column = _from_objects(name, values if isinstance(values, list | tuple) else array.tolist())
     return evolve(column, missing=column.missing | masked)
+
+
+def days_in(what: str, spans: np.timedelta64 | NDArray[np.timedelta64]) -> FloatArray:
+    """Timedeltas as days, unless they are counted in a unit that has no fixed length."""
+    if np.datetime_data(spans.dtype)[0] in ("M", "Y"):
+        raise DataError(f"{what} is in months or years, which vary in length.", "Count in days.")
+    return np.asarray(spans / np.timedelta64(1, "D"))
 
 
 def _from_objects(name: str, values: Iterable[object], order: Iterable[object] = ()) -> Column:
@@ -116,6 +125,8 @@ def _from_objects(name: str, values: Iterable[object], order: Iterable[object] =
     try:
         raw = np.fromiter((seen.setdefault(value, len(seen)) for value in values), dtype=np.intp)
     except TypeError:
+        if any(map(_is_missing_in_stata, values)):
+            return _from_objects(name, [None if _is_missing_in_stata(v) else v for v in values])
         raise DataError(
             f"Column {name!r} holds lists or the like; expected one value a row."
         ) from None
@@ -136,6 +147,11 @@ def _from_objects(name: str, values: Iterable[object], order: Iterable[object] =
             raise DataError(f"Column {name!r} mixes timedeltas with other values.", "Use one unit.")
         kind = "days"
     return Column(name, codes, codes < 0, tuple(levels), kind)
+
+
+def _is_missing_in_stata(value: object) -> bool:
+    """What pandas makes of ``.`` and ``.a`` when it reads with ``convert_missing=True``."""
+    return type(value).__name__ == "StataMissingValue"
 
 
 def _is_text(value: bytes) -> bool:
@@ -163,7 +179,7 @@ def clean(name: str, value: object) -> Level | None:
         text = text.strip("\u200c\u200d ")
         return None if text.casefold() in _MISSING_TEXT else text
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        return clean(name, np.timedelta64(value) / np.timedelta64(1, "D"))
+        return clean(name, float(days_in(f"Column {name!r}", np.timedelta64(value))))
     if _is_interval(value):
         if value[0]:
             raise DataError(

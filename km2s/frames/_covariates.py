@@ -1,9 +1,9 @@
 """Covariates from a list of columns: numbers, and dummies."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IntArray
 from km2s.frames._coding import covariate_levels, covariate_numbers, is_numeric, text_of
@@ -17,12 +17,14 @@ MAX_ENTRIES = 1_000_000_000
 class Variable:
     """A number, shape (n,), or dummies, shape (n, j), with a name for each column.
 
-    A category's first level has no dummy, and `reference` is its name.
+    A category's first level has no dummy, and `reference` is its name. `levels` has, by the name
+    of each dummy and of that reference, the user's column and the level that it stands for.
     """
 
     values: FloatArray
     columns: tuple[str, ...]
     reference: str | None = None
+    levels: Mapping[str, tuple[str, str]] = field(factory=dict)
 
 
 def encode(columns: Iterable[Column]) -> dict[str, Variable]:
@@ -41,8 +43,9 @@ def encode(columns: Iterable[Column]) -> dict[str, Variable]:
 
 def _dummies(name: str, codes: IntArray, levels: list[Level]) -> Variable:
     values = (codes == np.arange(1, len(levels))[:, None]).astype(np.float64).T
-    reference, *others = (f"{name}: {text_of(level)}" for level in levels)
-    return Variable(values, tuple(others), reference)
+    named = [(f"{name}: {text}", (name, text)) for text in map(text_of, levels)]
+    reference, *others = (dummy for dummy, _ in named)
+    return Variable(values, tuple(others), reference, dict(named))
 
 
 def require_size(rows: int, width: int) -> None:

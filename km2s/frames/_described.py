@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 
 import numpy as np
-from attrs import frozen
+from attrs import astuple, evolve, frozen
 
 from km2s.core import DataError, FloatArray, IntArray, silenced
 from km2s.frames._coding import categories, covariate_numbers, is_numeric, text_of
@@ -37,6 +37,8 @@ class Variables:
         A shallow copy of the frame, or None if it was lazy or this has been pickled.
     witness : Column
         The time as it was read, which shows whether the frame's rows have changed since.
+    others : mapping
+        The further variables that the study has read: extras and subgroups.
     """
 
     covariates: Mapping[str, Column]
@@ -44,14 +46,15 @@ class Variables:
     uses: Mapping[str, set[str]]
     data: Frame | None
     witness: Column
+    others: Mapping[str, Column]
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A pickled study must not carry off the columns that it never used."""
-        return Variables, (self.covariates, self.categorical, self.uses, None, self.witness)
+        return Variables, astuple(evolve(self, data=None), recurse=False)
 
     def described(self, name: str, rows: IntArray) -> Described:
         """One variable, in these rows of the frame."""
-        column = (self.covariates[name] if name in self.covariates else self._read(name)).take(rows)
+        column = (self.covariates.get(name) or self.others.get(name) or self._read(name)).take(rows)
         known, values = column.take(~column.missing), np.full(len(rows), np.nan)
         with silenced():
             if not len(known.values) or (is_numeric(known) and name not in self.categorical):

@@ -99,7 +99,7 @@ class Formula:
                         kind="coding",
                     )
                 names = tuple(matrix.model_spec.column_names[i] for i in places)
-                variables[str(term)] = Variable(values, names)
+                variables[str(term)] = Variable(values, names, levels=_levels_in(term, names))
         return variables
 
     def is_category(self, name: str) -> bool:
@@ -146,6 +146,15 @@ class Formula:
             raise DataError(
                 f"The formula {self.text!r} cannot be evaluated: {error}{hint}"
             ) from error
+
+
+def _levels_in(term: Any, names: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """The column and the level behind each dummy of a term, which formulaic names as x[T.level]."""
+    columns = _columns_in([term])
+    if len(columns) != 1 or str(term) not in (columns[0], f"C({columns[0]})"):
+        return {}
+    found = (re.fullmatch(rf"{re.escape(str(term))}\[(?:T\.)?(.*)\]", name) for name in names)
+    return {dummy[0]: (columns[0], dummy[1]) for dummy in found if dummy}
 
 
 def _category(data: Any, *arguments: Any, **options: Any) -> Any:

@@ -100,10 +100,9 @@ def check_event_name(event: Column) -> None:
 def check_sample(sample: Sample, time: Column) -> None:
     """The guards that need the whole sample."""
     _outcome_as_covariate(sample)
-    _negative_times(sample.time)
-    if time.kind == "days":
-        _clock_changes(sample.time)
-    if "cluster" in sample.roles:
+    check_negative(sample.time, "time")
+    check_clock_changes(time, sample.time, "time")
+    if "cluster" in sample.roles and sample.history is None:
         _rows_for_each_period(sample)
 
 
@@ -135,16 +134,19 @@ def _rescaled(x: FloatArray, time: FloatArray) -> bool:
     for rows in (slice(None, None, 1 + len(x) // 200), slice(None)):
         if len(np.unique(time[rows])) < 4 or not np.ptp(x[rows]):
             return False
-        if abs(np.corrcoef(x[rows], time[rows])[0, 1]) < _PERFECT:
+        with np.errstate(all="ignore"):  # The variance of tiny values can round to 0.
+            correlation = np.corrcoef(x[rows], time[rows])[0, 1]
+        if not (np.var(x[rows]) and abs(correlation) >= _PERFECT):
             return False
     return True
 
 
-def _negative_times(time: FloatArray) -> None:
+def check_negative(time: FloatArray, role: str) -> None:
+    """Note negative times, and warn of those that look like a code."""
     if not (negative := time[time < 0]).size:
         return
     values, share = np.unique(negative), negative.size / len(time)
-    message = f"The time is negative in {counted(negative.size, 'row')}, and is used as it is."
+    message = f"The {role} is negative in {counted(negative.size, 'row')}, and is used as it is."
     apart = len(values) <= 2 and time[time >= 0].min(initial=np.inf) - values[-1] > 1
     if (values == values.round()).all() and share <= (_CODE_APART if apart else _RARE_CODE):
         warn(
@@ -156,13 +158,16 @@ def _negative_times(time: FloatArray) -> None:
         note(message, kind="coding")
 
 
-def _clock_changes(days: FloatArray) -> None:
+def check_clock_changes(column: Column, days: FloatArray, role: str) -> None:
+    """Note timedeltas that are whole days but for an hour."""
+    if column.kind != "days":
+        return
     hours = np.abs(days - days.round()) * 24
     if (hours > _HOUR_ROUNDING).any() and np.isin(hours.round(6), (0, 0.5, 1)).all():
         note(
-            f"In {counted((hours > _HOUR_ROUNDING).sum(), 'row')} the time is an hour off whole "
+            f"In {counted((hours > _HOUR_ROUNDING).sum(), 'row')} the {role} is an hour off whole "
             "days, as happens between dates with a time zone across a change of the clocks for "
-            "daylight saving. A spell of 30 days and an hour has not ended by day 30.",
+            "daylight saving. What comes after 30 days and an hour is not by day 30.",
             remedy="Round them, or remove the zone first.",
             kind="coding",
         )
@@ -180,8 +185,8 @@ def _rows_for_each_period(sample: Sample) -> None:
     if ended.any() and fits.mean() > _NEARLY_ALL_LAST and log_chance < _LOG_CHANCE:
         warn(
             "In each cluster only the longest row ever ends, as when a person has a row for each "
-            "period. km2s wants one row a spell, and takes every other row for a censored spell of "
-            "its own.",
-            remedy="Keep each spell's last row only.",
+            "period. Without id=, km2s takes every row for a spell of its own.",
+            remedy="Name the person in id=, and the start of each row in entry=. Or keep each "
+            "spell's last row only, with no entry=.",
             kind="coding",
         )

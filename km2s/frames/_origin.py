@@ -17,12 +17,19 @@ class Origin:
     ----------
     frame, time : str
         The kind of frame, and the name of the time column.
+    in_days : bool
+        Whether the time came as timedeltas. Otherwise its unit is unknown.
+    since : float or None
+        The time that every spell is known to outlast, if results must say so.
     index
         That of a pandas frame, and otherwise None.
     kept : array of bool
         For each row of the frame, whether it is in the sample.
-    rows : array of int or None
-        Where rows are repeated by their counts, the frame's row for each of the sample's.
+    places : array of int
+        The frame's row for each of the sample's, which for a history is its first.
+    firsts : array of int or None
+        The sample's row for each that is kept, unless they are the same: its first copy where rows
+        are repeated by their counts, and its subject where they are histories.
     design : mapping
         The column of each role but the time, in words.
     outcome : str
@@ -33,39 +40,41 @@ class Origin:
         The further variables that pieces have asked for.
     columns : mapping
         For each covariate, the name of its reference level if it has one, and of its columns.
+    dummies : mapping
+        By each of those names that stands for a level of a category, the column and the level.
     """
 
     frame: str
     time: str
+    in_days: bool
+    since: float | None
     index: object
     kept: BoolArray
-    rows: IntArray | None
+    places: IntArray
+    firsts: IntArray | None
     design: Mapping[str, str]
     outcome: str
     arms: tuple[str, ...]
     extras: tuple[str, ...]
     columns: Mapping[str, tuple[str | None, tuple[str, ...]]]
+    dummies: Mapping[str, tuple[str, str]]
     caveats: tuple[Caveat, ...]
     facts: Mapping[str, float]
     variables: Variables
 
-    @property
-    def places(self) -> IntArray:
-        """The frame's row for each of the sample's."""
-        return np.flatnonzero(self.kept) if self.rows is None else self.rows
-
-    @property
-    def firsts(self) -> IntArray | None:
-        """Where rows are repeated, the place in the sample of each one's first copy."""
-        return None if self.rows is None else np.flatnonzero(np.diff(self.rows, prepend=-1))
-
     def without(self, out: BoolArray, fact: str, caveat: Caveat) -> "Origin":
         """The same, once these rows of the sample have been taken out for a reason."""
-        rows = self.places[~out]
+        kept, firsts = self.kept.copy(), self.firsts
+        if firsts is None:
+            kept[self.kept] = ~out
+        else:
+            kept[self.kept] = ~out[firsts]
+            firsts = (np.cumsum(~out) - 1)[firsts[~out[firsts]]]
         return evolve(
             self,
-            kept=np.bincount(rows, minlength=len(self.kept)) > 0,
-            rows=None if self.rows is None else rows,
+            kept=kept,
+            places=self.places[~out],
+            firsts=firsts,
             caveats=(*self.caveats, caveat),
             facts={**self.facts, fact: int(out.sum())},
         )

@@ -1,85 +1,49 @@
 """Reading the columns of a study into a sample."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from typing import Literal
-
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import evolve
 
-from km2s.core import BoolArray, DataError, IntArray, Sample, silenced, warn
-from km2s.core.engine import collecting, counted, listed, merged, report
+from km2s.core import DataError, History, Sample, silenced
+from km2s.core.engine import collecting, listed, merged, report
 from km2s.frames import _guards as guards
 from km2s.frames import _roles
-from km2s.frames._coding import numbers, text_of
-from km2s.frames._columns import Column
+from km2s.frames._coding import covariate_numbers, is_numeric, numbers, text_of
 from km2s.frames._covariates import Variable, encode
 from km2s.frames._described import Variables, snapshot
-from km2s.frames._formulas import Formula
+from km2s.frames._histories import codes_over_time, note_changes
+from km2s.frames._layout import Columns, Layout
+from km2s.frames._leaving import on_protocol
 from km2s.frames._origin import Origin
-from km2s.frames._rows import chosen, complete
-from km2s.frames._source import Frame, Source, Spec
+from km2s.frames._source import Frame, Source
 from km2s.frames._starts import starts
-from km2s.frames._times import durations
-from km2s.nuisance import column_names
-
-_RESERVED = {"time", "event", "weights", "counts", "cluster", "stratum"}
-
-
-def _roles_or_none(roles: Mapping[str, Spec] | None) -> Mapping[str, Spec]:
-    return roles or {}
-
-
-@frozen(kw_only=True)
-class Layout:
-    """Which columns play which part, and what their values mean. `km2s.prepare` describes them."""
-
-    time: Spec
-    event: Spec
-    start: Spec | None = None
-    ended: object = None
-    competing: object = None
-    treated: object = None
-    control: object = None
-    binary: Mapping[str, Spec] = field(default=None, converter=_roles_or_none)
-    categorical: Mapping[str, Spec] = field(default=None, converter=_roles_or_none)
-    # More of those, which a row may lack and still be kept.
-    subgroups: Sequence[str] = field(default=(), converter=column_names)
-    covariates: str | Iterable[str] | None = None
-    extras: Iterable[str] = ()
-    weights: Spec | None = None
-    counts: Spec | None = None
-    cluster: Spec | None = None
-    strata: Spec | None = None
-    missing: Literal["raise", "drop"] = "raise"
-
-    @property
-    def categories(self) -> dict[str, Spec]:
-        """Every role that has any number of levels."""
-        return {**self.categorical, **{name: name for name in self.subgroups}}
+from km2s.frames._used import Used, complete_rows
+from km2s.frames._values import check_far_values, check_repeated_subjects
 
 
 def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
     """The rows and columns in use, validated and coded, and a record of where they came from."""
-    if layout.missing not in ("raise", "drop"):
-        raise DataError(f'missing must be "raise" or "drop"; got {layout.missing!r}.')
     source = Source(data)
     with collecting() as caveats:
-        whole = _Columns.of(source, layout)
-        kept = _complete(whole, layout)
-        rows = chosen(kept, whole.roles.get("weights"), whole.roles.get("counts"))
-        columns = (
-            whole
-            if kept.all() and "counts" not in whole.roles and len(rows) == len(kept)
-            else whole.take(rows)
-        )
-        sample, variables, meanings = _coded(columns, layout, len(rows))
+        whole = Columns.of(source, layout)
+        kept = complete_rows(whole, layout)
+        used = Used.of(whole, kept, layout)
+        heads = used.one_a_subject()
+        columns = heads.columns
+        sample, variables, meanings = _coded(used, heads, layout)
         further = tuple(sample.extras)
         guards.check_comparisons(source, whole.roles)
         guards.check_dropped(kept, whole.roles)
-        guards.check_sample(sample, columns.roles["time"])
-        if "start" in columns.roles:
+        _check(sample, used.columns)
+        if heads.spans.entry is not None and sample.time.min() >= 0:
+            guards.check_negative(heads.spans.entry, "entry")
+        if layout.protocol:
+            sample = on_protocol(sample, used, layout)
+        elif sample.history is not None:
+            for role in layout.binary:
+                note_changes(sample.history, role, columns.roles[role])
+        if layout.start is not None:
             started, start = starts(columns.roles["start"], sample.time)
+            guards.check_clock_changes(columns.roles["start"], start, "start")
             roles, extras = {**sample.roles, "started": started}, {**sample.extras, "start": start}
             sample = evolve(sample, roles=roles, extras=extras)
         if layout.ended is None:
@@ -95,17 +59,22 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
         "event": f"{names['event']} ({coding})",
         "strata": ", ".join(columns.strata),
     }
+    since = heads.spans.start
     origin = Origin(
         frame=source.kind,
         index=data.index if source.kind == "pandas" else None,
         time=clock,
-        kept=np.bincount(rows, minlength=len(kept)) > 0,
-        rows=rows if "counts" in columns.roles else None,
+        in_days=time.kind == "days",
+        since=since if layout.since is not None else since or None,
+        kept=np.bincount(used.rows, minlength=len(kept)) > 0,
+        places=heads.rows,
+        firsts=used.firsts,
         design={role: name for role, name in names.items() if name and role != "time"},
         outcome=_roles.outcome_name(clock, columns.roles["event"], meanings["ended"]),
         arms=_roles.arm_names(columns.roles["treatment"], arms) if arms else (),
         extras=further,
         columns={name: (v.reference, v.columns) for name, v in variables.items()},
+        dummies={name: level for v in variables.values() for name, level in v.levels.items()},
         caveats=tuple(evolve(caveat, category=None) for caveat in merged(caveats)),
         facts={"dropped": int((~kept).sum())},
         variables=Variables(
@@ -116,127 +85,76 @@ def read_sample(data: Frame, layout: Layout) -> tuple[Sample, Origin]:
             whole.formula.uses if whole.formula else {name: {name} for name in whole.covariates},
             None if source.lazy else snapshot(data),
             whole.roles["time"],
+            {name: whole.variables[name] for name in whole.extras}
+            | {name: whole.roles[name] for name in layout.subgroups},
         ),
     )
     return sample, origin
 
 
-@frozen(eq=False)
-class _Columns:
-    """Every column in use. `covariates` names those of `variables` that a score adjusts for."""
-
-    roles: dict[str, Column]
-    variables: dict[str, Column]
-    strata: dict[str, Column]
-    covariates: list[str]
-    extras: list[str]
-    formula: Formula | None
-
-    @staticmethod
-    def of(source: Source, layout: Layout) -> "_Columns":
-        own = [*layout.binary, *layout.categories]
-        own += [] if layout.start is None else ["start", "started"]
-        if clash := [role for role in own if role in _RESERVED or own.count(role) > 1]:
-            raise DataError(
-                f"The role {clash[0]!r} is reserved or given twice.", "Call it otherwise."
-            )
-        specs = {"time": layout.time, "event": layout.event, **layout.binary, **layout.categories}
-        specs |= {} if layout.start is None else {"start": layout.start}
-        specs = {role: source.named(spec) for role, spec in specs.items()}
-        named = [s for role, s in specs.items() if isinstance(s, str) and role != "instrument"]
-        if twice := [name for name in named if named.count(name) > 1]:
-            raise DataError(f"Column {twice[0]!r} is given for two roles.", "Each needs its own.")
-        design = {"weights": layout.weights, "counts": layout.counts, "cluster": layout.cluster}
-        specs |= {role: source.named(spec) for role, spec in design.items() if spec is not None}
-
-        given, formula = layout.covariates, None
-        if (
-            isinstance(given, str)
-            and given not in source.names
-            and not given.strip().isidentifier()
-        ):
-            formula = Formula.of(given, source.names)
-        covariates = (
-            formula.columns if formula else list(column_names(() if given is None else given))
-        )
-        terms = {str(term) for term in formula.terms} - set(source.names) if formula else set()
-        extras = [name for name in column_names(layout.extras) if name not in terms]
-        for outcome in (specs["time"], specs["event"]):
-            if isinstance(outcome, str) and outcome in (*covariates, *extras):
-                raise DataError(
-                    f"Column {outcome!r} is the outcome, so it cannot also be a covariate."
-                )
-        if isinstance(start := specs.get("start"), str) and start in (*covariates, *extras):
-            raise DataError(f"Column {start!r} is the start, which is not known at time 0.")
-        layers = [source.named(spec) for spec in _listed(layout.strata, source)]
-        source.load([*specs.values(), *covariates, *extras, *layers])
-        purposes = dict.fromkeys(extras, "a score or a model of survival")
-        purposes |= dict.fromkeys(covariates, "the formula" if formula else "covariates")
-        return _Columns(
-            {role: source.column(spec, role) for role, spec in specs.items()},
-            {name: source.column(name, purpose) for name, purpose in purposes.items()},
-            {column.name: column for column in (source.column(s, "strata") for s in layers)},
-            covariates,
-            extras,
-            formula,
-        )
-
-    def take(self, rows: BoolArray | IntArray) -> "_Columns":
-        roles, variables, strata = (
-            {key: column.take(rows) for key, column in group.items()}
-            for group in (self.roles, self.variables, self.strata)
-        )
-        return _Columns(roles, variables, strata, self.covariates, self.extras, self.formula)
-
-
-def _listed(strata: Spec | None, source: Source) -> Sequence[Spec]:
-    """A list is of columns, unless it is as long as the data and does not name any."""
-    if not isinstance(strata, list | tuple):
-        return [] if strata is None else [strata]
-    names = all(isinstance(name, str) for name in strata) and source.has(strata)
-    return strata if len(strata) != source.rows or names else [strata]
-
-
-def _complete(columns: _Columns, layout: Layout) -> BoolArray:
-    """The rows with a value in every column, and in every factor of the formula."""
-    spared = layout.subgroups if layout.missing == "drop" else ()
-    needed = (c for role, c in columns.roles.items() if role not in spared or c.missing.all())
-    if layout.start is not None:  # No start is no missing value.
-        needed = (column for column in needed if column is not columns.roles["start"])
-    every = (*needed, *columns.variables.values(), *columns.strata.values())
-    gaps = {c.name: c.missing for c in every}
-    time = columns.roles["time"]
-    event = columns.roles["event"]
-    ended = None
-    if time.missing.any() and not event.missing.all():
-        with silenced(), suppress(DataError):  # A bad coding is reported later.
-            ended = _roles.endings(event.take(~event.missing), layout.ended, layout.competing)[0]
-    remedy = guards.open_spells_lack_times(time, ended, ~event.missing)
-    present = ~np.any(list(gaps.values()), axis=0)
-    if columns.formula is not None and present.any():
-        with silenced():
-            undefined = columns.formula.undefined(
-                columns.take(present).variables, int(present.sum())
-            )
-        for factor, gap in undefined.items():
-            if layout.missing == "raise" and present.all():
-                raise DataError(
-                    f"The term {factor} of the formula is NaN or infinite in "
-                    f"{counted(gap.sum(), 'row')}, as the log of zero is.",
-                    'Change the term, or pass missing="drop".',
-                )
-            gaps[factor] = np.zeros(len(present), dtype=bool)
-            gaps[factor][present] = gap
-    kept = complete(gaps, len(present), layout.missing, remedy)
-    if remedy is not None:
-        warn(remedy, kind="rows left out")
-    return kept
+def _check(sample: Sample, columns: Columns) -> None:
+    """The guards that need the coded sample."""
+    guards.check_sample(sample, columns.roles["time"])
+    if "counts" not in columns.roles:
+        check_repeated_subjects(sample)
+    for name, column in columns.variables.items():
+        if is_numeric(column) and not (columns.formula and columns.formula.is_category(name)):
+            with silenced():
+                values = covariate_numbers(column)
+            check_far_values(name, values)
 
 
 def _coded(
-    columns: _Columns, layout: Layout, rows: int
+    used: Used, heads: Used, layout: Layout
 ) -> tuple[Sample, dict[str, Variable], _roles.Meanings]:
-    """The sample, its covariates with their names, and the coding of the event."""
+    """The sample, its covariates with their names, and the coding of the event.
+
+    It has a row for each of the `heads`. Variables are coded over all the rows that are `used`.
+    """
+    roles, spans, columns = _coded_roles(heads.columns, layout), heads.spans, used.columns
+    if columns.formula is None:
+        adjusted = encode(columns.variables[name] for name in columns.covariates)
+    else:
+        adjusted = columns.formula.encode(columns.variables, len(used.rows))
+    further = encode(columns.variables[name] for name in columns.extras if name not in adjusted)
+    covariates, extras = (
+        {name: v.values for name, v in own.items()} for own in (adjusted, further)
+    )
+    history = None
+    if used.subjects is not None and used.spans.entry is not None:
+        over_time = {
+            role: codes_over_time(columns.roles[role], used.subjects, roles[role].codes)
+            for role in layout.binary
+        }
+        for role in over_time.keys() & {*extras, *covariates}:
+            if columns.roles[role].name != role:
+                raise DataError(f"A covariate has the name of the role {role!r}.", "Rename it.")
+        variables = extras | covariates | over_time
+        history = History(used.subjects.number, used.spans.entry, used.spans.time, variables)
+        covariates, extras = (
+            {name: values[history.first] for name, values in own.items()}
+            for own in (covariates, extras)
+        )
+    weights = heads.columns.roles.get("weights")
+    ending, meanings = _roles.endings(heads.columns.roles["event"], layout.ended, layout.competing)
+    sample = Sample(
+        spans.time,
+        ending > 0,
+        entry=spans.entry if spans.late else None,
+        since=spans.start,
+        history=history,
+        competing=ending == 2 if (ending == 2).any() else None,
+        weight=np.ones(len(ending)) if weights is None else numbers(weights),
+        roles={name: role.codes for name, role in roles.items()},
+        covariates=covariates,
+        extras=extras,
+        labels={name: role.labels for name, role in roles.items() if role.labels},
+        levels={name: role.levels for name, role in roles.items() if role.levels},
+    )
+    return sample, adjusted, meanings
+
+
+def _coded_roles(columns: Columns, layout: Layout) -> dict[str, _roles.Role]:
     roles = {
         role: _roles.arms(columns.roles[role], layout.treated, layout.control)
         if role == "treatment"
@@ -248,22 +166,4 @@ def _coded(
         roles["cluster"] = _roles.clusters(columns.roles["cluster"])
     if columns.strata:
         roles["stratum"] = _roles.strata(list(columns.strata.values()))
-    if columns.formula is None:
-        adjusted = encode(columns.variables[name] for name in columns.covariates)
-    else:
-        adjusted = columns.formula.encode(columns.variables, rows)
-    further = encode(columns.variables[name] for name in columns.extras if name not in adjusted)
-    time = durations(columns.roles["time"])
-    ending, meanings = _roles.endings(columns.roles["event"], layout.ended, layout.competing)
-    sample = Sample(
-        time,
-        ending > 0,
-        competing=ending == 2 if (ending == 2).any() else None,
-        weight=numbers(columns.roles["weights"]) if "weights" in columns.roles else np.ones(rows),
-        roles={name: role.codes for name, role in roles.items()},
-        covariates={name: variable.values for name, variable in adjusted.items()},
-        extras={name: variable.values for name, variable in further.items()},
-        labels={name: role.labels for name, role in roles.items() if role.labels},
-        levels={name: role.levels for name, role in roles.items() if role.levels},
-    )
-    return sample, adjusted, meanings
+    return roles

@@ -1,5 +1,6 @@
 """The roles of a study as codes, with the values and the words that stand for them."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -22,6 +23,11 @@ _WORDS = {
     "group": ("control group", "treated group"),
     "period": ("period before", "period after"),
 }
+# Words that suggest the code 0, and those that suggest the code 1.
+_HINTS = {
+    "group": (r"(?<![a-z])(control|comparison|untreated|placebo)", r"(?<![a-z])treat"),
+    "period": (r"(?<![a-z])(pre(?!s)|before|baseline)", r"(?<![a-z])(post|after|follow)"),
+}
 
 
 @frozen(eq=False)
@@ -43,7 +49,23 @@ def binary(column: Column, role: str) -> Role:
             f"{found.labels[1 - int(codes[0])]}.",
             "Both are needed, so check the filtering.",
         )
+    if role in _HINTS and _contradicts(levels, _HINTS[role]):
+        warn(
+            f"Column {column.name!r} is ordered so that {levels[0]!r} is the {_WORDS[role][0]} and "
+            f"{levels[1]!r} the {_WORDS[role][1]}, but those words suggest the opposite. A file "
+            "can lose an order, and put labels by alphabet.",
+            remedy=f'If so, pass {role}=df["{column.name}"] == {levels[0]!r}.',
+            kind="coding",
+        )
     return found
+
+
+def _contradicts(levels: Sequence[Level], hints: tuple[str, str]) -> bool:
+    """Whether some label suggests the other's code, and none suggests its own."""
+    suggests = np.array(
+        [[bool(re.search(hint, str(level).casefold())) for hint in hints] for level in levels]
+    )
+    return bool(suggests.any() and not suggests.diagonal().any())
 
 
 def categorical(column: Column) -> Role:

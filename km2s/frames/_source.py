@@ -9,9 +9,8 @@ from typing import Any, TypeAlias
 import narwhals.stable.v2 as nw
 import numpy as np
 from attrs import evolve
-from numpy.typing import ArrayLike
 
-from km2s.core import DataError
+from km2s.core import ArrayLike, DataError
 from km2s.frames._columns import Column, read
 
 MAX_ROWS = 50_000_000
@@ -76,7 +75,10 @@ class Source:
     def column(self, spec: Spec, role: str) -> Column:
         """The column that `spec` names or is, checked to line up with the rest."""
         if isinstance(spec, list | tuple) and len(spec) != self.rows and self.has(spec):
-            raise DataError(f"{role} takes one column, not {list(spec)}.", "Combine them first.")
+            remedy = "Combine them first."
+            if role == "time" and len(spec) == 2:
+                remedy = f"For rows that enter late, pass entry={spec[0]!r}, time={spec[1]!r}."
+            raise DataError(f"{role} takes one column, not {list(spec)}.", remedy)
         name, values = (spec, self._named(spec, role)) if isinstance(spec, str) else (role, spec)
         if not hasattr(values, "__len__") or isinstance(values, str | Mapping | set):
             raise DataError(

@@ -9,6 +9,11 @@ from km2s.frames._columns import Column
 
 
 def durations(column: Column, role: str = "time") -> FloatArray:
+    """As `decimals`, with times that differ only by rounding made one."""
+    return tied(decimals(column, role))
+
+
+def decimals(column: Column, role: str) -> FloatArray:
     """As `numbers`, but a decimal stored in single precision is read as that decimal.
 
     Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
@@ -19,14 +24,14 @@ def durations(column: Column, role: str = "time") -> FloatArray:
     if column.values.dtype == np.float32:
         # Decimals so fine that single precision hardly parts them would fit any column.
         resolution = 16 * float(np.spacing(np.abs(column.values).max()))
-        for decimals in range(7):
-            rounded = values.round(decimals)
-            if 10.0**-decimals > resolution and (rounded.astype(np.float32) == column.values).all():
+        for places in range(7):
+            rounded = values.round(places)
+            if 10.0**-places > resolution and (rounded.astype(np.float32) == column.values).all():
                 return rounded
-    return _tied(values)
+    return values
 
 
-def _tied(values: FloatArray) -> FloatArray:
+def tied(values: FloatArray) -> FloatArray:
     """Each run of times with gaps of mere rounding becomes its least, as 70.4 − 70.1 and 0.3 do."""
     order = np.sort(values)
     # A time near 0 that is a difference of dates has their rounding, so it is judged by a floor.

@@ -3,7 +3,7 @@
 from km2s.functionals._contrasts import Difference, MannWhitney, Ratio
 from km2s.functionals._counterfactual import Counterfactual
 from km2s.functionals._curves import CDF, Survival
-from km2s.functionals._hazard_ratio import HazardRatio
+from km2s.functionals._hazard_ratio import CoxHazardRatio, HazardRatio
 from km2s.functionals._inequality import Gini, Lorenz
 from km2s.functionals._mapping import MapCDF
 from km2s.functionals._moments import AverageHazard, Mean, RestrictedMean, Variance
@@ -14,6 +14,7 @@ __all__ = [
     "CDF",
     "AverageHazard",
     "Counterfactual",
+    "CoxHazardRatio",
     "Difference",
     "Gini",
     "HazardRatio",

@@ -1,18 +1,22 @@
 """A distribution whose CDF is a function of other CDFs, point by point."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
 from attrs import field, frozen
-from numpy.typing import ArrayLike
 
 from km2s.core import (
+    ArrayLike,
     Batched,
     Composable,
     Distribution,
     FloatArray,
+    IdentificationError,
     IdentificationWarning,
     IntArray,
     PluginError,
@@ -24,13 +28,14 @@ from km2s.core import (
     warn,
 )
 
-Laws: TypeAlias = Distribution | tuple[Distribution, ...]
+Laws: TypeAlias = Distribution | tuple[Distribution | float, ...]
 
 # A finite difference steps by this share of the distance to 0 or 1, where logs and roots are steep,
 # but of no less than _NEAREST.
 _STEP, _NEAREST = 1e-5, 1e-3
 # A change of this size that is left after so many halvings is a jump. A root's would be 1e-6.
 _JUMP, _HALVINGS = 1e-5, 40
+_ONWARD = 20  # The values at which it is tried beyond follow-up.
 
 
 @frozen(repr=False)
@@ -46,7 +51,8 @@ class MapCDF(Composable[Laws, Distribution]):
     function : callable
         It takes one array for each distribution, works point by point, and is 0 where they all
         are. It must be continuous. A kink, as `np.maximum` makes, does no harm where the curve
-        crosses it, but no method of inference is valid where the curve runs along one.
+        crosses it, but no method of inference is valid where the curve runs along one. An
+        estimated number in the tuple comes to it as an array of copies of that number.
 
     Examples
     --------
@@ -71,8 +77,9 @@ class MapCDF(Composable[Laws, Distribution]):
         return self.label
 
     def __call__(self, given: Laws, /) -> Distribution:
-        laws = self._laws(given)
-        atoms, cdfs = _aligned(laws)
+        parts = self._parts(given)
+        laws = [part for part in parts if isinstance(part, Distribution)]
+        atoms, cdfs = _aligned(parts)
         values, known = self._known(cdfs)
         horizon = min(f.horizon for f in laws)
         if known < len(atoms) and atoms[known] <= horizon:
@@ -85,7 +92,10 @@ class MapCDF(Composable[Laws, Distribution]):
                 kind="not identified",
             )
         tails = tuple(dict.fromkeys(tail for f in laws for tail in f.tails))
-        total = self._total(laws)
+        total = self._total(parts)
+        if len(laws) == 1 and known == len(atoms) and self._has_ended(parts, cdfs[:, -1]):
+            closed = tuple(tail.closed() for tail in tails)
+            return Distribution(atoms, np.diff(values), tails=closed, total=total)
         # A map can magnify the mass that censoring hides, as u**10 does, and a mean must say so.
         hidden = abs(
             (1.0 if total is None else total) - values[atoms.searchsorted(horizon, "right")]
@@ -95,42 +105,61 @@ class MapCDF(Composable[Laws, Distribution]):
         return Distribution(atoms, np.diff(values), horizon, tails=tails, total=total)
 
     def pullback(self, given: Laws, /) -> Pullback:
-        laws = self._laws(given)
-        atoms, cdfs = _aligned(laws)
+        parts = self._parts(given)
+        atoms, cdfs = _aligned(parts)
         known = self._known(cdfs)[1]
         cdfs = cdfs[:, 1 : known + 1]
         self._require_regular(cdfs)
         slopes = np.pad(self._slopes(cdfs), ((0, 0), (0, len(atoms) - known)))
-        places = [_places(f, atoms) for f in laws]
+        places = [_places(f, atoms) if isinstance(f, Distribution) else 0 for f in parts]
 
         def back(gradient: FloatArray) -> object:
             # G at one atom adds to that atom's mass, and takes from the next one's.
             in_cdf = -np.diff(gradient * (np.arange(len(atoms)) < known), append=0.0)
-            parts = [tail_sums(in_cdf * s)[..., own] for s, own in zip(slopes, places, strict=True)]
-            return tuple(parts) if isinstance(given, tuple) else parts[0]
+            # A mass moves its CDF from its own atom on, and a number is there from the first.
+            each = [tail_sums(in_cdf * s)[..., own] for s, own in zip(slopes, places, strict=True)]
+            return tuple(each) if isinstance(given, tuple) else each[0]
 
         return Batched(back)
 
     def value_shape(self, given: Laws, /, *_: bool) -> Shape:
         def function(*cdfs: FloatArray) -> FloatArray:
-            return self._at(np.reshape(cdfs, (len(cdfs), -1))).reshape(cdfs[0].shape)
+            stacked = np.array(np.broadcast_arrays(*cdfs))
+            return self._at(stacked.reshape(len(cdfs), -1)).reshape(stacked.shape[1:])
 
-        parts = range(len(self._laws(given)))
+        parts = range(len(self._parts(given)))
         return Shape("formula", cdf=lambda times: ([(part, times) for part in parts], function))
 
-    def _laws(self, given: Laws) -> tuple[Distribution, ...]:
-        laws = given if isinstance(given, tuple) else (given,)
-        if not laws or not all(isinstance(f, Distribution) for f in laws):
+    def _parts(self, given: Laws) -> tuple[Distribution | float, ...]:
+        parts = given if isinstance(given, tuple) else (given,)
+        others = [part for part in parts if not isinstance(part, Distribution)]
+        if len(others) == len(parts) or not all(isinstance(part, Real) for part in others):
             raise PluginError(
-                f"{self.label} takes distributions, as in gather(f, g) >> MapCDF(...), but was "
-                f"given ({', '.join(type(f).__name__ for f in laws)})."
+                f"{self.label} takes distributions and any numbers, as in gather(f, g) >> "
+                f"MapCDF(...), but was given ({', '.join(type(f).__name__ for f in parts)})."
             )
-        return laws
+        return parts
+
+    def _require_arguments(self, count: int) -> None:
+        """Refuse a function that cannot take so many arrays, if its signature shows that."""
+        try:
+            with suppress(ValueError):  # Some built-in functions have none.
+                inspect.signature(self.function).bind(*range(count))
+        except TypeError:
+            raise PluginError(
+                f"{self.label} passes its function one argument for each distribution or number, "
+                f"here {count}, and the function takes another number.",
+                "Write it as in gather(f, g) >> MapCDF(lambda u, v: u * v).",
+            ) from None
 
     def _at(self, cdfs: FloatArray) -> FloatArray:
         """The function, of a row for each distribution. It gets copies, which it may change."""
-        with np.errstate(all="ignore"):
-            values = np.array(self.function(*cdfs.copy()), dtype=np.float64)
+        try:
+            with np.errstate(all="ignore"):
+                values = np.array(self.function(*cdfs.copy()), dtype=np.float64)
+        except TypeError:
+            self._require_arguments(len(cdfs))
+            raise
         if values.shape != cdfs.shape[1:]:
             raise PluginError(
                 f"{self.label} returned shape {values.shape}; expected {cdfs.shape[1:]}, one value "
@@ -141,6 +170,12 @@ class MapCDF(Composable[Laws, Distribution]):
     def _known(self, cdfs: FloatArray) -> tuple[FloatArray, int]:
         """G from before the first atom, and at how many atoms it is known. After, it is flat."""
         values = self._at(cdfs)
+        numbers = cdfs[:, 0][cdfs[:, 0] != 0]  # Only a number is not 0 at the start.
+        if abs(values[0]) > _JUMP and numbers.size:  # In a replicate, that is a failure.
+            raise IdentificationError(
+                f"{self.label} is not 0 where every CDF is, for these values of its numbers.",
+                "Keep them in its range, as np.minimum(p, 1) does a share.",
+            )
         if abs(values[0]) > _JUMP:
             raise PluginError(
                 f"{self.label} gives {values[0]:g} where every CDF is 0, but a CDF starts at 0.",
@@ -151,9 +186,28 @@ class MapCDF(Composable[Laws, Distribution]):
         values[known + 1 :] = values[known]
         return values, known
 
-    def _total(self, laws: Sequence[Distribution]) -> float | None:
+    def _has_ended(self, parts: Sequence[Distribution | float], last: FloatArray) -> bool:
+        """Whether G is 1, and stays so while its one law's CDF goes on to 1, as if trimmed.
+
+        Then whatever censoring hides of that law does not matter.
+        """
+        (place,) = (i for i, part in enumerate(parts) if isinstance(part, Distribution))
+        f = parts[place]
+        assert isinstance(f, Distribution)
+        if (
+            last[place] >= 1
+            or f.support.max(initial=-math.inf) > f.horizon
+            or f.horizon == math.inf
+        ):
+            return False
+        onward = np.repeat(last[:, None], _ONWARD, axis=1)
+        onward[place] = np.linspace(last[place], 1.0, _ONWARD)
+        return bool((self._at(onward) == 1).all())
+
+    def _total(self, parts: Sequence[Distribution | float]) -> float | None:
         """The mass that it has in the end, placed or not, if that can be told."""
-        totals = np.array([[f.total] for f in laws], dtype=np.float64)  # None becomes NaN.
+        ends = [[part.total if isinstance(part, Distribution) else part] for part in parts]
+        totals = np.array(ends, dtype=np.float64)  # None becomes NaN.
         total = float(self._at(totals)[0]) if np.isfinite(totals).all() else math.nan
         return total if math.isfinite(total) else None
 
@@ -201,11 +255,15 @@ def _places(f: Distribution, atoms: FloatArray) -> IntArray | slice:
     return slice(None) if f.shape == atoms.shape else atoms.searchsorted(f.support)
 
 
-def _aligned(laws: Sequence[Distribution]) -> tuple[FloatArray, FloatArray]:
-    """All the atoms, and a row for each law: 0, and then its CDF at each of them."""
-    atoms = laws[0].support if len(laws) == 1 else np.unique(np.hstack([f.support for f in laws]))
-    cdfs = np.zeros((len(laws), len(atoms) + 1))
-    for row, f in zip(cdfs, laws, strict=True):
+def _aligned(parts: Sequence[Distribution | float]) -> tuple[FloatArray, FloatArray]:
+    """All the atoms, and a row for each part: 0 and then a law's CDF at each, or the number."""
+    supports = [part.support for part in parts if isinstance(part, Distribution)]
+    atoms = supports[0] if len(supports) == 1 else np.unique(np.hstack(supports))
+    cdfs = np.zeros((len(parts), len(atoms) + 1))
+    for row, f in zip(cdfs, parts, strict=True):
+        if not isinstance(f, Distribution):
+            row[:] = f
+            continue
         row[1:][_places(f, atoms)] = f.mass
         row.cumsum(out=row)
         row[np.abs(row - 1) < f.tolerance] = 1.0  # Rounding past 1 would spoil a root of 1 − u.

@@ -134,6 +134,13 @@ class RestrictedMean(Pointwise[V_co]):
         return Batched(back)
 
 
+class _TimeAtRisk(RestrictedMean[V_co]):
+    """The restricted mean, less the time that every spell is known to outlast."""
+
+    def _values(self, f: Distribution, points: FloatArray) -> FloatArray:
+        return super()._values(f, points) - (f.since or 0.0)
+
+
 @overload
 def AverageHazard(horizons: float) -> Composable[Distribution, float]: ...
 @overload
@@ -142,7 +149,8 @@ def AverageHazard(horizons: Any) -> Composable[Distribution, object]:  # Either 
     """F(h) / E[min(Y, h)]: events per unit of time at risk, up to h (Uno and Horiguchi 2023).
 
     With `Ratio` it stands in for a hazard ratio, and needs no proportional hazards. After a
-    competing event a row still counts as at risk, as it does in a subdistribution hazard.
+    competing event a row still counts as at risk, as it does in a subdistribution hazard. With
+    `entry=` or `since=`, time at risk begins where the curve does.
 
     Examples
     --------
@@ -150,10 +158,11 @@ def AverageHazard(horizons: Any) -> Composable[Distribution, object]:  # Either 
     0.1875
     """
     rate = functional(
-        1 / RestrictedMean(horizons) * CDF(horizons),
+        1 / _TimeAtRisk(horizons) * CDF(horizons),
         value_range=(0.0, math.inf),
         monotone="decreasing",
     )
     end = "" if np.ndim(horizons) else f" to {horizons:g}"
     term = Term(f"average hazard{end}", competing=Term(f"average subdistribution hazard{end}"))
+    term = term if np.ndim(horizons) else term.up_to(float(horizons))
     return evolve(rate, label=term.label, term=term, value_shape=Shape("other"))

@@ -58,7 +58,9 @@ class Pointwise(Composable[Distribution, V_co]):
     def term(self) -> Term:
         if self._grid is None or not self._scalar:
             return self._term
-        return self._term.at(float(self._grid.index[0]))
+        point = float(self._grid.index[0])
+        term = self._term.at(point)
+        return term.up_to(point) if self._axis in ("time", "horizon") else term
 
     def pullback(self, f: Distribution, /) -> Pullback:
         if self._grid is None:

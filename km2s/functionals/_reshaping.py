@@ -1,7 +1,9 @@
 """Post-maps from one distribution to another."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -11,10 +13,13 @@ from km2s.core import (
     DataError,
     Distribution,
     FloatArray,
+    IdentificationError,
     IntArray,
+    PostMap,
     Pullback,
     Shape,
     Term,
+    identity,
     note,
     tail_sums,
 )
@@ -27,6 +32,12 @@ class Restrict(Composable[Distribution, Distribution]):
     The result is whole, so every functional of it is identified. An h past the horizon raises
     `IdentificationError`, which names the cell and the largest h that will do.
 
+    Parameters
+    ----------
+    horizon : float, optional
+        By default the last time to which every arm is followed, which the result notes. A hazard
+        ratio then goes as far as its own two arms are followed, so each subgroup has all its time.
+
     Examples
     --------
     >>> f = Restrict(10)(Distribution([1, 2, 3], [0.25, 0.25, 0.25], horizon=10))
@@ -34,37 +45,84 @@ class Restrict(Composable[Distribution, Distribution]):
     (array([ 1.,  2.,  3., 10.]), array([0.25, 0.25, 0.25, 0.25]))
     """
 
-    horizon: float = field()
+    horizon: float | None = field(default=None)
+
     takes = gives = Distribution
     monotone = "increasing"
+    offered_values: ClassVar[Mapping[str, PostMap[Distribution, Distribution]]] = {
+        "unrestricted": identity()
+    }
 
     @horizon.validator
     def _check(self, _: object, horizon: object) -> None:
-        if not (isinstance(horizon, Real) and math.isfinite(horizon)):
+        if horizon is not None and not (isinstance(horizon, Real) and math.isfinite(horizon)):
             raise DataError(f"Restrict takes one finite number; got {horizon!r}.")
 
     @property
     def label(self) -> str:
-        return f"Restrict({self.horizon:g})"
+        return "Restrict()" if self.horizon is None else f"Restrict({self.horizon:g})"
 
     @property
     def term(self) -> Term:
-        return Term(self.label, "", restricted=float(self.horizon))
+        end = math.inf if self.horizon is None else float(self.horizon)
+        return Term(self.label, "", restricted=end)
+
+    @property
+    def settle(self) -> "Callable[[Sequence[Distribution]], Restrict] | None":
+        """The choice of a horizon, if none was given."""
+        return _ToFollowUp.of if self.horizon is None else None
 
     def __call__(self, f: Distribution, /) -> Distribution:
+        if self.horizon is None:
+            return _ToFollowUp.of([f])(f)
         f.require(self.horizon)
         before = f.count(self.horizon, before=True)
         mass = f.mass[:before]
-        return Distribution(
+        restricted = Distribution(
             np.append(f.support[:before], self.horizon),
             np.append(mass, 1 - mass.sum()),
             tails=tuple(tail.closed() for tail in f.tails),
             total=None if f.total is None else 1.0,
         )
+        whole, until = f.restriction or (f, math.inf)
+        return restricted.with_restriction(whole, min(until, self._until(f, self.horizon)))
 
     def pullback(self, f: Distribution, /) -> Pullback:
-        later = np.zeros(len(f.mass) - f.count(self.horizon, before=True))
+        horizon = _followed(f) if self.horizon is None else self.horizon
+        later = np.zeros(len(f.mass) - f.count(horizon, before=True))
         return lambda gradient: np.append(gradient[:-1] - gradient[-1], later)
+
+    def _until(self, f: Distribution, horizon: float) -> float:
+        """How far a hazard ratio may count this arm's events."""
+        return horizon
+
+
+@frozen
+class _ToFollowUp(Restrict):
+    """``Restrict()``, once it has seen the arms."""
+
+    @staticmethod
+    def of(arms: Sequence[Distribution]) -> "_ToFollowUp":
+        horizon = min(map(_followed, arms))
+        finding = f"Restrict() ends at {horizon:g}, the last time to which every arm is followed."
+        if len(arms) > 2:
+            finding += " A hazard ratio goes on for as long as its own two arms are followed."
+        note(finding, kind="method")
+        return _ToFollowUp(horizon)
+
+    def _until(self, f: Distribution, horizon: float) -> float:
+        return _followed(f)
+
+
+def _followed(f: Distribution) -> float:
+    """The horizon or, if the longest spell has ended, the last time at which any does."""
+    if f.horizon < math.inf:
+        return f.horizon
+    # The last spell may end in a competing event, which is no atom.
+    lasts = [tail.at_risk.last_with(1) for tail in f.tails if tail.competing and tail.times.size]
+    if not (lasts or f.support.size):
+        raise IdentificationError("An arm has no spells, so Restrict() has no horizon to choose.")
+    return float(max([*lasts, *f.support[-1:]]))
 
 
 @frozen

@@ -27,6 +27,8 @@ from km2s.inference._replicates import Replicates as Replicates
 from km2s.inference._ruled import Ruled as Ruled
 from km2s.inference._sampling import sampled as sampled
 from km2s.inference._scale import Scale as Scale
+from km2s.inference._seeding import default_seed as default_seed
+from km2s.inference._seeding import seeded as seeded
 from km2s.inference._sizes import sources_of as sources_of
 from km2s.inference._sparse import dense as dense
 from km2s.inference._uncertainty import Interval as Interval
@@ -34,6 +36,8 @@ from km2s.inference._uncertainty import Uncertainty as Uncertainty
 from km2s.inference._units import sampled_units as sampled_units
 from km2s.inference._wald import Wald as Wald
 from km2s.inference._workers import one_blas_thread as one_blas_thread
+from km2s.inference._workers import run_here as run_here
+from km2s.inference._workers import run_on as run_on
 
 __all__ = [
     "Analytic",

@@ -1,6 +1,6 @@
 """Limits for an effect that is only known to lie between two estimated bounds."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from attrs import evolve, frozen
@@ -84,7 +84,9 @@ class Between:
 
     @property
     def _unknown(self) -> BoolArray:
-        return np.isnan(self.lower.pivot.estimate) & np.isnan(self.upper.pivot.estimate)
+        """The points at which there is neither bound, nor the plain estimate between them."""
+        estimates = (one.pivot.estimate for one in (self.lower, self.upper, self.plain) if one)
+        return reduce(np.logical_and, map(np.isnan, estimates))
 
     def _limits(self, below: FloatArray, above: FloatArray) -> Interval:
         """The limits that two-sided intervals of the bounds have at these levels."""

@@ -67,7 +67,9 @@ def of_quotient(
         rule = Quotient(ratio.clip(0.0), top.rule, bottom.rule, correlation)
     if not is_ratio:
         rule = Sum(own.estimate + slope * (rule.centre - ratio), (rule,), (slope,), 0 * correlation)
-    return confidence_of(slot, rule, pivot, degrees_of_freedom(parts, slopes))
+    # A bottom below its own range has turned the ratio's sign, and no limit would be near it.
+    df = np.where(bottom.pivot.estimate < bottom.low, 0.0, degrees_of_freedom(parts, slopes))
+    return confidence_of(slot, rule, pivot, df)
 
 
 def of_diluted(

@@ -17,7 +17,7 @@ def as_a_ratio(
     That is if the slot is the difference in one average between two arms that are `diluted` alike.
     """
     declared = {arm.law: arm.law.parts.diluted for arm in arms if arm.law and arm.law.parts.diluted}
-    if len(declared) != 2 or (slopes[0] + slopes[1]).any():
+    if len(declared) != 2 or not np.allclose(slopes[0], -slopes[1], atol=0):
         return None
     (first, (one, share)), (second, (other, same)) = declared.items()
     if share is not same or first.sample is not second.sample or not is_average(arms[0], first):

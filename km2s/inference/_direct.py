@@ -27,7 +27,9 @@ _FIRST_EVENTS = 10  # Their spread says how long before the first of them anothe
 def plain(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
     """Limits from the estimate's own error or draws, on the log scale if it is positive."""
     centre, least = own.estimate.clip(*slot.range), _least_error(slot)
-    stretch, df = float(np.sqrt(sizes.inflation)), np.where(np.isinf(least), 0.0, sizes.df)
+    # A hazard ratio has no arms with limits of their own, which would allow for heavy rows.
+    usual_df = sizes.heavy_df if slot.parts.kind == "hazard ratio" else sizes.df
+    stretch, df = float(np.sqrt(sizes.inflation)), np.where(np.isinf(least), 0.0, usual_df)
     if sizes.df < _FEW_DF and not (np.fmax(own.se, least) > 0).any():
         df = np.zeros(len(df))
     if not Scale.of(slot).is_positive:
@@ -35,7 +37,7 @@ def plain(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
     own = own.on_log_scale()
     with np.errstate(all="ignore"):
         rule = Logarithmic(centre, np.hypot(stretch * own.se, least) / centre)
-    return confidence_of(slot, rule, own, np.where(centre == 0, 0.0, df))
+    return confidence_of(slot, rule, own, np.where((centre == 0) | np.isinf(centre), 0.0, df))
 
 
 def normal(slot: Slot, sizes: Sizes, own: Uncertainty) -> Confidence:
@@ -56,8 +58,9 @@ def bounded(of_rows: bool, slot: Slot, sizes: Sizes, own: Uncertainty) -> Confid
     if not of_rows:  # A share needs no declared least error, since the half rows give it one.
         variance += _least_error(slot) ** 2
     elif isinstance(value, Curve) and value.axis == "time" and (sizes.times > 0).all():
-        # Where all spells are positive, it is certain that none has ended by time 0.
-        low, high = np.where((value.index <= 0) & (own.se == 0), own.estimate, (low, high))
+        # Where all spells are positive, it is certain that none has ended by time 0, or by `since`.
+        start = min((arm.since for arm in sizes.late), default=0.0)
+        low, high = np.where((value.index <= start) & (own.se == 0), own.estimate, (low, high))
     rule = Jeffreys.of(
         own.estimate, variance, (low, high), sizes, of_rows=of_rows, uncensored=uncensored
     )

@@ -69,8 +69,9 @@ class Ellipsoid:
         here, tangent = self.formula(self.centre), self._at_centre
         secants = self._secants(here).cumsum(axis=2)  # The sum over deviates evens out steps.
         distances, broken = [], np.zeros(here.shape, dtype=bool)
+        folds = [self._fold()] if poles and len(self.centre) == 1 else []
         for side in (-1, 1):
-            points = self._candidates(side * tangent, side * secants, side)
+            points = self._candidates(side * tangent, side * secants, side) + folds
             reached = np.array([side * (self.formula(point) - here) for point in points])
             broken |= poles & _past_a_pole(reached[0])
             distances.append(np.nan_to_num(reached, nan=np.inf, posinf=np.inf).max(axis=0))
@@ -89,6 +90,16 @@ class Ellipsoid:
             self._towards(tangent * self.down),
             self._towards(tangent * self.up),
         ]
+
+    def _fold(self) -> FloatArray:
+        """0 where a formula in one part turns back there, as x² does, and else the part itself.
+
+        That holds from the last deviate before the part's limit reaches 0, to err on the safe side.
+        """
+        reach = np.where(self.centre > 0, self.down, self.up)
+        next_reach = np.hstack([reach[:, 1:], reach[:, -1:]])
+        turns = self._at_centre * self._slopes(-self.centre) < 0
+        return np.where(turns & (np.abs(self.centre) <= next_reach), 0.0, self.centre)
 
     def _slopes(self, at: FloatArray) -> FloatArray:
         """The formula's slope in each part, from whichever sides it has one."""

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import Factory, evolve, frozen
 from scipy import sparse, special
 
 from km2s.core import BoolArray, FloatArray
@@ -23,6 +23,9 @@ class Gaussian(Uncertainty):
 
     Where it is one of several joint results, it is `loadings` times estimates whose covariance is
     `shared`, and so can be set against the others.
+
+    Each row of `factors` is a further error that moves all points at once, as the choice of an
+    imputation does. It is kept out of both covariances, so that they can stay sparse.
     """
 
     estimate: FloatArray
@@ -32,11 +35,13 @@ class Gaussian(Uncertainty):
     seed: int
     shared: Matrix | None = None
     loadings: Matrix | None = None
+    factors: FloatArray = Factory(lambda self: np.empty((0, len(self.estimate))), takes_self=True)
     exact = True
 
     @cached_property
     def se(self) -> FloatArray:
-        return self._without_rounding(np.sqrt(self.covariance.diagonal().clip(0.0)))
+        variance = self.covariance.diagonal().clip(0.0) + np.square(self.factors).sum(axis=0)
+        return self._without_rounding(np.sqrt(variance))
 
     @property
     def count(self) -> int:
@@ -49,18 +54,21 @@ class Gaussian(Uncertainty):
         # Simulating correlations keeps points of very different scales equally accurate. Their
         # matrix is often singular, which a root by eigenvalues allows and Cholesky's does not.
         scale = np.where(self.se > 0, self.se, np.inf)
-        draws = np.random.default_rng(self.seed).standard_normal((self.count, len(scale)))
+        rng = np.random.default_rng(self.seed)
+        draws = rng.standard_normal((self.count, len(scale)))
         for own, block in independent_blocks(self.covariance):
             values, vectors = np.linalg.eigh(
                 np.nan_to_num(block) / np.outer(scale[own], scale[own])
             )
             draws[:, own] = draws[:, own] @ ((vectors * np.sqrt(values.clip(0.0))) @ vectors.T)
         draws *= self.se
+        if self.factors.size:
+            draws += rng.standard_normal((self.count, len(self.factors))) @ self.factors
         return draws
 
     @property
-    def full_covariance(self) -> FloatArray:
-        return dense(self.covariance)
+    def covariance_in_parts(self) -> tuple[Matrix, FloatArray]:
+        return self.covariance, self.factors
 
     @property
     def keeps_rows(self) -> bool:
@@ -82,13 +90,15 @@ class Gaussian(Uncertainty):
             return self
         estimate = np.concatenate([part.estimate for part in (self, *others)])
         loadings = sparse.vstack([part._own() for part in (self, *others)])
-        return self._loaded(estimate, sparse.csr_array(loadings), None)
+        factors = np.hstack([part.factors for part in (self, *others)])
+        return self._loaded(estimate, sparse.csr_array(loadings), None, factors)
 
     def minus(self, other: Self) -> Self:
         influence = None
         if self.influence is not None and other.influence is not None:
             influence = dense(self.influence) - dense(other.influence)
-        return self._loaded(self.estimate - other.estimate, self._own() - other._own(), influence)
+        estimate, factors = self.estimate - other.estimate, self.factors - other.factors
+        return self._loaded(estimate, self._own() - other._own(), influence, factors)
 
     def blank(self) -> Self:
         return evolve(self, estimate=self.estimate * np.nan, influence=None)
@@ -103,18 +113,28 @@ class Gaussian(Uncertainty):
         self, function: Callable[[FloatArray], FloatArray], slope: FloatArray, whole: BoolArray
     ) -> Self:
         covariance = dense(self.covariance) * np.outer(slope, slope)
-        return evolve(self, estimate=function(self.estimate), covariance=covariance)
+        estimate, factors = function(self.estimate), self.factors * slope
+        return evolve(self, estimate=estimate, covariance=covariance, factors=factors)
 
     def _own(self) -> sparse.csr_array:
         assert self.loadings is not None  # Only joint results are ever combined.
         return sparse.csr_array(self.loadings)
 
     def _loaded(
-        self, estimate: FloatArray, loadings: sparse.csr_array, influence: FloatArray | None
+        self,
+        estimate: FloatArray,
+        loadings: sparse.csr_array,
+        influence: FloatArray | None,
+        factors: FloatArray,
     ) -> Self:
         assert self.shared is not None
         product = loadings @ (loadings @ self.shared).T
         covariance = product if isinstance(product, np.ndarray) else sparse.csr_array(product)
         return evolve(
-            self, estimate=estimate, covariance=covariance, influence=influence, loadings=loadings
+            self,
+            estimate=estimate,
+            covariance=covariance,
+            influence=influence,
+            loadings=loadings,
+            factors=factors,
         )

@@ -124,6 +124,7 @@ class _Below:
 
     columns: tuple[int, ...]
     limits: tuple[float, ...]
+    label = "the test of heterogeneity"
 
     def __call__(self, sample: Sample, /) -> FloatArray:
         return sample.once(self._marks)

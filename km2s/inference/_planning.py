@@ -32,6 +32,7 @@ from km2s.inference._formulas import formula_of, is_made_of_others
 from km2s.inference._found import Found
 from km2s.inference._probing import (
     is_average,
+    is_of_the_difference,
     is_share_of_rows,
     on_numbers,
     read_off,
@@ -211,9 +212,21 @@ class Plan:
             parts = [parts[shape.top], parts[1 - shape.top]]
             return self._combined(partial(of_quotient, slope=slopes[0]), slot, shown, parts)
         if shape.form == "formula" and special:
-            make = partial(of_formula, formula=partial(on_numbers, slot))
-            return self._combined(make, slot, shown, parts)
+            return self._formula(slot, shown)
         return None
+
+    def _formula(self, slot: Slot, shown: Slot) -> Recipe:
+        """A function of a difference goes by that one's limits, as compliers' have their own."""
+        if not is_of_the_difference(slot):
+            make = partial(of_formula, formula=partial(on_numbers, slot))
+            return self._combined(make, slot, shown, slot.estimated)
+
+        def formula(difference: FloatArray) -> FloatArray:
+            second = np.broadcast_to(slot.estimated[1].numbers, difference.shape)
+            return on_numbers(slot, np.concatenate([second + difference, second]))
+
+        difference = self.trace.add_step(Operation("-"), slot.inputs[0])
+        return self._combined(partial(of_formula, formula=formula), slot, shown, [difference])
 
     def _sum(
         self, slot: Slot, shown: Slot, parts: Sequence[Slot], slopes: tuple[FloatArray, ...]

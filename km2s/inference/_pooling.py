@@ -4,7 +4,9 @@ With Q̄ their mean, W the mean of their covariances, and B their covariance abo
 covariance of m of them is T = W + (1 + 1/m)·B.
 """
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from attrs import frozen
@@ -13,7 +15,7 @@ from km2s.core import BoolArray, FloatArray
 from km2s.inference._confidence import Confidence
 from km2s.inference._gaussian import Gaussian
 from km2s.inference._joint_rules import Pooled
-from km2s.inference._sparse import identity
+from km2s.inference._sparse import Matrix, dense, identity, scaled
 from km2s.inference._uncertainty import Uncertainty
 
 _SIMULATIONS = 10_000  # As `Analytic` draws by default.
@@ -25,8 +27,9 @@ class Pooling:
 
     Attributes
     ----------
-    covariance : array, shape (k, k)
-        T, carried back to the scale of the estimates.
+    within, factors : matrix, shape (k, k), and array, shape (r, k)
+        T, carried back to the scale of the estimates, is within + factorsᵀ·factors. B is among the
+        factors, since it would fill the matrix of subgroups that share no rows.
     between : array, shape (k,)
         The diagonal of (1 + 1/m)·B, on the scale of the pooling.
     share : array, shape (k,)
@@ -34,7 +37,8 @@ class Pooling:
     """
 
     estimate: FloatArray
-    covariance: FloatArray
+    within: Matrix
+    factors: FloatArray
     between: FloatArray
     share: FloatArray
     logs: BoolArray
@@ -48,16 +52,20 @@ class Pooling:
             slopes = np.where(logs, 1 / values, 1.0)
             known = np.isfinite(working).all(axis=0)
             working, slopes = np.where(known, working, 0.0), np.where(known, slopes, 0.0)
-        within = sum(
-            np.nan_to_num(part.full_covariance) * np.outer(slope, slope)
-            for part, slope in zip(parts, slopes, strict=True)
-        ) / len(parts)
-        between = (1 + 1 / len(parts)) * np.atleast_2d(np.cov(working.T))
-        total, mean = within + between, working.mean(axis=0)
+        count, mean = len(parts), working.mean(axis=0)
         estimate = np.where(known, np.where(logs, np.exp(mean * logs), mean), np.nan)
         back = np.where(logs & known, estimate, 1.0)
-        share = between.diagonal() / np.where(total.diagonal() > 0, total.diagonal(), np.inf)
-        return Pooling(estimate, total * np.outer(back, back), between.diagonal(), share, logs)
+        apart = (working - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+        matrices, factors = [], [apart * back]
+        for part, slope in zip(parts, slopes * back / np.sqrt(count), strict=True):
+            matrix, own = part.covariance_in_parts
+            matrices.append(scaled(matrix, slope))
+            factors.append(np.nan_to_num(own) * slope)
+        within, stacked = reduce(operator.add, matrices), np.vstack(factors)
+        between = np.square(apart).sum(axis=0)
+        total = within.diagonal() + np.square(stacked).sum(axis=0)
+        share = between * back**2 / np.where(total > 0, total, np.inf)
+        return Pooling(estimate, within, stacked, between, share, logs)
 
     def confidence(self, own: slice, parts: Sequence[Confidence]) -> tuple[Confidence, FloatArray]:
         """The limits of some of the points, and their share of missing information.
@@ -69,8 +77,10 @@ class Pooling:
         df = observed / (1 + observed * share**2 / (len(parts) - 1))
         low, high = np.min([p.low for p in parts], axis=0), np.max([p.high for p in parts], axis=0)
         estimate, loadings = self.estimate[own], identity(len(self.estimate))[own]
-        covariance = self.covariance[own, own]
-        pivot = Gaussian(estimate, covariance, None, _SIMULATIONS, 0, self.covariance, loadings)
+        covariance, factors = dense(self.within[own, own]), self.factors[:, own]
+        pivot = Gaussian(
+            estimate, covariance, None, _SIMULATIONS, 0, self.within, loadings, factors
+        )
         rules = tuple(part.rule for part in parts)
         rule = Pooled(estimate.clip(low, high), rules, self.between[own], self.logs[own])
         missing = np.where(share > 0, share + (1 - share) * 2 / (df + 3), 0.0)

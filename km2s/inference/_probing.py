@@ -31,12 +31,41 @@ def shape_in_numbers(slot: Slot) -> Shape:
     varying = [i for i, part in enumerate(slot.operands) if part in slot.estimated]
     unchanged = np.array_equal(slot.inputs[0].numbers, values, equal_nan=True)
     slopes = _slopes_of(piece, given, varying, values)
+    if slopes and _folds(slot, varying, slopes):
+        return Shape("formula")
     if unchanged and (given is slot.value or slopes):
         return Shape("same")
     if slopes:
         return Shape("sum", slopes)
     quotient = _quotient_in(piece, given, values) if len(varying) == 2 else None
     return quotient or Shape("formula" if _is_pointwise(piece, given, varying, values) else "other")
+
+
+def _folds(slot: Slot, varying: Sequence[int], slopes: Sequence[FloatArray]) -> bool:
+    """Whether a piece that is linear here is not so on the other side of no effect, as |x| is not.
+
+    There two parts have changed places, and a single one has changed its sign, if it can.
+    """
+    assert slot.piece is not None
+    parts = slot.estimated
+    mirrored = [part.numbers for part in parts[::-1]]
+    if len(parts) == 1:
+        mirrored = [np.clip(-parts[0].numbers, *parts[0].range)]
+    steps = [there - part.numbers for there, part in zip(mirrored, parts, strict=True)]
+    found = _moved(slot.piece, slot.given, dict(zip(varying, steps, strict=True)), slot.numbers)
+    changes = np.multiply(slopes, steps)
+    miss = np.abs(found - slot.numbers - changes.sum(axis=0))
+    return bool((miss > _STEP * np.abs(changes).sum(axis=0) + _ROUNDING).any())
+
+
+def is_of_the_difference(slot: Slot) -> bool:
+    """Whether a function of two estimates stays as it is when both move alike."""
+    assert slot.piece is not None
+    if len(slot.operands) != 2 or len(slot.estimated) != 2:
+        return False
+    step, output = _step(slot.given, 0) + _step(slot.given, 1), slot.numbers
+    found = _moved(slot.piece, slot.given, {0: step, 1: step}, output)
+    return _agree(found, output, np.abs(output), output)
 
 
 def on_numbers(slot: Slot, parts: FloatArray) -> FloatArray:
@@ -63,17 +92,15 @@ def _is_pointwise(piece: Piece, given: object, varying: Sequence[int], output: F
 def value_at_equal_arms(slot: Slot) -> float | None:
     """What a function of two laws is when they are the same, if that is one number.
 
-    Both are set to the first, to the second, and to a tilted copy of the first, in case the two are
+    Both are set to the first, to the second, and to a tilted copy of each, in case the two are
     alike already. An arm with no event may give no value, so two trials that agree will do.
     """
     if len(slot.laws) != 2:
         return None
-    first, second = (law.value for law in slot.laws)
-    tilt = first.mass * np.linspace(1, -1, len(first.mass)) / 4
-    tilted = first.with_mass(first.mass + tilt - first.mass * tilt.sum() / (first.mass.sum() or 1))
+    laws = [law.value for law in slot.laws]
     sample, trials = slot.history()[0].sample, []
     held = {step: _Always(step.value) for step in slot.history() if not step.laws}
-    for f in (first, second, tilted):
+    for f in (*laws, *map(_tilted, laws)):
         program = flatten([slot.wiring(held | dict.fromkeys(slot.laws, _Always(f)))])
         trials.append(_tried(program, sample, slot.numbers))
     finite = np.isfinite(trials)
@@ -81,6 +108,12 @@ def value_at_equal_arms(slot: Slot) -> float | None:
     if finite.any(axis=1).sum() < 2 or not np.allclose(values, values[0], _AGREEMENT, _ROUNDING):
         return None
     return round(float(values[0]), 12) + 0.0
+
+
+def _tilted(f: Distribution) -> Distribution:
+    """The same total mass, with more of it early."""
+    tilt = f.mass * np.linspace(1, -1, len(f.mass)) / 4
+    return f.with_mass(f.mass + tilt - f.mass * tilt.sum() / (f.mass.sum() or 1))
 
 
 @frozen(eq=False)
@@ -240,14 +273,14 @@ def chance_of_escape(piece: Piece, sizes: Sizes, width: FloatArray) -> FloatArra
     The rest is how far the piece moves from a law in which no spell ends to that of the censoring
     times. For a CDF at t, that is the chance of being censored before t.
     """
-    if not sizes.censored.any():
+    if not (sizes.censored.any() or sizes.late):
         return np.ones(len(width))
-    ends = (
-        _tried(piece, f, width)
-        for f in (sizes.censoring, Distribution(sizes.censoring.support[-1:], [1.0]))
-    )
+    law = sizes.censoring
+    never = of_one_spell(piece, law.support[-1], width)
+    if sizes.late:  # That law has mass at the very start, which may lie outside the width.
+        width = np.fmax(width, np.abs(of_one_spell(piece, law.support[0], width) - never))
     with np.errstate(all="ignore"):
-        hidden: FloatArray = np.nan_to_num(np.abs(np.subtract(*ends)) / width)
+        hidden: FloatArray = np.nan_to_num(np.abs(_tried(piece, law, width) - never) / width)
     return np.maximum(1 - hidden, 0.0)
 
 

@@ -6,14 +6,16 @@ from typing import Self
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import special
+from scipy import sparse, special
 
 from km2s.core import BoolArray, FloatArray, IntArray
 from km2s.inference._rules import Percentiles, Rule, Symmetric
+from km2s.inference._sparse import Matrix
 from km2s.inference._uncertainty import Interval, Uncertainty, tail_count, where_identified
 
 # So many fix a critical value to about 1%, and so many replicates a correlation to 0.02.
 _NORMAL_DRAWS = 1_999
+_MANY_POINTS = 2_000  # With more, a covariance matrix takes minutes to draw from.
 _TIE = 1e-9  # A draw within this share of a distance is as far out, as on tied data many are.
 
 
@@ -57,12 +59,15 @@ class Replicates(Uncertainty):
         return np.where(undefined, np.nan, multipliers @ basis)
 
     @property
-    def full_covariance(self) -> FloatArray:
+    def covariance_in_parts(self) -> tuple[Matrix, FloatArray]:
         """An undefined draw takes no part, and the diagonal is that of `se`."""
         defined = ~np.isnan(deviations := self.deviations)
         mean = np.nansum(deviations, axis=0) / defined.sum(axis=0).clip(1)
         centred = self._as_long_as_se(np.where(defined, deviations - mean, 0.0))
-        return centred.T @ centred
+        points = len(self.estimate)
+        if points > max(self.count, _MANY_POINTS):
+            return sparse.csr_array((points, points)), centred
+        return centred.T @ centred, centred[:0]
 
     @property
     def undefined(self) -> IntArray:

@@ -13,8 +13,9 @@ from km2s.core.engine import Slot
 class Scale:
     """For each point the range of its values, and the `least` error that it can have.
 
-    That is infinite for a positive quantity that is estimated as 0, since its log has no error. It
-    is otherwise 0, except in stored results of format 2, whose limits add it to the estimated one.
+    That is infinite for a positive quantity that is estimated as 0 or as infinite, since its log
+    has no error. It is otherwise 0, except in stored results of format 2, whose limits add it to
+    the estimated one.
     """
 
     low: FloatArray
@@ -32,7 +33,8 @@ class Scale:
         low, high = slot.range
         least = np.zeros(len(low))
         if not low.all():
-            least[(slot.numbers == 0) & (low == 0) & (high == np.inf)] = np.inf
+            at_an_end = (slot.numbers == 0) | (slot.numbers == np.inf)
+            least[at_an_end & (low == 0) & (high == np.inf)] = np.inf
         return Scale(low, high, least)
 
     @staticmethod

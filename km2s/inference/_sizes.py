@@ -11,6 +11,7 @@ from attrs import frozen
 
 from km2s.core import BoolArray, Distribution, FloatArray, RiskSet, per_row
 from km2s.core.engine import Slot
+from km2s.inference._seen import Seen
 from km2s.inference._units import sampled_units
 
 # The pattern of censoring only sets the weight of half a row, so a subsample tells it well enough.
@@ -35,10 +36,15 @@ class Sizes:
     df : float
         The degrees of freedom of the variance: Kish's number of units, less 1. It is 0 if there
         are not two units' worth, since one unit shows no variation.
+    heavy_df : float
+        The same, allowing for the variance resting on the heaviest units: `df` times
+        (Σh²)³ / Σh⁴, after Satterthwaite. With equal weights that factor is 1.
     signed : bool
         Whether some weights are negative, as in a complier's arm.
     times, censored : arrays
         Those of its rows, or of some thousands of them.
+    late : tuple of Seen
+        If rows enter late, how much of each arm is seen over time.
     """
 
     kish: float
@@ -46,9 +52,11 @@ class Sizes:
     heavy: float
     inflation: float
     df: float
+    heavy_df: float
     signed: bool
     times: FloatArray
     censored: BoolArray
+    late: tuple[Seen, ...] = ()
 
     @property
     def tied(self) -> bool:
@@ -63,7 +71,12 @@ class Sizes:
 
     @cached_property
     def censoring(self) -> Distribution:
-        """The product-limit law of the censoring times. What is left lies beyond every row."""
+        """The product-limit law of the censoring times. What is left lies beyond every row.
+
+        If rows enter late, it is the signed law whose survival is the share that is `Seen`.
+        """
+        if self.late:
+            return Seen.least_of(self.late)
         order = np.lexsort((self.censored, self.times))
         times, censored = self.times[order], self.censored[order]
         escaping = np.cumprod(1 - 1 / self.at_risk.before(np.flatnonzero(censored)).counts)
@@ -84,7 +97,7 @@ class Sizes:
         kept = rows[:: -(-len(rows) // _ROWS_KEPT) or 1]
         times, censored = sample.time[kept], sample.event[kept] == 0
         if not (net := abs(weight.sum())):
-            return Sizes(1.0, 1.0, 1.0, 1.0, np.inf, True, times, censored)
+            return Sizes(1.0, 1.0, 1.0, 1.0, np.inf, np.inf, True, times, censored)
         gross = np.abs(weight).sum()
         share = np.abs(weight) / gross
         # Where signs differ the weights are divided by their net sum, so each row counts for more.
@@ -96,7 +109,11 @@ class Sizes:
         if enough := units > 2 - 1e-9:  # Two equal units must count as two, despite rounding.
             inflation = units * float(np.square(share / (1 - share)).sum())
         df, signed = (units - 1) * enough, bool(weight.min() < 0)
-        return Sizes(1 / typical, typical, heavy, inflation, df, signed, times, censored)
+        heavy_df = max(df / units**3 / float(np.sum(share**4)), min(df, 1.0))
+        late = () if sample.entry is None else (Seen.of(sample, weights != 0),)
+        return Sizes(
+            1 / typical, typical, heavy, inflation, df, heavy_df, signed, times, censored, late
+        )
 
     @staticmethod
     def pooled(parts: Sequence["Sizes"]) -> "Sizes":
@@ -107,19 +124,24 @@ class Sizes:
         """
         if len(parts) == 1:
             return parts[0]
-        variance, df = np.transpose([(part.typical, part.df) for part in parts])
-        share = variance / variance.sum()
-        with np.errstate(divide="ignore"):
-            pooled_df = float(1 / (share**2 / df).sum())
+        share = np.array([part.typical for part in parts])
+        share /= share.sum()
+
+        def pooled_df(each: Sequence[float]) -> float:
+            with np.errstate(divide="ignore"):
+                return float(1 / (share**2 / each).sum())
+
         return Sizes(
             kish=sum(part.kish for part in parts),
             typical=max(part.typical for part in parts),
             heavy=max(part.heavy for part in parts),
             inflation=float(share @ [part.inflation for part in parts]),
-            df=pooled_df,
+            df=pooled_df([part.df for part in parts]),
+            heavy_df=pooled_df([part.heavy_df for part in parts]),
             signed=any(part.signed for part in parts),
             times=np.concatenate([part.times for part in parts]),
             censored=np.concatenate([part.censored for part in parts]),
+            late=tuple(arm for part in parts for arm in part.late),
         )
 
 

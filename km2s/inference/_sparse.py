@@ -21,6 +21,15 @@ def identity(size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)), (size, size))
 
 
+def scaled(covariance: Matrix, slopes: FloatArray) -> Matrix:
+    """The covariance of the points times these slopes, with 0 for any entry that is NaN."""
+    if isinstance(covariance, np.ndarray):
+        return np.nan_to_num(covariance) * np.outer(slopes, slopes)
+    rows = np.repeat(np.arange(len(slopes)), np.diff(covariance.indptr))
+    entries = np.nan_to_num(covariance.data) * slopes[rows] * slopes[covariance.indices]
+    return sparse.csr_array((entries, covariance.indices, covariance.indptr), covariance.shape)
+
+
 def independent_blocks(covariance: Matrix) -> Iterator[tuple[IntArray | slice, FloatArray]]:
     """The sets of points that have no covariance with any other, each with its own matrix."""
     if isinstance(covariance, np.ndarray):

@@ -51,8 +51,11 @@ class Uncertainty(ABC):
 
     @property
     @abstractmethod
-    def full_covariance(self) -> FloatArray:
-        """The covariance matrix of the estimates, shape (k, k)."""
+    def covariance_in_parts(self) -> tuple[Matrix, FloatArray]:
+        """C, shape (k, k), and F, shape (r, k), such that the estimates' covariance is C + FᵀF.
+
+        With many points C is sparse, so that the two take far less room than their sum.
+        """
 
     @property
     def normal_deviations(self) -> FloatArray:

@@ -7,12 +7,14 @@ from km2s.core import KaplanMeier
 from km2s.nuisance._binary import Logit, Probit
 from km2s.nuisance._cox import Cox
 from km2s.nuisance._cox_censoring import CoxCensoring
+from km2s.nuisance._dependence import score_tests as score_tests
 from km2s.nuisance._equations import solve
 from km2s.nuisance._given import Classifier, KnownScore
+from km2s.nuisance._hazards import Ending as Ending
 from km2s.nuisance._hazards import Hazards, SurvivalModel
 from km2s.nuisance._kernel import Kernel
+from km2s.nuisance._scores import check_overlap, scores
 from km2s.nuisance._scores import column_names as column_names
-from km2s.nuisance._scores import scores
 from km2s.nuisance._series import SeriesLogit
 from km2s.nuisance._survival_learner import SurvivalLearner
 
@@ -29,6 +31,7 @@ __all__ = [
     "SeriesLogit",
     "SurvivalLearner",
     "SurvivalModel",
+    "check_overlap",
     "scores",
     "solve",
 ]

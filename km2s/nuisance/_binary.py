@@ -4,10 +4,11 @@ import math
 from typing import Protocol
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from scipy import special
 
 from km2s.core import Batched, FloatArray, IdentificationError, Pullback, Sample
+from km2s.nuisance._asked import OfAnyRole
 from km2s.nuisance._fitting import (
     CONTRACTION,
     NO_CONVERGENCE,
@@ -18,6 +19,7 @@ from km2s.nuisance._fitting import (
     orthonormal,
 )
 from km2s.nuisance._multinomial import Multinomial, arms_of, require_two_arms
+from km2s.nuisance._scores import optional_names
 
 _CURVATURE_CHANGES = 0.02  # After a first step this long, a new Hessian saves more than it costs.
 _VALUES_A_BLOCK, _LEAST_BLOCK = 100_000, 2048
@@ -209,12 +211,19 @@ def _logit(sample: Sample) -> Fit | Multinomial:
 
 
 @frozen
-class Logit:
+class Logit(OfAnyRole):
     """The propensity score P(T = 1 | X) = logistic(a + X'b), shape (n,).
 
     The scores do not depend on the covariates' units, and constant or collinear covariates
     change nothing. If the covariates separate the arms it raises `IdentificationError`. With more
     than two arms it is the multinomial logit, and has a column for each.
+
+    Parameters
+    ----------
+    variables : sequence of str, optional
+        The X: covariates, extras or roles. By default the covariates.
+    of : str
+        The role that it predicts, as in ``Logit(["age", "treatment"], of="mediator")``.
 
     Examples
     --------
@@ -224,18 +233,25 @@ class Logit:
     array([0.5  , 0.5  , 0.667, 0.667, 0.667])
     """
 
-    label = "logit"
+    variables: tuple[str, ...] | None = field(default=None, converter=optional_names)
     gives = np.ndarray
+    allows_entry = True
+
+    @property
+    def label(self) -> str:
+        return self._labelled("logit")
 
     def __call__(self, sample: Sample, /) -> FloatArray:
+        sample = self._asked(sample)
         return sample.once(_logit).scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
+        sample = self._asked(sample)
         return sample.once(_logit).pullback(sample)
 
 
 @frozen
-class Probit:
+class Probit(OfAnyRole):
     """The propensity score P(T = 1 | X) = Φ(a + X'b), shape (n,). In all else it is as `Logit`.
 
     Examples
@@ -244,11 +260,18 @@ class Probit:
     array([0.75, 0.75, 0.75, 0.75])
     """
 
-    label = "probit"
+    variables: tuple[str, ...] | None = field(default=None, converter=optional_names)
     gives = np.ndarray
+    allows_entry = True
+
+    @property
+    def label(self) -> str:
+        return self._labelled("probit")
 
     def __call__(self, sample: Sample, /) -> FloatArray:
+        sample = self._asked(sample)
         return sample.once(_linear, StandardNormal()).scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
+        sample = self._asked(sample)
         return sample.once(_linear, StandardNormal()).pullback(sample)

@@ -1,6 +1,6 @@
 """Cox's model: proportional hazards, with common coefficients and a baseline for each cell."""
 
-from collections.abc import Iterable
+import math
 from functools import cached_property
 from typing import Literal
 
@@ -8,14 +8,16 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import Cell, DataError, FloatArray, IntArray, Nuisance, Pullback, Sample, tail_sums
-from km2s.nuisance._fitting import invert, maximise, orthonormal, refine
+from km2s.nuisance._fitting import NEAR_ENOUGH, invert, maximise, orthonormal, refine
 from km2s.nuisance._grouped_times import GroupedRisk
 from km2s.nuisance._hazards import Ending, Hazards, Schedule
 from km2s.nuisance._risk import RIDGE, Counts, Risk, Runs, index
 from km2s.nuisance._scores import optional_names
 
+_MANY_INTERVALS = 5_000
 _CERTAIN = 1e100  # The hazard of an ending that takes all who are left.
 _OUTCOME_FAILURE = "The Cox model of the outcome did not converge.", "Give it fewer covariates."
+_WAITING_FAILURE = "The Cox model with grouped ties did not converge.", "Give it fewer covariates."
 _CENSORING_FAILURE = (
     "The Cox model of censoring did not converge.",
     "A covariate may fix the end of follow-up, as the date of entry does: leave it out of this "
@@ -78,15 +80,24 @@ class Fitting:
     ending: Ending
     schedule: Schedule
     grouped: bool = False
+    label = "the Cox model"
+    allows_entry = True
 
     def __call__(self, sample: Sample, /) -> Hazards:
         if not sample.once(self.schedule):
             return Hazards((), np.empty(0), np.empty(0))
+        if self.ending == "censoring" and sample.once(changes_over_time, self.covariates):
+            raise DataError(
+                "DoublyRobust models censoring by covariates that are fixed, and these change over "
+                "time.",
+                "With estimator=WeightedKaplanMeier(), CoxCensoring takes their current values.",
+            )
         fit, runs = self._fit(sample)
         baselines = []
         for risk, passed in zip(fit.risks, runs, strict=True):
             baseline = np.append(0.0, risk.jumps.cumsum())[passed]
-            if self.ending != "censoring" and risk.counts.last is not None:
+            # Rows that enter later go on from a run that took all who were there.
+            if self.ending != "censoring" and risk.counts.last is not None and sample.entry is None:
                 baseline[passed > risk.counts.last] = _CERTAIN
             baselines.append(baseline[:, None])
         return Hazards(
@@ -152,7 +163,8 @@ class Model:
             share = sum(sample.weight[cell.rows].sum() for cell in cells) / sample.total
             ridge += RIDGE * share * np.cov(basis, aweights=sample.weight, ddof=0)
         runs = [Runs.of(sample, cell, ending, basis) for cell in cells]
-        failure = _CENSORING_FAILURE if ending == "censoring" else _OUTCOME_FAILURE
+        failure = _WAITING_FAILURE if grouped else _OUTCOME_FAILURE
+        failure = _CENSORING_FAILURE if ending == "censoring" else failure
         return Model(sample, failure, runs, basis, to_columns, ridge, grouped)
 
     def fit(self, sample: Sample) -> "Fit":
@@ -162,9 +174,20 @@ class Model:
         counts, start = self._counts(sample), self._observed
 
         def gradient(point: FloatArray) -> FloatArray:
-            return sum((self._risk(cell, point).gradient() for cell in counts), -self.ridge @ point)
+            risks = (
+                observed.under(cell)
+                if point is start.coefficients and isinstance(observed, GroupedRisk)
+                else self._risk(cell, point)
+                for observed, cell in zip(start.risks, counts, strict=True)
+            )
+            return sum((risk.gradient() for risk in risks), -self.ridge @ point)
 
-        point = refine(gradient, start.coefficients, start.inverse) if len(self.basis) else None
+        # On many intervals a further step costs much, and a thousandth of an error is near enough.
+        many = sample.entry is not None and len(sample) > _MANY_INTERVALS
+        near = 1e-3 / math.sqrt(len(sample)) if many else NEAR_ENOUGH
+        point = None
+        if len(self.basis):
+            point = refine(gradient, start.coefficients, start.inverse, near)
         return self._solve(sample, counts, start.coefficients, point)
 
     @cached_property
@@ -215,7 +238,11 @@ class Fit:
     @cached_property
     def ratio(self) -> FloatArray:
         """The hazard ratio of every row of the sample."""
-        return np.exp(index(self.coefficients, self.model.basis))
+        if len(self.risks) > 1 or len(self.risks[0].ratio) < len(self.sample):
+            return np.exp(index(self.coefficients, self.model.basis))
+        ratio = np.empty(len(self.sample))  # One cell has them all already.
+        ratio[self.risks[0].runs.cell.rows] = self.risks[0].ratio
+        return ratio
 
     def own(self) -> FloatArray:
         """Each row's cumulative hazard just before its own time."""
@@ -236,6 +263,7 @@ class Fit:
         """
         result, basis = np.zeros(len(self.sample)), self.model.basis
         in_beta = np.zeros(len(basis)) if in_ratio is None else basis @ (in_ratio * self.ratio)
+        by_cell: list[FloatArray | float] = [0.0] * len(self.risks)
         for i, risk in enumerate(self.risks):
             runs, ahead = risk.runs, in_jumps[i] if in_jumps else np.zeros(len(risk.jumps))
             if in_own is not None:  # A jump adds to the hazard of every row that outlasts it.
@@ -243,27 +271,36 @@ class Fit:
                 ahead = ahead + runs.outlasting.sums(exposed)
                 in_beta += runs.x @ (exposed * runs.outlasting.spread(risk.jumps))
             if ahead.any():
-                result[runs.cell.rows], through_baseline = risk.pullback(ahead)
+                by_cell[i], through_baseline = risk.pullback(ahead)
                 in_beta += through_baseline
-        for risk in self.risks if in_beta.any() else ():
-            result[risk.runs.cell.rows] += risk.residuals(self.inverse @ in_beta)
+        for risk, direct in zip(self.risks, by_cell, strict=True):
+            through_beta = risk.residuals(self.inverse @ in_beta) if in_beta.any() else 0.0
+            result[risk.runs.cell.rows] = direct + through_beta
         # The model is fitted to weights that add up to 1.
         result -= self.sample.mean(result)
         result /= self.sample.total
         return result
 
 
+def changes_over_time(sample: Sample, names: tuple[str, ...] | None) -> bool:
+    """Whether any of these covariates changes within a subject's history."""
+    if sample.history is None:
+        return False
+    changes = sample.history.until(sample.time).of_changes(
+        sample.covariates if names is None else names
+    )
+    return len(changes) > len(sample)
+
+
 def _basis(
     sample: Sample, names: tuple[str, ...] | None, cells: tuple[Cell, ...]
 ) -> tuple[FloatArray, FloatArray]:
-    return orthonormal(design_within(sample, names, cells))
+    return orthonormal(within(sample, sample.design(names), cells))
 
 
-def design_within(
-    sample: Sample, names: Iterable[str] | None, cells: tuple[Cell, ...]
-) -> FloatArray:
-    """The covariates, less what is constant within cells, which the baselines absorb."""
-    design = sample.design(names)
+def within(sample: Sample, design: FloatArray, cells: tuple[Cell, ...]) -> FloatArray:
+    """Covariates, less what is constant within cells, which the baselines absorb."""
+    design = np.array(design, order="F")
     for column in design.T if cells else ():
         column -= column.take(sample.once(_first_of_cell, cells))
     return design

@@ -1,6 +1,6 @@
 """Inverse probability of censoring weights from a Cox model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from attrs import field, frozen
@@ -8,6 +8,7 @@ from attrs import field, frozen
 from km2s.core import (
     Cell,
     FloatArray,
+    History,
     IdentificationError,
     IdentificationWarning,
     Nuisance,
@@ -18,8 +19,8 @@ from km2s.core import (
     split,
     warn,
 )
-from km2s.nuisance._cox import Fit, Fitting, Model
-from km2s.nuisance._dependence import censoring_tests
+from km2s.nuisance._cox import Fit, Fitting, Model, changes_over_time
+from km2s.nuisance._dependence import score_tests
 from km2s.nuisance._hazards import Ending, Hazards, Schedule
 from km2s.nuisance._scores import column_names
 
@@ -42,6 +43,8 @@ class CoxCensoring:
     It assumes that censoring is independent of the outcome given the cell and these covariates,
     that its hazards are proportional, and that every kind of row can be followed long enough.
     The largest weight is printed, and an extreme one gives an `OverlapWarning`.
+
+    With a history, x is each covariate's current value, and the hazards add up over the intervals.
 
     Parameters
     ----------
@@ -73,7 +76,7 @@ class CoxCensoring:
 
     def test(self, sample: Sample, *, cells: Sequence[str]) -> list[tuple[float, int, float]]:
         """Score tests that censoring is free of all these covariates, then of each: χ², df, p."""
-        return sample.once(censoring_tests, tuple(cells), self.covariates)
+        return sample.once(_tests, tuple(cells), self.covariates)
 
     def hazards(self, ending: Ending, schedule: Schedule, /) -> Nuisance[Hazards]:
         """See `SurvivalModel`."""
@@ -81,30 +84,90 @@ class CoxCensoring:
 
     def __call__(self, sample: Sample, cells: tuple[Cell, ...], /) -> FloatArray:
         fit = self._fit(sample, cells)
-        boost = _boost(fit)
+        boost = _boost(sample, sample.once(_Intervals.of, self.covariates).by_subject(fit.own()))
         if sample.is_observed:
-            _report(fit, boost)
+            _report(sample, cells, fit, boost)
         mass: FloatArray = boost * sample.weight / sample.total
         return mass
 
     def pullback(self, sample: Sample, cells: tuple[Cell, ...], /) -> Pullback:
-        fit = self._fit(sample, cells)
-        boost = _boost(fit) / sample.total
+        fit, intervals = self._fit(sample, cells), sample.once(_Intervals.of, self.covariates)
+        boost = _boost(sample, intervals.by_subject(fit.own())) / sample.total
 
         def back(gradient: FloatArray) -> FloatArray:
             direct = gradient * boost
-            return direct - sample.mean(direct) + fit.pullback(direct * sample.weight, None, [])
+            through_fit = fit.pullback(intervals.by_interval(direct * sample.weight), None, [])
+            return direct - sample.mean(direct) + intervals.by_subject(through_fit)
 
         return back
 
     def _fit(self, sample: Sample, cells: tuple[Cell, ...]) -> Fit:
+        intervals = sample.once(_Intervals.of, self.covariates)
+        if intervals.history is not None:
+            rows = sample.once(intervals.in_cells, cells)
+            factors = intervals.by_interval(sample.weight / sample.observed.weight)
+            sample = rows if sample.is_observed else rows.replicate(factors)
+            cells = split(rows, ["cell"])
         return sample.once(Model.of, self.covariates, cells, "censoring").fit(sample)
 
 
-def _boost(fit: Fit) -> FloatArray:
+@frozen(eq=False)
+class _Intervals:
+    """The intervals within which the covariates are fixed, or None if those are whole spells."""
+
+    history: History | None
+
+    @staticmethod
+    def of(sample: Sample, names: tuple[str, ...]) -> "_Intervals":
+        if not changes_over_time(sample, names):
+            return _Intervals(None)
+        return _Intervals(sample.intervals.until(sample.time).of_changes(names))
+
+    def rows(self, sample: Sample, roles: Mapping[str, FloatArray]) -> Sample:
+        """A row for each, with these roles of its subject. Only a last one can be censored.
+
+        The others end in an event at the next float, so that they outlast a censoring at their end.
+        """
+        history = self.history
+        assert history is not None
+        time, event = np.nextafter(history.time, np.inf), np.ones(len(history))
+        time[history.last], event[history.last] = sample.time, sample.event
+        return Sample(
+            time,
+            event,
+            entry=history.entry,
+            weight=self.by_interval(sample.weight),
+            roles={role: self.by_interval(codes) for role, codes in roles.items()},
+            covariates=history.variables,
+        )
+
+    def in_cells(self, sample: Sample, cells: tuple[Cell, ...]) -> Sample:
+        """Those rows, with the number of their subject's cell as the role "cell"."""
+        numbers = np.zeros(len(sample))
+        for number, cell in enumerate(cells):
+            numbers[cell.rows] = number
+        return self.rows(sample, {"cell": numbers})
+
+    def by_interval(self, values: FloatArray) -> FloatArray:
+        return values if self.history is None else values.take(self.history.subject)
+
+    def by_subject(self, values: FloatArray) -> FloatArray:
+        return values if self.history is None else self.history.totals(values)
+
+
+def _tests(
+    sample: Sample, by: tuple[str, ...], names: tuple[str, ...]
+) -> list[tuple[float, int, float]]:
+    intervals = sample.once(_Intervals.of, names)
+    if intervals.history is not None:
+        sample = intervals.rows(sample, sample.roles)
+    return score_tests(sample, by, [sample.design([name]) for name in names], "censoring")
+
+
+def _boost(sample: Sample, hazard: FloatArray) -> FloatArray:
     """1 / G(Y−) on the events, and 0 on the other rows."""
-    counts = fit.sample.event * (fit.sample.weight > 0)
-    exponent = counts * fit.own()
+    counts = sample.event * (sample.weight > 0)
+    exponent = counts * hazard
     if exponent.max() > _NO_CHANCE:
         raise IdentificationError(
             "The Cox model gives a spell next to no chance of being seen to end.",
@@ -114,17 +177,17 @@ def _boost(fit: Fit) -> FloatArray:
     return boost
 
 
-def _report(fit: Fit, boost: FloatArray) -> None:
+def _report(sample: Sample, cells: tuple[Cell, ...], fit: Fit, boost: FloatArray) -> None:
     risks = fit.risks
     note(
         f"The largest inverse probability of censoring weight is {boost.max():.3g}.", kind="method"
     )
-    for risk in risks:
-        own = boost[risk.runs.cell.rows]
-        share = own * risk.counts.weight / risk.counts.weight.sum()
+    for cell in cells:
+        own, weight = boost[cell.rows], sample.weight[cell.rows]
+        share = own * weight / weight.sum()
         if (extreme := (own > _EXTREME_WEIGHT) & (share > _EXTREME_SHARE)).any():
             warn(
-                f"Extreme censoring weights in the group {risk.runs.cell.name}: weights of up to "
+                f"Extreme censoring weights in the group {cell.name}: weights of up to "
                 f"{own[extreme].max():.3g} put {share[extreme].sum():.0%} of it on {extreme.sum()} "
                 f"of its {len(own):,} rows. Results that reach their times are unstable.",
                 OverlapWarning,

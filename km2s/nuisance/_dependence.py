@@ -1,33 +1,37 @@
-"""A check that the hazard of censoring does not depend on covariates."""
+"""Checks that a hazard, such as that of censoring, does not depend on some variables."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg, special
 
 from km2s.core import Cell, FloatArray, Sample, split
-from km2s.nuisance._cox import design_within
+from km2s.nuisance._cox import within
 from km2s.nuisance._fitting import orthonormal
+from km2s.nuisance._hazards import Ending
 from km2s.nuisance._risk import Runs
 
 _COLLINEAR, _NO_VARIANCE = 1e-7, 1e-9  # Shares of the largest singular value and eigenvalue.
 
 
-def censoring_tests(
-    sample: Sample, by: tuple[str, ...], names: tuple[str, ...]
+def score_tests(
+    sample: Sample, by: tuple[str, ...], variables: Sequence[FloatArray], ending: Ending
 ) -> list[tuple[float, int, float]]:
-    """Score (log-rank) tests of β = 0 in a Cox model of censoring, for all variables and for each.
+    """Score (log-rank) tests of β = 0 in a Cox model, for all variables and for each: χ², df, p.
 
     Each cell of `by` has coefficients of its own, so that opposite dependence in two arms does
     not cancel, and each stratum a baseline.
 
     The variance is the mean of the information and the sandwich. Each alone is far too small for
-    a rare category: the first if one of its rows is censored early, the second if none is. With
+    a rare category: the first if one of its rows ends early, the second if none does. With
     weights or clusters only the sandwich is valid.
     """
     groups: dict[tuple[int, ...], list[Cell]] = {}
     cells = split(sample, by)
     for cell in cells:
         groups.setdefault(cell.codes[: len(by)], []).append(cell)
-    basis = orthonormal(design_within(sample, names, cells))[0]
+    design = np.hstack([np.empty((len(sample), 0)), *variables])
+    basis = orthonormal(within(sample, design, cells))[0]
     k, mean_weight = len(basis), sample.weight.mean()
     clusters = sample.roles["cluster"].astype(np.intp) if "cluster" in sample.roles else None
     size = len(groups) * k
@@ -36,7 +40,7 @@ def censoring_tests(
     for g, group in enumerate(groups.values()):
         own = slice(g * k, (g + 1) * k)
         for cell in group:
-            runs = Runs.of(sample, cell, "censoring", basis)
+            runs = Runs.of(sample, cell, ending, basis)
             risk = runs.weighted(sample.weight).at(np.zeros(k))
             _, gradient, curvature = risk.likelihood()
             score[own] += gradient / mean_weight
@@ -54,8 +58,10 @@ def censoring_tests(
     if clusters is None and np.ptp(sample.weight) == 0:
         variance = (variance + information) / 2
     tests = [_chi_squared(score, variance)]
-    for name in names:
-        loadings = basis @ design_within(sample, [name], cells)
+    if len(variables) == 1:
+        return tests * 2
+    for variable in variables:
+        loadings = basis @ within(sample, variable, cells)
         loadings /= np.abs(loadings).max(axis=0, initial=1e-300)
         each = np.kron(
             np.eye(len(groups)),

@@ -24,7 +24,7 @@ QUICK_STEPS = 30  # The most that a replicate takes without a Hessian.
 CONTRACTION = 0.6  # Each must be under this share of the last, or Newton's method takes over.
 # A replicate's coefficients are found to this share of how far they move, or else to this distance.
 # A standard error is 1 / √n in those units, so that is under a thousandth of one at any size.
-_PRECISION, _NEAR_ENOUGH = 1e-7, 2e-8
+_PRECISION, NEAR_ENOUGH = 1e-7, 2e-8
 NO_CONVERGENCE = (
     "The propensity model did not converge. Its covariates may nearly determine what it predicts.",
     "Remove some, or merge rare categories.",
@@ -115,7 +115,10 @@ def maximise(
 
 
 def refine(
-    gradient: Callable[[FloatArray], FloatArray], start: FloatArray, inverse: FloatArray
+    gradient: Callable[[FloatArray], FloatArray],
+    start: FloatArray,
+    inverse: FloatArray,
+    near_enough: float = NEAR_ENOUGH,
 ) -> FloatArray | None:
     """The maximiser by Broyden's steps from an inverse information, or None if they stall.
 
@@ -134,14 +137,14 @@ def refine(
         if not size < CONTRACTION * last:
             break
         point, first = point + step, first or size
-        if has_converged(size, last, first):
+        if has_converged(size, last, first, near_enough):
             return point
         last = size
     return None
 
 
-def has_converged(size: float, last: float, first: float) -> bool:
+def has_converged(size: float, last: float, first: float, near_enough: float = NEAR_ENOUGH) -> bool:
     """Whether the step after one of this size, if it shrinks as this one did, would not matter."""
     return size < _ROUNDING or (
-        last < np.inf and size * size / last < max(_PRECISION * first, _NEAR_ENOUGH)
+        last < np.inf and size * size / last < max(_PRECISION * first, near_enough)
     )

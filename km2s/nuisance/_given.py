@@ -6,6 +6,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IdentificationError, PluginError, Pullback, Sample
+from km2s.nuisance._asked import OfAnyRole
 from km2s.nuisance._learners import Learner, Training, features
 from km2s.nuisance._multinomial import arms_of, require_two_arms
 
@@ -13,6 +14,8 @@ from km2s.nuisance._multinomial import arms_of, require_two_arms
 @frozen
 class KnownScore:
     """A propensity score fixed by the design, as in a randomised trial.
+
+    It adjusts for no covariate. `Logit` does, which in a trial makes the estimate more precise.
 
     Parameters
     ----------
@@ -27,7 +30,9 @@ class KnownScore:
 
     score: float | str = field()
     label = "known score"
+    kind = "known"
     gives = np.ndarray
+    allows_entry = True
 
     @score.validator
     def _check(self, _: object, score: object) -> None:
@@ -64,7 +69,7 @@ def _known(sample: Sample, score: float | str) -> FloatArray:
 
 
 @frozen(eq=False)
-class Classifier:
+class Classifier(OfAnyRole):
     """A propensity score from any classifier with ``fit`` and ``predict_proba``.
 
     A fresh clone is fitted each time, on an array of the covariates with categories as dummies,
@@ -75,6 +80,7 @@ class Classifier:
     A learner that overfits or is regularised biases the estimate, and intervals need not cover,
     unless it is cross-fitted by ``DoublyRobust(folds=5)``. Otherwise there is no derivative, so
     use `Bootstrap`. Fix the learner's own seed to make results repeatable.
+    ``variables=`` and ``of=`` are as for `Logit`.
 
     Examples
     --------
@@ -86,6 +92,9 @@ class Classifier:
     estimator: Learner = field()
     kind = "classifier"
     gives = np.ndarray
+    allows_entry = True
+    # The base class would compare two without their learners.
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     @estimator.validator
     def _check(self, _: object, estimator: object) -> None:
@@ -93,9 +102,10 @@ class Classifier:
 
     @property
     def label(self) -> str:
-        return f"Classifier({type(self.estimator).__name__})"
+        return self._labelled(f"Classifier({type(self.estimator).__name__})")
 
     def __call__(self, sample: Sample, /) -> FloatArray:
+        sample = self._asked(sample)
         x, y = features(sample, None), sample["treatment"].astype(int)
         arms = arms_of(sample)
         for code in np.flatnonzero(np.bincount(y, sample.weight, arms) == 0):

@@ -13,7 +13,7 @@ from attrs import frozen
 from scipy import special
 
 from km2s.core import FloatArray, IntArray
-from km2s.nuisance._risk import RIDGE, Counts, Runs, index
+from km2s.nuisance._risk import Counts, Runs, index
 
 _MOST_STEPS, _SETTLED = 100, 1e-8  # After a Newton step of this share, the next is rounding.
 
@@ -28,8 +28,8 @@ class GroupedRisk:
         The rows that end in this way, and the run of each.
     outlasting : array
         For each run, the sum of weight × ratio over the rows that last through it.
-    spread : array
-        Each row's log ratio less their mean. The ridge is on its square, under the case weights.
+    logs : array
+        Each row's log ratio.
     """
 
     runs: Runs
@@ -38,16 +38,28 @@ class GroupedRisk:
     rows: IntArray
     run: IntArray
     outlasting: FloatArray
-    spread: FloatArray
+    logs: FloatArray
 
     @staticmethod
     def of(counts: Counts, coefficients: FloatArray) -> "GroupedRisk":
-        runs, logs = counts.runs, index(coefficients, counts.runs.x)
-        rows, ratio = np.flatnonzero(counts.counted), np.exp(logs)
+        logs = index(coefficients, counts.runs.x)
+        return GroupedRisk._with_ratios(counts, logs, np.exp(logs))
+
+    def under(self, counts: Counts) -> "GroupedRisk":
+        """The same coefficients under other case weights, whose ratios need not be found again."""
+        return GroupedRisk._with_ratios(counts, self.logs, self.ratio)
+
+    @staticmethod
+    def _with_ratios(counts: Counts, logs: FloatArray, ratio: FloatArray) -> "GroupedRisk":
+        runs, rows = counts.runs, counts.ending
         outlasting = runs.outlasting.sums(counts.weight * ratio)
-        outlasting[counts.live :] = 1.0
-        spread = _centred(logs, counts.weight)
-        return GroupedRisk(runs, counts, ratio, rows, runs.run[rows], outlasting, spread)
+        outlasting[~counts.live] = 1.0
+        return GroupedRisk(runs, counts, ratio, rows, runs.run[rows], outlasting, logs)
+
+    @cached_property
+    def spread(self) -> FloatArray:
+        """The log ratios less their mean. The ridge is on its square, under the case weights."""
+        return _centred(self.logs, self.counts.weight)
 
     @cached_property
     def jumps(self) -> FloatArray:
@@ -65,8 +77,7 @@ class GroupedRisk:
         return jumps
 
     def gradient(self) -> FloatArray:
-        scores = self._scores(1.0) - RIDGE * self.spread
-        gradient: FloatArray = self.runs.x @ (self.counts.weight * scores)
+        gradient: FloatArray = self.runs.x @ (self.counts.weight * self._penalised_scores)
         return gradient
 
     def likelihood(self) -> tuple[float, FloatArray, FloatArray]:
@@ -76,25 +87,38 @@ class GroupedRisk:
         curved = self.ratio * self.runs.outlasting.spread(self.jumps)
         curved[self.rows] += curvature
         weight = self.counts.weight
-        penalty = RIDGE * weight @ self.spread**2 / 2
+        penalty = self.runs.ridge * weight @ self.spread**2 / 2
         return (
             float(self._by_run(ending).sum() - self.jumps @ self.outlasting - penalty),
             self.gradient(),
-            ((x * curved + RIDGE * _centred(x, weight)) * weight) @ x.T
+            ((x * curved + self.runs.ridge * _centred(x, weight)) * weight) @ x.T
             - (self._centre * information) @ self._centre.T,
         )
 
     def residuals(self, direction: FloatArray) -> FloatArray:
         """The derivative of direction·gradient in each row's case weight."""
         along = direction @ self.runs.x
-        shrinkage = RIDGE * self.spread * _centred(along, self.counts.weight)
-        residuals: FloatArray = along * self._scores(1.0) - shrinkage
+        mean = (along @ self.counts.weight)[..., None] / (self.counts.weight.sum() or 1.0)
+        residuals: FloatArray = (
+            along * self._penalised_scores + self.runs.ridge * mean * self.spread
+        )
         return residuals - self._scores(direction @ self._centre)
 
     def pullback(self, in_jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A gradient in the jumps, as one in the cell's weights and one in the coefficients."""
         in_logs = in_jumps * self.jumps
         return self._scores(in_logs / self._terms[2]), -self._centre @ in_logs
+
+    @cached_property
+    def _penalised_scores(self) -> FloatArray:
+        """Each row's score in its log ratio."""
+        scores = self._scores(1.0)
+        scores -= self.runs.ridge * self.spread
+        return scores
+
+    @cached_property
+    def _counted(self) -> FloatArray:
+        return self.counts.counted[self.rows]
 
     @cached_property
     def _terms(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -106,7 +130,7 @@ class GroupedRisk:
         x, (_, curvature, information) = self.runs.x, self._terms
         later = self.runs.outlasting.sums(x * (self.counts.weight * self.ratio))
         own = np.reshape(
-            [self._by_run(row * curvature) for row in x[:, self.rows]], (-1, len(information))
+            [self._by_run(row * curvature) for row in x[:, self.rows]], (len(x), len(information))
         )
         centre: FloatArray = (own + self.jumps * later) / information
         return centre
@@ -122,12 +146,13 @@ class GroupedRisk:
     def _scores(self, by_run: FloatArray | float) -> FloatArray:
         """For each row, the sum over runs of these numbers times its score in the log jump."""
         factors = np.broadcast_to(by_run, self.jumps.shape)
-        scores: FloatArray = -self.ratio * self.runs.outlasting.spread(factors * self.jumps)
+        scores: FloatArray = self.runs.outlasting.spread(-factors * self.jumps)
+        scores *= self.ratio
         scores[self.rows] += self._terms[0] * factors[self.run]
         return scores
 
     def _by_run(self, values: FloatArray) -> FloatArray:
-        sums = np.bincount(self.run, self.counts.counted[self.rows] * values, len(self.outlasting))
+        sums = np.bincount(self.run, self._counted * values, len(self.outlasting))
         return np.asarray(sums, dtype=np.float64)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IntArray, OverlapWarning, Sample, note, warn
+from km2s.nuisance._asked import OfAnyRole
 from km2s.nuisance._fitting import orthonormal
 from km2s.nuisance._multinomial import require_two_arms
 from km2s.nuisance._neighbours import Neighbours
@@ -17,7 +18,7 @@ _BIWEIGHT_RULE = 2.78  # The normal reference constant of the biweight kernel.
 
 
 @frozen(kw_only=True)
-class Kernel:
+class Kernel(OfAnyRole):
     """The propensity score as a local average of the other rows' treatments.
 
         p(xᵢ) = Σⱼ wⱼ·Tⱼ·K(xⱼ − xᵢ) / Σⱼ wⱼ·K(xⱼ − xᵢ),  over j ≠ i
@@ -40,6 +41,8 @@ class Kernel:
         Covariates to split the sample on, besides the categories and dummies, which always do.
     clip : float
         Scores are moved into [clip, 1 − clip].
+    variables, of
+        As for `Logit`, but by keyword.
 
     Examples
     --------
@@ -53,8 +56,12 @@ class Kernel:
     order: int = 2
     discrete: tuple[str, ...] = field(default=(), converter=column_names)
     clip: float = 0.01
-    label = "kernel"
     gives = np.ndarray
+    allows_entry = True
+
+    @property
+    def label(self) -> str:
+        return self._labelled("kernel")
 
     def __attrs_post_init__(self) -> None:
         if self.bandwidth is not None and not 0 < self.bandwidth < math.inf:
@@ -65,6 +72,7 @@ class Kernel:
             raise DataError(f"clip must lie between 0 and 0.5; got {self.clip!r}.")
 
     def __call__(self, sample: Sample, /) -> FloatArray:
+        sample = self._asked(sample)
         plan = sample.once(_plan, self)
         values = np.column_stack((sample.weight, sample.weight * sample["treatment"]))
         in_group = _totals(plan.group, values) - _totals(plan.own, values)

@@ -2,8 +2,9 @@
 
 import copy
 import inspect
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, TypeAlias
 
@@ -12,7 +13,7 @@ from attrs import frozen
 from numpy.typing import NDArray
 from scipy import linalg
 
-from km2s.core import FloatArray, IntArray, Km2sWarning, PluginError, Sample, advise
+from km2s.core import BoolArray, FloatArray, IntArray, Km2sWarning, PluginError, Sample, advise
 from km2s.nuisance._fitting import standardise
 
 # Anything in the style of scikit-learn. Its own stubs fit no protocol that a type checker accepts.
@@ -105,32 +106,48 @@ class Training:
     def _working_keywords(self, x: FloatArray) -> list[str]:
         """Its keywords for weights, if a weight of four does what four copies of a row do.
 
-        Some learners accept weights and then leave them out of a part of the model. In the trial
-        each row has both outcomes, so that only the weights say which is likelier.
+        Some learners accept weights and then leave them out of a part of the model. In the trials
+        each row has both outcomes, so that only the weights say which is likelier: first in all
+        rows alike, and then along one column. A calibration can follow the first, and the second
+        too if the model has nothing else to go by. So there, unweighted rows point along another.
         """
         keywords, x = _keywords(self.learner), x[:: -(-len(x) // _TRIAL_ROWS)]
         if not self._has("transformers"):
             x = x[:, _independent(x)[: len(x) // 10 + 1]] if np.ptp(x, axis=0).any() else x
-        y, x, counts = (
-            self.outcomes(len(x)),
-            np.vstack([x, x]),
-            np.repeat([_TRIAL_WEIGHT, 1], len(x)),
-        )
-        copies = np.repeat(np.arange(len(x)), counts)
+        trials = [(np.ones(len(x), dtype=bool), np.empty(0, dtype=np.intp))]
+        halves = [own for own in (x > np.median(x, axis=0)).T if own.any()]
+        if len(halves) > 1:
+            other = min(halves[1:], key=lambda own: abs(np.corrcoef(own, halves[0])[0, 1]))
+            for marked, decoy in ((halves[0], other), (other, halves[0])):
+                trials.append((marked, np.flatnonzero(np.append(decoy, ~decoy))))
+        return [] if any(self._ignores(keywords, x, *trial) for trial in trials) else keywords
 
-        def chance(rows: IntArray | slice, options: dict[str, FloatArray]) -> float:
+    def _ignores(
+        self, keywords: list[str], x: FloatArray, marked: BoolArray, further: IntArray
+    ) -> bool:
+        """One trial. The first outcome is the heavier in the `marked` rows, and else the second.
+
+        `further` are pairs of a row and an outcome that come once more, with no extra weight.
+        """
+        y, both = self.outcomes(len(x)), np.vstack([x, x])
+        every = np.append(np.arange(len(both)), further)
+        counts = np.where(np.append(marked, ~marked), _TRIAL_WEIGHT, 1)
+        counts = np.append(counts, np.ones(len(further), dtype=np.intp))
+
+        def chance(rows: IntArray, options: dict[str, FloatArray]) -> float:
+            """The mean chance of the first outcome in the marked rows, less that in the rest."""
             with suppress(Exception):
-                return self.chance(self._fit(x[rows], y[rows], options)(x))
+                predict = self._fit(both[rows], y[rows], options)
+                rest = 0.0 if marked.all() else self.chance(predict(x[~marked]))
+                return self.chance(predict(x[marked])) - rest
             return np.nan
 
-        plain, repeated = chance(slice(None), {}), chance(copies, {})
-        weighted = chance(slice(None), dict.fromkeys(keywords, 1.0 * counts))
+        plain, repeated = chance(every, {}), chance(every.repeat(counts), {})
+        weighted = chance(every, dict.fromkeys(keywords, 1.0 * counts))
         if np.isnan(plain + repeated):  # It cannot be tried, so it is taken at its word.
-            return keywords
-        ignored = abs(repeated - plain) > _TRIAL_SHOWS and abs(weighted - plain) < abs(
-            weighted - repeated
-        )
-        return [] if ignored or np.isnan(weighted) else keywords
+            return False
+        nearer_to_plain = abs(weighted - plain) < abs(weighted - repeated)
+        return math.isnan(weighted) or (abs(repeated - plain) > _TRIAL_SHOWS and nearer_to_plain)
 
     def _fit(
         self, x: FloatArray, y: NDArray[Any], options: dict[str, FloatArray]
@@ -208,6 +225,18 @@ def _keywords(learner: Learner) -> list[str]:
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return []
     if hasattr(learner, "estimator"):
-        return _keywords(learner.estimator)
+        # A search whose candidates take weights in different ways would drop some of them.
+        keywords = _keywords(learner.estimator)
+        return keywords if all(_keywords(one) == keywords for one in _candidates(learner)) else []
     only_transforms = hasattr(learner, "transform") and not hasattr(type(learner), "predict")
     return [] if only_transforms else ["sample_weight"]
+
+
+def _candidates(search: Learner) -> Iterator[Learner]:
+    """A search's estimator, with each learner that its grid puts in the place of a part."""
+    grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", [])
+    for grid in [grids] if isinstance(grids, dict) else grids:
+        for name, options in grid.items():
+            for option in options if isinstance(options, list | tuple) else ():
+                if hasattr(option, "fit"):
+                    yield _fresh(search.estimator).set_params(**{name: option})

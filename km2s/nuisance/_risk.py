@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from km2s.core import Cell, FloatArray, IntArray, RiskSet, Sample
+from km2s.core import BoolArray, Cell, FloatArray, IntArray, RiskSet, Sample
 from km2s.nuisance._hazards import Ending, marks
 
 # A penalty on the variance of the log hazard ratio. It moves a usual coefficient's fifth digit.
@@ -31,6 +31,8 @@ class Runs:
         The rows that are there when each run begins, and those that are left after it.
     run : array of int, shape (m,)
         For each marked row, the run that it is in.
+    ridge : float
+        The penalty on each row's weight. It is less where a subject has many rows, one at a time.
     """
 
     cell: Cell
@@ -40,6 +42,7 @@ class Runs:
     at_risk: RiskSet
     outlasting: RiskSet
     run: IntArray
+    ridge: float
 
     @classmethod
     def of(cls, sample: Sample, cell: Cell, ending: Ending, basis: FloatArray) -> "Runs":
@@ -51,7 +54,11 @@ class Runs:
         run[places] = first.cumsum() - 1
         rows, x = cell.tail.at_risk, basis.take(cell.rows, axis=1)
         at_risk, outlasting = rows.before(places[first]), rows.after(places[last])
-        return cls(cell, x, marked, time[first], at_risk, outlasting, run)
+        ridge = RIDGE
+        if sample.entry is not None and places.size:
+            weight = sample.weight[cell.rows]
+            ridge *= float(at_risk.sums(weight).max() / weight.sum())
+        return cls(cell, x, marked, time[first], at_risk, outlasting, run, ridge)
 
     def weighted(self, weights: FloatArray) -> "Counts":
         """The totals of the runs under these case weights."""
@@ -59,20 +66,21 @@ class Runs:
         left, after = self.at_risk.sums(weight), self.outlasting.sums(weight)
         # A run that takes all who are left, such as the end of follow-up, says nothing about who
         # goes first. Counting it would drag the coefficients towards zero.
-        live = int(np.count_nonzero(after))
-        counted = weight * (self.run < live)
+        live = after > 0
+        counted = weight * np.append(live, False).take(self.run)
         lost = np.bincount(self.run, counted, len(after) + 1)[:-1].astype(np.float64)
-        last = live if live < len(left) and left[live] else None
-        left[live:] = after[live:] = 1.0
+        taking_all = np.flatnonzero(~live & (left > 0))
+        last = int(taking_all[0]) if taking_all.size else None
+        left[~live] = after[~live] = 1.0
         return Counts(self, weight, counted, left, lost, after, live, last)
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Counts:
     """By row, the case `weight` and the weight `counted` as ending.
 
-    By run, the weight `left` before it, `lost` in it and left `after` it. The first `live` runs
-    leave some behind, and the run `last`, if any, takes the rest.
+    By run, the weight `left` before it, `lost` in it and left `after` it. The `live` runs leave
+    some behind, and the run `last`, if any, is the first to take the rest.
     """
 
     runs: Runs
@@ -81,8 +89,13 @@ class Counts:
     left: FloatArray
     lost: FloatArray
     after: FloatArray
-    live: int
+    live: BoolArray
     last: int | None
+
+    @cached_property
+    def ending(self) -> IntArray:
+        """The rows that are counted as ending."""
+        return np.flatnonzero(self.counted != 0)
 
     def at(self, coefficients: FloatArray) -> "Risk":
         """The sums over the risk sets, under these coefficients."""
@@ -90,7 +103,7 @@ class Counts:
         ratio = np.exp(eta)
         exposed = self.weight * ratio
         risk = self.runs.at_risk.sums(exposed)
-        risk[self.live :] = 1.0
+        risk[~self.live] = 1.0
         return Risk(self.runs, self, eta, ratio, exposed, risk)
 
 
@@ -182,7 +195,8 @@ class Risk:
 def index(coefficients: FloatArray, x: FloatArray) -> FloatArray:
     """x'β, kept where its exponential is a number."""
     eta: FloatArray = coefficients.dot(x)
-    return eta if np.maximum.reduce(np.abs(eta)) < _LARGEST else eta.clip(-_LARGEST, _LARGEST)
+    inside = np.minimum.reduce(eta) > -_LARGEST and np.maximum.reduce(eta) < _LARGEST
+    return eta if inside else eta.clip(-_LARGEST, _LARGEST)
 
 
 def _then_zero(values: FloatArray) -> FloatArray:

@@ -15,10 +15,12 @@ from km2s.core import (
     IdentificationError,
     Nuisance,
     OverlapWarning,
+    Parts,
     PluginError,
     Pullback,
     Sample,
     View,
+    allowing_entry,
     name_of,
     note,
     per_row,
@@ -64,9 +66,14 @@ def scores(
     array([0.5, 0.5])
     """
     view = SAMPLE if of == "treatment" else SAMPLE >> View(_as_treatment, (of,))
-    return view.pair(view >> propensity) >> _Checked(
-        name_of(propensity), of, (*spare, *[1] * (not needs_both))
-    )
+    fitted, predicted = view >> propensity, Parts.of(propensity).predicts
+    if predicted not in ("treatment", of):
+        raise PluginError(
+            f"The score here must be of the role {of!r}, but {name_of(propensity)} predicts "
+            f"{predicted!r}.",
+            "Leave out its of=.",
+        )
+    return view.pair(fitted) >> _Checked(name_of(propensity), of, (*spare, *[1] * (not needs_both)))
 
 
 def column_names(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -82,6 +89,7 @@ def optional_names(names: str | Iterable[str] | None) -> tuple[str, ...] | None:
     return None if names is None else column_names(names)
 
 
+@allowing_entry
 def _as_treatment(sample: Sample, role: str) -> Sample:
     labels = {**sample.labels, "treatment": (sample.label(role, 0), sample.label(role, 1))}
     return evolve(sample, roles={**sample.roles, "treatment": sample[role]}, labels=labels)
@@ -92,6 +100,7 @@ class _Checked:
     label: str
     role: str
     spare: tuple[int, ...]
+    allows_entry = True
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
         sample, arms = given[0], given[0].once(arms_of)
@@ -118,7 +127,7 @@ class _Checked:
                     f"covariates{_outlier(sample, int(impossible.argmax()))}, or {self._ways_out}.",
                 )
         if sample.is_observed:
-            self._warn(sample, p)
+            check_overlap(sample, p, "treatment", self._ways_out, self.spare)
         return p
 
     def pullback(self, _: object, /) -> Pullback:
@@ -128,28 +137,36 @@ class _Checked:
     def _ways_out(self) -> str:
         return 'pass target="overlap" or trim=' if self.role == "treatment" else "pass trim="
 
-    def _warn(self, sample: Sample, p: FloatArray) -> None:
-        found, poor = [], np.zeros(len(p), dtype=bool)
-        for code, chance in enumerate(_chances(p)):
-            least = sample.mean(1.0 * (sample["treatment"] == code)) / _RARE
-            if code not in self.spare and (rare := chance < least).any():
-                poor |= rare
-                found.append(
-                    f"in {rare.sum():,} of {len(p):,} rows the chance of being "
-                    f"{sample.label('treatment', code)} is below {least:.2g}, and the least is "
-                    f"{chance.min():.2g}"
-                )
-        remedy = f"See study.diagnose(), merge rare categories, or {self._ways_out}."
-        if sample.mean(1.0 * poor) >= _MANY:
-            warn(
-                f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
-                "there, and the data say little about such rows.",
-                OverlapWarning,
-                remedy=remedy,
-                kind="overlap",
+
+def check_overlap(
+    sample: Sample, p: FloatArray, role: str, ways_out: str, spare: Collection[int] = ()
+) -> None:
+    """Speak up if many rows have hardly any chance of being in some arm of a role.
+
+    `scores` does this for a propensity score. `p` is each row's chance of the code 1, or has a
+    column for each code. `ways_out` ends the remedy, and `spare` is as for `scores`.
+    """
+    found, poor = [], np.zeros(len(p), dtype=bool)
+    for code, chance in enumerate(_chances(p)):
+        least = sample.mean(1.0 * (sample[role] == code)) / _RARE
+        if code not in spare and (rare := chance < least).any():
+            poor |= rare
+            found.append(
+                f"in {rare.sum():,} of {len(p):,} rows the chance of being "
+                f"{sample.label(role, code)} is below {least:.2g}, and the least is "
+                f"{chance.min():.2g}"
             )
-        elif sample.mean(1.0 * poor) >= _SOME:
-            note(f"Overlap is thin: {'; '.join(found)}.", remedy=remedy, kind="overlap")
+    remedy = f"See study.diagnose(), merge rare categories, or {ways_out}."
+    if sample.mean(1.0 * poor) >= _MANY:
+        warn(
+            f"Overlap is poor: {'; '.join(found)}. The covariates nearly separate the arms "
+            "there, and the data say little about such rows.",
+            OverlapWarning,
+            remedy=remedy,
+            kind="overlap",
+        )
+    elif sample.mean(1.0 * poor) >= _SOME:
+        note(f"Overlap is thin: {'; '.join(found)}.", remedy=remedy, kind="overlap")
 
 
 def _outlier(sample: Sample, row: int) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from km2s.core import DataError, FloatArray, IdentificationError, Pullback, Sample, note
+from km2s.nuisance._asked import OfAnyRole
 from km2s.nuisance._binary import Fit, Logistic
 from km2s.nuisance._fitting import standardise
 
@@ -22,7 +23,7 @@ _Powers = Sequence[FloatArray]
 
 
 @frozen
-class SeriesLogit:
+class SeriesLogit(OfAnyRole):
     """A logit on all powers and products of the covariates up to a total degree.
 
     Dummies enter products but get no powers, and nor are two dummies of one category multiplied.
@@ -34,6 +35,8 @@ class SeriesLogit:
         By default the degree from 1 to 6 with the best leave-one-out likelihood (in its one-step
         approximation, which needs no random folds), among those with at most one term for ten
         rows. It is chosen once, on the observed sample, and printed with the result.
+    variables, of
+        As for `Logit`, but by keyword.
 
     Examples
     --------
@@ -45,6 +48,7 @@ class SeriesLogit:
 
     degree: int | None = field(default=None)
     gives = np.ndarray
+    allows_entry = True
 
     @degree.validator
     def _check(self, _: object, degree: object) -> None:
@@ -58,15 +62,19 @@ class SeriesLogit:
 
     @property
     def label(self) -> str:
-        return "series logit" + (f" of degree {self.degree}" if self.degree else "")
+        return self._labelled(
+            f"series logit of degree {self.degree}" if self.degree else "series logit"
+        )
 
     def __call__(self, sample: Sample, /) -> FloatArray:
+        sample = self._asked(sample)
         degree, fit = sample.once(_fit, self.degree)
         if self.degree is None:
             note(f"Cross-validation chose degree {degree} for the series logit.", kind="method")
         return fit.scores(sample)
 
     def pullback(self, sample: Sample, /) -> Pullback:
+        sample = self._asked(sample)
         return sample.once(_fit, self.degree)[1].pullback(sample)
 
 

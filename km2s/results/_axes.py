@@ -1,5 +1,6 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
@@ -8,6 +9,7 @@ import numpy as np
 
 from km2s._extras import require
 from km2s.core import FloatArray, IntArray
+from km2s.results._latex import escaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette for colour-blind readers. Lines and markers differ too, for print.
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("--", "-", "-.", ":")
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]")  # An SVG file cannot hold them.
 _MARKERS = "so^Dv"
 GREY = "#777777"  # It shows on white and on black.
 STEPS: dict[str, Literal["post", "mid"]] = {"step": "post", "quantile": "mid"}  # By style.
@@ -46,6 +49,14 @@ def has_own_ticks(ax: "Axes") -> bool:
     return not isinstance(ax.xaxis.get_major_locator(), MaxNLocator)
 
 
+def limits_in_use(ax: "Axes", which: Literal["x", "y"]) -> tuple[float, ...]:
+    """An axis's limits, if anything is drawn on these axes or on others that share that axis."""
+    group = ax.get_shared_x_axes() if which == "x" else ax.get_shared_y_axes()
+    if not any(own.has_data() for own in group.get_siblings(ax)):
+        return ()
+    return ax.get_xlim() if which == "x" else ax.get_ylim()
+
+
 def axes(
     ax: "Axes | None", title: str, x: str, y: str, inches: tuple[float, float] = (6.4, 4.2)
 ) -> "Axes":
@@ -69,10 +80,19 @@ def letters(ax: "Axes") -> tuple[int, int]:
 
 
 def plain(text: str, width: int = 1000) -> str:
-    """Text that matplotlib will neither read as mathematics nor leave out of a legend."""
+    """Text that matplotlib will neither read as mathematics or TeX, nor leave out of a legend."""
+    text = _UNPRINTABLE.sub(" ", text)
     indent = " " * (len(text) - len(text.lstrip(" ")))
-    text = textwrap.fill(text, width, subsequent_indent=indent).replace("$", r"\$")
+    text = textwrap.fill(text, width, subsequent_indent=indent)
+    text = escaped(text) if _uses_tex() else text.replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def _uses_tex() -> bool:
+    require("matplotlib", "plot")
+    from matplotlib import rcParams
+
+    return bool(rcParams["text.usetex"])
 
 
 def legend(
@@ -90,7 +110,7 @@ def legend(
         fontsize="small",
         loc=place,
         ncols=columns,
-        title=title,
+        title=title and plain(title),
         title_fontsize="small",
     )
     for text in drawn.get_texts():
@@ -161,6 +181,14 @@ def numbers_at_risk(
             write(f"{count:,}", time, "data", 0, ha="center")
         line += 1
     if ax.figure.canvas.figure.get_layout_engine() is None:  # Nothing else will make room.
-        box, needed = ax.get_position(), _LINE * size * (line - first + 1) / 72 * ax.figure.dpi
-        share = min(needed / ax.bbox.height, 0.6)
+        needed = _LINE * size * (line - first + 1) / 72 * ax.figure.dpi
+        _give_up_bottom(ax, min(needed / ax.bbox.height, 0.6))
+
+
+def _give_up_bottom(ax: "Axes", share: float) -> None:
+    """Shrink the axes from below. In a grid that lasts through a later tight_layout."""
+    box, cell = ax.get_position(), ax.get_subplotspec()
+    if cell is None or not ax.get_in_layout():  # The user has placed it.
         ax.set_position((box.x0, box.y0 + share * box.height, box.width, (1 - share) * box.height))
+    else:
+        ax.set_subplotspec(cell.subgridspec(2, 1, height_ratios=[1 - share, share], hspace=0)[0])

@@ -1,9 +1,10 @@
 """An effect that is only known to lie between two bounds."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 from attrs import evolve, field, frozen
+from typing_extensions import TypeVar
 
 from km2s.core import Caveat, FloatArray
 from km2s.core.engine import merged
@@ -16,17 +17,19 @@ from km2s.results._estimated import on_log_scale
 from km2s.results._header import Lines, common
 from km2s.results._printout import Printed, Printout
 from km2s.results._ranges import draw_ranges
-from km2s.results._result import AnyResult
+from km2s.results._result import Result, V
 from km2s.results._tidy import to_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+R_co = TypeVar("R_co", bound=Result[Any], default=Result[Any], covariant=True)
+
 _DENSE = 10  # Points. Fewer are drawn as bars, since nothing is known of what lies between.
 
 
 @frozen(eq=False, repr=False)
-class Bounds(Printed):
+class Bounds(Printed, Generic[R_co]):
     """The outcome of `Study.bounds`: the least and the greatest effect that the data allow.
 
     It prints, plots, goes into `km2s.table`, and pickles as a `Result` does.
@@ -40,8 +43,8 @@ class Bounds(Printed):
         The strength of hidden confounding that they allow for, if that is what they are about.
     """
 
-    lower: AnyResult
-    upper: AnyResult
+    lower: R_co
+    upper: R_co
     odds: float | None
     _plain: Confidence | None = field(default=None, kw_only=True)  # The limits of the estimate.
 
@@ -50,7 +53,7 @@ class Bounds(Printed):
         """All that a reader has to be told of either bound, the worst first."""
         return tuple(merged(self.lower.caveats + self.upper.caveats))
 
-    def interval(self, level: float = 0.95) -> "tuple[float, float] | Interval":
+    def interval(self: "Bounds[Result[V]]", level: float = 0.95) -> tuple[V, V]:
         """Limits that hold the effect, wherever it lies between the bounds, point by point.
 
         They reach from the lower bound's lower limit to the upper bound's upper one, and hold the
@@ -58,7 +61,7 @@ class Bounds(Printed):
         """
         return self._shaped(self._between.interval(checked_level(level)))
 
-    def band(self, level: float = 0.95) -> "tuple[float, float] | Interval":
+    def band(self: "Bounds[Result[V]]", level: float = 0.95) -> tuple[V, V]:
         """Limits that hold at all points at once. For a single number they are the interval."""
         return self._shaped(self._between.band(checked_level(level)))
 
@@ -108,7 +111,9 @@ class Bounds(Printed):
         if self.odds is not None:
             return f"hidden confounding of odds up to {self.odds:g}"
         shared = common(self._setups)
-        own = (", ".join(c for c in clauses if c not in shared) for clauses in self._setups)
+        own = [", ".join(c for c in clauses if c not in shared) for clauses in self._setups]
+        if not all(own):
+            return "what the setup leaves open"
         return "anything between " + " and ".join(sorted(own))
 
     @property
@@ -121,7 +126,7 @@ class Bounds(Printed):
         setup = Design("; ".join(common(self._setups)))
         return evolve(shared, design=setup, comparison=None).lines
 
-    def _shaped(self, limits: Interval) -> "tuple[float, float] | Interval":
+    def _shaped(self: "Bounds[Result[V]]", limits: Interval) -> tuple[V, V]:
         return self.lower._shaped(limits[0]), self.lower._shaped(limits[1])
 
     def _columns(self, level: float) -> dict[str, FloatArray]:

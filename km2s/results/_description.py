@@ -1,5 +1,6 @@
 """What a result is of, as fields. Its title, its header and its row in a table are made here."""
 
+import math
 from collections.abc import Sequence
 
 from attrs import evolve, field, frozen
@@ -17,6 +18,7 @@ class Design:
     name: str
     options: tuple[str, ...] = ()
     footnote: str = ""
+    counterfactual: bool = False
 
     @property
     def clauses(self) -> tuple[str, ...]:
@@ -59,6 +61,10 @@ class Description:
         The method of inference.
     remarks : tuple
         Further lines for the end of its header.
+    events_so_far : tuple
+        If it is read at a time, then for each point the events that each arm has had by then.
+    odds : float or None
+        For a bound, the hidden confounding that it allows for.
     """
 
     term: Term
@@ -78,12 +84,16 @@ class Description:
     source: Source = field(factory=Source)
     method: str = "none"
     remarks: Lines = ()
+    events_so_far: tuple[tuple[int, ...], ...] = ()
+    odds: float | None = None
 
     @property
     def quantity(self) -> str:
         """What is estimated, such as "difference in CDF at 5"."""
         text = self._compared(self.term.label)
-        return text if self.between in ("", text) else f"{text}, {self.between}"
+        if self.between not in ("", text):
+            text = f"{text}, {self.between}"
+        return text + self.condition
 
     @property
     def order(self) -> str:
@@ -130,11 +140,24 @@ class Description:
         names = {"time": time, "horizon": f"horizon, {time}", "quantile": "quantile level"}
         return names.get(self.axis, self.axis)
 
+    @property
+    def measure(self) -> str:
+        """What heads a column of such effects, such as "risk ratio" or "Cox hazard ratio"."""
+        if self.comparison is None:
+            return "estimate"
+        if self.comparison.kind in ("difference", "ratio") and self.term.compounds:
+            noun = self.term.at_half if self.term.point == 0.5 else ""
+            return f"{noun or self.term.noun} {self.comparison.label}"
+        return self.comparison.label
+
     def in_tables(self, point: float | None) -> str:
         """The name of its row, as a journal has it.
 
         A difference goes by the functional alone, since the row shows each arm's value too.
         """
+        return self._row_name(point) + self.condition
+
+    def _row_name(self, point: float | None) -> str:
         words = self.term.in_tables(point)
         if self.between:
             return self._compared(words) + (f", {self.between}" if self.comparison else "")
@@ -156,6 +179,12 @@ class Description:
             method="; ".join(dict.fromkeys(one.method for one in every)),
         )
 
+    @property
+    def condition(self) -> str:
+        """The end of its name, if it is conditional on lasting past some time."""
+        since = self.source.since
+        return "" if since is None else f", given lasting past {since:g}"
+
     def _compared(self, words: str) -> str:
         if self.comparison is None:
             return words
@@ -163,7 +192,9 @@ class Description:
             return f"difference in {words}"
         text = f"{self.comparison.label} of {words}"
         if not self.term.noun and self.term.restricted is not None:  # A contrast of whole laws.
-            text = f"{self.comparison.label} to {self.term.restricted:g}"
+            text = self.comparison.label
+            if self.term.restricted < math.inf:
+                text += f" to {self.term.restricted:g}"
         # A difference of two ratios must not pass for a ratio.
         return f"difference in {text}" if self.between else text
 

@@ -4,6 +4,7 @@ import math
 import string
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from numbers import Integral
 from typing import NamedTuple, TypeAlias
 
 from attrs import evolve, frozen
@@ -90,6 +91,8 @@ def table(
         and all(isinstance(v, Result | Results | Bounds) for v in every)
     ):
         raise DataError('table takes a dict of results, as in table({"Adjusted": result}).')
+    if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
+        raise DataError(f"digits is a number of decimals, 0 or more; got {digits!r}.")
     entries = distinctly_named(
         [[e for part in own for e in _entries(part, level)] for own in parts.values()]
     )
@@ -243,6 +246,11 @@ class _Layout:
                 entry.factors(self.percent)[1] > 1 and entry.arms for entry in entries
             ),
             f"Design: {designs}.": designs,
+            **{
+                "The earlier period is {}, and the later {}.".format(*one.source.periods): True
+                for one in about
+                if one.source.periods
+            },
             f"A range gives bounds that allow for {allowing}. Its interval is for the effect, "
             "wherever in the range that lies.": allowing,
             **{
@@ -253,7 +261,7 @@ class _Layout:
             "The p for interaction of a curve is for all its points at once.": any(
                 entry.variable and entry.point is not None for entry in entries
             ),
-            "Events are unweighted, over all follow-up.": any(one.counts for one in about),
+            f"Events are unweighted, {_period_of_events(entries)}.": any(e.counts for e in entries),
             f"∞, {OPEN_SIDE}.": any(math.isinf(e.low) or math.isinf(e.high) for e in entries),
             f"CI, confidence interval. Inference: {methods}.": any(one.has_band for one in limits),
             "For inverted quantiles the limits are those of a uniform band.": any(
@@ -293,3 +301,10 @@ class _Layout:
             varied = len({c.finding for c in own.values()}) > 1
             foot.append((mark, lead + f"As in “{self._name(key)}”: " * varied + caveat.finding))
         return marks, foot
+
+
+def _period_of_events(entries: Sequence[Entry]) -> str:
+    timed = {bool(entry.events) for entry in entries if entry.counts}
+    if timed == {True, False}:
+        return "up to the time of a row that is read at one, and otherwise over all follow-up"
+    return "up to each row's time" if True in timed else "over all follow-up"

@@ -31,6 +31,8 @@ class Entry:
         Whether the p-value is the least that the replicates can show.
     of_arms : tuple of float
         Each arm's value, if the arms have one.
+    events : tuple of int
+        Each arm's events up to its time, if it has one.
     name : str
         What else tells it from its neighbours, such as a subgroup's level.
     overall : bool
@@ -52,6 +54,7 @@ class Entry:
     pvalue: float
     at_most: bool
     of_arms: tuple[float, ...]
+    events: tuple[int, ...]
     name: str
     overall: bool = False
     variable: str = ""
@@ -67,7 +70,9 @@ class Entry:
     @property
     def counts(self) -> tuple[str, ...]:
         """The events and the rows of each arm, as "12/300"."""
-        return tuple(f"{events:,}/{rows:,}" for events, rows in self.result.description.counts)
+        counts = self.result.description.counts
+        events = self.events or [every for every, _ in counts]
+        return tuple(f"{own:,}/{rows:,}" for own, (_, rows) in zip(events, counts, strict=False))
 
     @property
     def design(self) -> str:
@@ -118,7 +123,9 @@ class Entry:
             pairs = zip((low[0], high[1]), (high[0], low[1]), strict=True)
             return tuple(" to ".join(v or "?" for v in dict.fromkeys(pair)) for pair in pairs)
         factor = self.factors(percent)[0]
-        unit = "%" if factor > 1 else ""
+        unit, largest = "%" if factor > 1 else "", factor * max(map(abs, self.of_arms), default=0)
+        if self.result.description.null == 1 and 0 < largest < 10.0**-decimals:
+            decimals = 1 - math.floor(math.log10(largest))  # A ratio's do not suit a small rate.
         return tuple(
             rounded(factor * v, decimals) + unit if np.isfinite(v) else "" for v in self.of_arms
         )
@@ -140,9 +147,9 @@ def entries_of(result: Estimated, level: float) -> list[Entry]:
         point = None if result.index is None else float(result.index[i])
         term, of_arms = capitalised(about.in_tables(point)), tuple(float(v[i]) for v in arms)
         at_most = 0 < p <= result.limits.least_pvalue
-        entries.append(
-            Entry(result, term, point, value, se, low, high, p, at_most, of_arms, about.subgroup)
-        )
+        events = about.events_so_far[i] if about.events_so_far else ()
+        figures = value, se, low, high, p, at_most
+        entries.append(Entry(result, term, point, *figures, of_arms, events, about.subgroup))
     return entries
 
 

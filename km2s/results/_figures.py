@@ -19,6 +19,7 @@ from km2s.results._axes import (
     has_own_ticks,
     legend,
     letters,
+    limits_in_use,
     numbers_at_risk,
     plain,
     round_times,
@@ -41,7 +42,8 @@ AtRisk: TypeAlias = bool | Sequence[float] | FloatArray
 _KINDS = {"band": "uniform band", "interval": "pointwise interval"}
 _WIDTHS = {"band": 1.0, "interval": 2.5}
 _SHADES = {"band": 0.16, "interval": 0.22}
-_DENSE = {"step": 20, "line": 10, "quantile": 10, "lorenz": 10}  # Points, where no more is known.
+# The points that it takes to join a curve up, where no more is known.
+_DENSE = {"step": 20, "line": 10, "quantile": 10, "lorenz": 10, "joined": 2}
 _ENOUGH_POINTS = 50  # So many are joined up even if the curve strays between them.
 _LEGEND = 32  # Letters, after which a name wraps.
 # The event of each curve that has been drawn, for when a later call adds one of another event.
@@ -64,7 +66,15 @@ class Series:
     def of(result: Estimated, level: float, banded: bool = True) -> "Series":
         interval, band = limits_of(result, level, banded)
         code, dense = result.description.code, _is_dense(result)
-        return Series(result.name, code, result.values, interval, band, result.timeline, dense)
+        name = name_in_figures(result)
+        return Series(name, code, result.values, interval, band, result.timeline, dense)
+
+
+def name_in_figures(result: Estimated) -> str:
+    """Its own name, unless it is a control arm that is no group of rows."""
+    about = result.description
+    made_up = about.design and about.design.counterfactual and about.code == 0
+    return "counterfactual" if made_up and about.arms == (result.name,) else result.name
 
 
 def _is_dense(result: Estimated) -> bool | None:
@@ -115,7 +125,8 @@ class Figure:
     @staticmethod
     def of_arms(arms: Sequence[Estimated], level: float) -> "Figure":
         figure = Figure.of(arms[0], [Series.of(arm, level) for arm in arms], arms)
-        return evolve(figure, title=f"{figure.y} in each arm")
+        about = arms[0].description
+        return evolve(figure, title=f"{about.term.label} in each arm{about.condition}")
 
     def draw(self, ax: "Axes | None", level: float, shown: Shown | None, at_risk: AtRisk) -> "Axes":
         """On the user's axes or new ones, keeping whatever is there in view."""
@@ -182,15 +193,15 @@ class Figure:
         )
         lines = [_line(one, index, dense) for one in self.series]
         start = float(np.nanmin([index.min(), *(x[0] for x, _ in lines)]))
-        floor, ceiling = self._span(shown, [*(y[0] for _, y in lines), *ax.get_ylim() * used])
+        floor, ceiling = self._span(shown, [*(y[0] for _, y in lines), *limits_in_use(ax, "y")])
         floor = 0.0 if self.from_zero and not self.log else floor
         margin = 0.04 * (index.max() - start or 1.0)
-        across = [start - margin, index.max() + margin, *ax.get_xlim() * used]
+        across = [start - margin, index.max() + margin, *limits_in_use(ax, "x")]
         earlier = [line for line in ax.lines if line.get_gid()] if alone else []
         for number, (one, line) in enumerate(zip(self.series, lines, strict=True)):
             code = one.code + len(earlier) * (self.null is not None)
             shift = 0.0 if dense else 5.0 * (number - (len(self.series) - 1) / 2)
-            label = f"{level * 100:g}% {{}}" if alone and not earlier else "_{}"
+            label = plain(f"{level * 100:g}%") + " " if alone and not earlier else "_"
             limits = [
                 (kind, (low.clip(floor, ceiling), high.clip(floor, ceiling)))
                 for kind, (low, high) in self._limits(one, shown)
@@ -301,7 +312,7 @@ def _draw(
     )
     x = np.where(np.isnan(values), np.nan, index)[order]
     for kind, (low, high) in limits:
-        ends, name = (low[order], high[order]), label.format(_KINDS[kind])
+        ends, name = (low[order], high[order]), label + _KINDS[kind]
         if joined:
             ax.fill_between(
                 x, *ends, step=step, color=colour, alpha=_SHADES[kind], lw=0, label=name

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _NAME_LETTERS, _HEAD_LETTERS, _AXIS_LETTERS = 28, 18, 45  # Longer texts wrap.
 # In units of the font's size: the width of the plot itself, a row, and the gap between columns.
 _PLOT, _ROW, _GAP = 21.0, 1.75, 1.2
+_SIDES = ("← {}", "left"), ("{} →", "right")
 _WIDTHS = (2.0, 0.8)  # Of the narrower limits, and of any wider ones.
 
 
@@ -34,7 +35,10 @@ class Tree:
 
 @frozen(eq=False, kw_only=True)
 class Forest:
-    """Rows, the `heads` of their columns of text, and a line for the `foot`."""
+    """Rows, the `heads` of their columns of text, and a line for the `foot`.
+
+    `sides` are words for the left and the right of the null value.
+    """
 
     title: str
     x: str
@@ -42,6 +46,7 @@ class Forest:
     log: bool
     trees: Sequence[Tree]
     heads: Sequence[str] = ()
+    sides: Sequence[str] = ()
     foot: str = ""
 
     def draw(self, ax: "Axes | None") -> "Axes":
@@ -95,6 +100,7 @@ class Forest:
             )
         if self.null is not None:
             ax.axvline(self.null, color=GREY, linewidth=0.8)
+            self._name_sides(ax, size)
         ax.set_yticks([*before], before.values(), ha="left", fontsize=size)
         ax.tick_params(
             axis="y", length=0, pad=max(left, *(_width(n) + size for n in before.values()))
@@ -104,11 +110,22 @@ class Forest:
         set_span(ax, "x", ends, self.log)
         return ax
 
+    def _name_sides(self, ax: "Axes", size: float) -> None:
+        """Above the axes, each at its own end."""
+        for words, end, (form, align) in zip(self.sides, (0, 1), _SIDES, strict=False):
+            text = plain(form.format(words), _HEAD_LETTERS)
+            place = (end, 1), (0, 0.3 * size), "axes fraction", "offset points"
+            ax.annotate(text, *place, fontsize=size, ha=align, va="bottom")
+
     def _span(self, earlier: Sequence[float]) -> tuple[float, float]:
         values = [np.nan if tree.value is None else tree.value for tree in self.trees]
         limits = [limit for tree in self.trees for pair in tree.limits for limit in pair]
         null = [] if self.null is None else [self.null]
-        return span(np.concatenate([values, null, earlier, *limits]), self.log)
+        shown = np.concatenate([values, null, earlier, *limits])
+        if self.sides and null:  # The null goes in the middle, so that each name has its own side.
+            with np.errstate(all="ignore"):
+                shown = np.append(shown, null[0] ** 2 / shown if self.log else 2 * null[0] - shown)
+        return span(shown, self.log)
 
 
 def _plant(ax: "Axes", tree: Tree, y: float, ends: tuple[float, float]) -> None:

@@ -8,7 +8,7 @@ from attrs import field, frozen
 
 from km2s.core import Cell, Sample, name_of, split
 from km2s.core.engine import Masses, counted, listed, rounded_down
-from km2s.frames import Origin
+from km2s.frames import Origin, text_of
 
 T = TypeVar("T")
 Lines: TypeAlias = tuple[tuple[str, str], ...]
@@ -28,6 +28,10 @@ class Source:
         The `frame`, `time`, `design` and `outcome` of their `Origin`.
     size, cells, censoring, covariates
         In words: the counts of the sample and of its cells, the correction, and the covariates.
+    periods : tuple of str
+        In a study of two periods, the earlier and the later, each with the name of its column.
+    since : float or None
+        The time that every spell is known to outlast, on which results are conditional.
     """
 
     frame: str = "dict"
@@ -38,10 +42,16 @@ class Source:
     cells: tuple[str, ...] = ()
     censoring: str = ""
     covariates: str = ""
+    periods: tuple[str, ...] = ()
+    since: float | None = None
 
     @staticmethod
     def of(sample: Sample, origin: Origin, measure: Masses | None) -> "Source":
         size = _counts(len(sample), int(sample.ended.sum()), int(sample.event.sum()))
+        if sample.history is not None:
+            size += (
+                f" (a row is a subject, and they have {counted(len(sample.history), 'interval')})"
+            )
         if "cluster" in sample.roles:
             size += f", {len(np.unique(sample['cluster'])):,} clusters"
         cells = split(sample, measure.by) if measure else ()
@@ -52,6 +62,8 @@ class Source:
             name if reference is None else f"{name} ({len(dummies) + 1} levels)"
             for name, (reference, dummies) in origin.columns.items()
         ]
+        periods = sample.levels.get("period", ())
+        column = origin.design.get("period", "period") if len(periods) == 2 else None
         return Source(
             frame=origin.frame,
             time=origin.time,
@@ -61,6 +73,8 @@ class Source:
             cells=tuple(shown),
             censoring=name_of(measure.censoring) if measure else "",
             covariates=listed(covariates, _NAMES_SHOWN),
+            periods=tuple(f"{column} = {text_of(level)}" for level in periods if column),
+            since=origin.since,
         )
 
     @property

@@ -12,6 +12,7 @@ from km2s.core import Caveat, Term
 from km2s.inference import Inverted, Limits, Ruled, Scale, Wald
 from km2s.results._description import Comparison, Description, Design
 from km2s.results._header import Source
+from km2s.results._result import AnyResult
 
 Stored: TypeAlias = dict[str, Any]  # A value's fields, of all types, by their stored names.
 
@@ -27,6 +28,11 @@ _NOUNS = {
     "Gini": "Gini coefficient",
     "(quantile at 0.75) - (quantile at 0.25)": "interquartile range",
 }
+_KINDS = {
+    "ratio": "ratio",
+    "hazard ratio": "hazard ratio",
+    "subdistribution hazard ratio": "hazard ratio",
+}
 _COMPOUND = r"cumulative incidence|survival|quantile|mean|restricted mean.*|variance|Lorenz curve"
 
 
@@ -39,6 +45,8 @@ def migrated(kind: str, old: Stored) -> Stored:
     if kind == "inverted":
         own = {"scale": Scale.open(len(old["estimate"])), "ruled": old.get("confidence")}
         return old | own | {"confidence": None}
+    if kind == "bounds":
+        return old | {side: _at_odds(old[side], old["odds"]) for side in ("lower", "upper")}
     if kind != "result":
         return old
     return {
@@ -50,6 +58,10 @@ def migrated(kind: str, old: Stored) -> Stored:
         "arms": old.get("arms") or (),
         "timeline": old.get("course"),
     }
+
+
+def _at_odds(bound: AnyResult, odds: float | None) -> AnyResult:
+    return evolve(bound, description=evolve(bound.description, odds=odds))
 
 
 def _limits(old: Stored) -> Limits:
@@ -82,7 +94,7 @@ def _description(old: Stored) -> Description:
         between=name if old.get("contrast") == name and old.get("null") == 0 else "",
         axis=old["axis"],
         style=old["style"],
-        design=Design(setup, tuple(options), _FOOTNOTES.get(setup, "")) if setup else None,
+        design=_design(setup, tuple(options)) if setup else None,
         figures=tuple(fact for fact in old["facts"].items() if fact[0].capitalize() in header),
         source=_source(old),
         method=header.get("Inference", "none"),
@@ -95,6 +107,11 @@ def _description(old: Stored) -> Description:
     )
 
 
+def _design(name: str, options: tuple[str, ...]) -> Design:
+    footnote = _FOOTNOTES.get(name, "")
+    return Design(name, options, footnote, counterfactual="counterfactual" in footnote)
+
+
 def _of_a_setup(about: Description, old: Stored) -> Description:
     """The same, with what the title tells of an effect, an arm, or a gap between two effects."""
     quantity, title = old["quantity"].removesuffix(f", {about.between}"), old["title"]
@@ -105,7 +122,7 @@ def _of_a_setup(about: Description, old: Stored) -> Description:
         comparison, joint = Comparison("difference", "difference"), " minus "
     else:
         contrast = re.sub(rf"^difference in | of {re.escape(label)}$| to \S+$", "", quantity)
-        comparison, joint = Comparison(contrast, "ratio" if contrast == "ratio" else ""), " to "
+        comparison, joint = Comparison(contrast, _KINDS.get(contrast, "")), " to "
     about = evolve(about, term=_term(label), comparison=comparison)
     start = r"(?:(Lower|Upper) bound\. )?(?:(.*?): )??"
     pattern = rf"{start}(?i:{re.escape(quantity)}), (.*?)(?:, where (.*))?"

@@ -2,7 +2,7 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import overload
 
@@ -12,6 +12,7 @@ from attrs import evolve
 from km2s.core import Caveat, DataError, IdentificationWarning
 from km2s.core.engine import merged, report
 from km2s.inference import Pooling, Ruled, Scale
+from km2s.results._bounds import Bounds
 from km2s.results._result import AnyResult, Result, V
 from km2s.results._results import Results
 
@@ -22,7 +23,11 @@ _LOST = 0.01  # The share of replicates that may be lost without much moving a 9
 def pool(results: Sequence[Result[V]]) -> Result[V]: ...
 @overload
 def pool(results: Sequence[Results]) -> Results: ...
-def pool(results: "Sequence[AnyResult] | Sequence[Results]") -> "AnyResult | Results":
+@overload
+def pool(results: Sequence[Bounds]) -> Bounds: ...
+def pool(
+    results: "Sequence[AnyResult] | Sequence[Results] | Sequence[Bounds]",
+) -> "AnyResult | Results | Bounds":
     """Pool the same analysis of several imputed data sets, by Rubin's rules.
 
     The rules apply to the whole covariance, so bands, tests and arms are kept. A ratio is pooled on
@@ -32,7 +37,7 @@ def pool(results: "Sequence[AnyResult] | Sequence[Results]") -> "AnyResult | Res
 
     Parameters
     ----------
-    results : sequence of Result, or of Results
+    results : sequence of Result, of Results, or of Bounds
         Two or more, with inference. Curves must be on one grid, so name their times.
 
     Examples
@@ -45,14 +50,30 @@ def pool(results: "Sequence[AnyResult] | Sequence[Results]") -> "AnyResult | Res
     >>> pool([analysis([1, 2, 3, 4]), analysis([1, 2, 3, 6])]).estimate
     2.75
     """
-    given = [] if isinstance(results, Mapping | Result) else [*results]
+    is_list = isinstance(results, Iterable) and not isinstance(results, Mapping)
+    given = [*results] if is_list else []
     singles = [result for result in given if isinstance(result, Result)]
     groups = [result for result in given if isinstance(result, Results)]
-    if len(given) < 2 or len(given) not in (len(singles), len(groups)):
+    bounds = [result for result in given if isinstance(result, Bounds)]
+    if len(given) < 2 or len(given) not in (len(singles), len(groups), len(bounds)):
         raise DataError(
-            "pool takes a list of two or more Result, or of Results: one an imputation."
+            "pool takes a list of two or more Result, of Results or of Bounds: one an imputation."
         )
+    if bounds:
+        return _of_bounds(bounds)
     return _of_groups(groups) if groups else _single(singles)
+
+
+def _of_bounds(every: Sequence[Bounds]) -> Bounds:
+    """Each bound is pooled, and so are the plain limits, which their interval must hold."""
+    sides = [[bounds.lower for bounds in every], [bounds.upper for bounds in every]]
+    lower, upper = _together(sides, uuid.uuid4().hex, same_rows=True)
+    plains, plain = [bounds._plain for bounds in every if bounds._plain], None
+    if len(plains) == len(every):  # Those that 0.3 stored have none.
+        logs = np.full(len(lower.values), lower.limits.scale.is_positive)
+        pooling = Pooling.of([one.pivot for one in plains], logs)
+        plain = pooling.confidence(slice(None), plains)[0]
+    return Bounds(lower, upper, every[0].odds, plain=plain)
 
 
 def _of_groups(groups: Sequence[Results]) -> Results:
@@ -110,12 +131,23 @@ def _pooled(
         finding = "Where some imputation has no estimate, or a ratio of 0, the pooled one is NaN."
         report([lost := Caveat(finding, kind="not identified", category=IdentificationWarning)])
         caveats.append(evolve(lost, category=None))
+    events = [result.facts["events"] for result in results if "events" in result.facts]
+    if len(set(events)) > 1 and len({result.facts.get("rows") for result in results}) == 1:
+        finding = (
+            f"The imputations have from {min(events):,} to {max(events):,} events, as when the "
+            "event is imputed too. Counts of events are their mean."
+        )
+        caveats.append(Caveat(finding, kind="method"))
     facts: dict[str, float] = {}
     for key, value in first.facts.items():
         mean = fmean(result.facts[key] for result in results if key in result.facts)
         facts[key] = round(mean) if isinstance(value, int) else mean
     about = first.description.shared_with([other.description for other in others])
-    counts = [result.description.counts for result in results if result.description.counts]
+    about = evolve(
+        about,
+        counts=_mean_counts([result.description.counts for result in results]),
+        events_so_far=_mean_counts([result.description.events_so_far for result in results]),
+    )
     amount = f"{share:.1%}" if first.index is None else f"up to {share:.1%}"
     arms = zip(*(result.arms for result in results), strict=True)
     timelines = [result.timeline for result in results if result.timeline]
@@ -125,9 +157,6 @@ def _pooled(
         values=values,
         description=evolve(
             about,
-            counts=tuple(map(tuple, np.rint(np.mean(counts, axis=0)).astype(int).tolist()))
-            if counts
-            else (),
             method=f"Rubin's rules over {len(results)} imputations, each {about.method}",
             remarks=(("Missing", f"{amount} of the information"),),
         ),
@@ -137,6 +166,14 @@ def _pooled(
         arms=tuple(_single(arm, same_rows=False) for arm in arms),  # Checked as a whole.
         timeline=timelines[0].averaged(timelines[1:]) if timelines else None,
     )
+
+
+def _mean_counts(tables: Sequence[Sequence[Sequence[int]]]) -> tuple[tuple[int, int], ...]:
+    """The rounded mean of those tables of two columns that are not empty."""
+    if not any(tables):
+        return ()
+    mean = np.mean([table for table in tables if table], axis=0)
+    return tuple((round(first), round(second)) for first, second in mean.tolist())
 
 
 def _caveats(results: Sequence[AnyResult]) -> list[Caveat]:
@@ -191,15 +228,17 @@ def _aspects(result: AnyResult, same_rows: bool) -> dict[str, object]:
     about, facts = result.description, result.facts
     aspects: dict[str, object] = {
         "estimand": (about.term.label, about.contrast, about.subgroup, about.bound),
+        "odds": about.odds,
         "setup": about.design and about.design.clauses,
         "columns": {"time": about.source.time, **about.source.roles},
+        "since": about.source.since,
         "censoring": about.source.censoring,
     }
     if same_rows:
         aspects["trimming"] = "trimmed" in facts
-        aspects["rows and events"] = facts.get("rows"), facts.get("events")
+        aspects["rows"] = facts.get("rows")
         if "trimmed" in facts:  # What is trimmed depends on the scores, and so on what was imputed.
-            aspects["rows and events"] = facts["rows"] + facts["trimmed"]
+            aspects["rows"] = facts["rows"] + facts["trimmed"]
         aspects["covariates"] = about.source.covariates
     return aspects
 

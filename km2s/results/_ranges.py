@@ -7,7 +7,7 @@ import numpy as np
 
 from km2s.core import FloatArray
 from km2s.inference import Interval
-from km2s.results._axes import GREY, STEPS, legend, set_span, span, style
+from km2s.results._axes import GREY, STEPS, legend, plain, set_span, span, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,11 +40,13 @@ def draw_ranges(
     for (name, pair), shade, width in zip(shown.items(), _SHADES, _WIDTHS, strict=False):
         (low, high), innermost = pair.clip(*ends)[:, order], shade == _SHADES[0]
         if joined is None:
-            ax.vlines(x[order], low, high, colour, lw=width, label=name)
+            ax.vlines(x[order], low, high, colour, lw=width, label=plain(name))
             ax.plot(x, np.transpose(pair), "_", color=colour, ms=12 * innermost)
         else:
             step, edge = STEPS.get(joined), colour if innermost else "none"
-            area = ax.fill_between(x[order], low, high, step=step, label=name, edgecolor=edge)
+            area = ax.fill_between(
+                x[order], low, high, step=step, label=plain(name), edgecolor=edge
+            )
             area.set_facecolor((colour, shade))
         for open_ends, end, marker in zip(np.isinf(pair), ends, "v^", strict=True):
             # An empty line that is not clipped would make a figure's layout collapse.

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 from attrs import evolve, frozen
-from numpy.typing import ArrayLike
 
 from km2s.core import (
+    ArrayLike,
     BoolArray,
     DataError,
     FloatArray,
@@ -21,7 +21,8 @@ from km2s.core import (
 from km2s.core.engine import counted, merged
 from km2s.frames import Frame
 from km2s.inference import Confidence, Hypothesis, Replicates, TestResult, checked_level, dense
-from km2s.results._estimated import Estimated, columns_of, is_share, named, tidy
+from km2s.results._estimated import Estimated, columns_of, named, tidy
+from km2s.results._evalue import of_hazard_ratio, of_risk_ratio
 from km2s.results._figures import AtRisk, Figure, Series, Shown
 from km2s.results._plugin import Tabular
 from km2s.results._printout import Printed, Printout
@@ -105,8 +106,9 @@ class Result(Estimated, Printed, Tabular, Generic[V]):
         """The derivative of the estimate in each row's case weight, shape (n,) or (n, k).
 
         Rows are those of the data frame, with 0 for any that were dropped, and with `counts` the
-        value is that of one spell. Multiply by the total weight, which is n by default, for the
-        influence function as textbooks scale it.
+        value is that of one spell. With `id`, each of a subject's rows has the subject's value.
+        Multiply by the total weight, which is n by default, for the influence function as textbooks
+        scale it.
         """
         uncertainty = self.limits.uncertainty
         if uncertainty is None or uncertainty.influence is None:
@@ -157,30 +159,25 @@ class Result(Estimated, Printed, Tabular, Generic[V]):
         peers = np.zeros(len(self.values), dtype=np.intp)
         return self.limits.test(hypothesis, null, self.description.quantity, peers)
 
-    def evalue(self, level: float = 0.95) -> tuple[V, V]:
-        """The E-values of a risk ratio: that of the estimate, and that of its limit nearer to 1.
+    def evalue(self, level: float = 0.95, *, rare: bool | None = None) -> tuple[V, V]:
+        """The E-values of a risk or hazard ratio: of the estimate, and of its limit nearer to 1.
 
         A hidden confounder could explain the ratio away only if it is tied to the treatment or to
         the event by a risk ratio at least this large (VanderWeele and Ding 2017). For a ratio r
         above 1 that is r + √(r·(r − 1)), and one below 1 is inverted first. The second value is 1
         if the interval holds 1, and NaN without inference.
+
+        Parameters
+        ----------
+        rare : bool, optional
+            For a hazard ratio, whether the event is so rare that it stands for the risk ratio. By
+            default that is if under 15% of each arm's rows have it. Otherwise it is converted. The
+            pair that comes back says which, in print and in its attribute ``conversion``.
         """
-        arms = self.arms
-        risks = arms and all(map(is_share, arms)) and self.description.null == 1
-        if not risks or not np.allclose(
-            self.values * arms[1].values, arms[0].values + 0 * self.values, equal_nan=True
-        ):
-            raise DataError(
-                "An E-value is for a ratio of risks, as from effect(CDF(t), contrast=Ratio()).",
-                "For a difference in risks, a restricted mean or a quantile, use "
-                "study.sensitivity.",
-            )
-        nearer = self.values * np.nan
-        if self.limits.uncertainty is not None:
-            nearer = np.clip(1.0, *self.limits.interval(checked_level(level)))
-        with np.errstate(divide="ignore"):  # A ratio of 0 has an infinite E-value.
-            r = np.exp(np.abs(np.log(np.clip([self.values, nearer], 0.0, None))))
-        of_estimate, of_limit = r + np.sqrt(r * (r - 1))
+        comparison = self.description.comparison
+        if comparison and comparison.kind == "hazard ratio" and not self.description.between:
+            return cast(tuple[V, V], of_hazard_ratio(self, level, rare))  # It is one number.
+        of_estimate, of_limit = of_risk_ratio(self, level)
         return self._shaped(of_estimate), self._shaped(of_limit)
 
     def to_frame(self, level: float = 0.95) -> Frame:

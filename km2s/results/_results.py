@@ -3,12 +3,14 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations, compress
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from attrs import evolve, frozen
+from typing_extensions import TypeVar
 
-from km2s.core import Caveat, DataError, FloatArray, Km2sError, silenced
+from km2s.core import Caveat, DataError, FloatArray, Km2sError, Term, silenced
 from km2s.core.engine import merged
 from km2s.frames import Frame, text_of
 from km2s.inference import (
@@ -20,12 +22,12 @@ from km2s.inference import (
 )
 from km2s.results._entries import Entry, Labels, entries_of
 from km2s.results._estimated import Estimated, columns_of, named, tidy
-from km2s.results._figures import AtRisk, Figure, Series, Shown
+from km2s.results._figures import AtRisk, Figure, Series, Shown, name_in_figures
 from km2s.results._header import common
 from km2s.results._plugin import Tabular
 from km2s.results._printout import Printed, Printout
 from km2s.results._result import AnyResult, Result
-from km2s.results._subgroups import forest_of
+from km2s.results._subgroups import Side, forest_of
 from km2s.results._tidy import to_frame
 
 if TYPE_CHECKING:
@@ -35,9 +37,13 @@ if TYPE_CHECKING:
 # minutes, each arm is set against their mean. That has less power, and needs no control either.
 _MAX_PAIRED_POINTS = 2_000
 
+# A plain `Results` has keys and members of any kind.
+K = TypeVar("K", bound=Hashable, default=Any)
+R_co = TypeVar("R_co", bound=Result[Any], default=Result[Any], covariant=True)
+
 
 @frozen(eq=False, repr=False)
-class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
+class Results(Printed, Tabular, Mapping[K, R_co]):
     """Labelled results that share their replicates or influence values.
 
     It reads as a dict of `Result`, and any two members subtract: ``results["a"] - results["b"]``.
@@ -48,7 +54,7 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
     vary together is then not known, so they have no joint band, test or difference.
     """
 
-    _members: Mapping[Hashable, AnyResult]
+    _members: Mapping[K, R_co]
     _title: str = ""
     _key: str = "term"
     _standings: "Results | None" = None  # Of every arm by itself, if the members are their effects.
@@ -58,12 +64,12 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # As a Result, and unlike a Mapping.
 
-    def __getitem__(self, label: Hashable) -> AnyResult:
+    def __getitem__(self, label: K) -> R_co:
         if label not in self._members:
             raise KeyError(f"There is no result {label!r}, only {list(self._members)}.")
         return self._members[label]
 
-    def __iter__(self) -> Iterator[Hashable]:
+    def __iter__(self) -> Iterator[K]:
         return iter(self._members)
 
     def __len__(self) -> int:
@@ -139,6 +145,35 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
             self._first.description.source.frame,
         )
 
+    def to_curve(self, axis: str = "") -> Result[FloatArray]:
+        """Numbers whose keys are numbers, such as doses, as one curve over those, with their band.
+
+        `axis` names the keys.
+        """
+        keys = [key for key in self if isinstance(key, Real)]
+        if len(keys) < len(self) or any(member.index is not None for member in self.values()):
+            raise DataError(
+                "A curve is made of results that are numbers, under keys that are numbers too.",
+                "Write km2s.stack({dose: estimand(dose) for dose in doses}).",
+            )
+        first, *others = (member.description for member in self.values())
+        about = first.shared_with(others)
+        if len({one.quantity for one in (first, *others)}) > 1:
+            about = evolve(about, term=Term(self._title or "estimate"))
+        null = first.null if all(one.null == first.null for one in others) else None
+        return evolve(
+            self._first,
+            name=self._title or about.quantity,
+            values=self.estimate,
+            index=np.array(keys, dtype=np.float64),
+            description=evolve(
+                about, axis=axis or self._key, style="joined", null=null, subgroup="", counts=()
+            ),
+            limits=self._whole(),
+            caveats=self.caveats,
+            arms=(),
+        )
+
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -150,24 +185,28 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
         from_zero: bool = False,
         labels: Mapping[str, str] | None = None,
         percent: bool = False,
+        favours: Side | None = None,
     ) -> "Axes":
         """A forest plot of numbers, or the curves together, with the joint band.
 
         The options are those of `Result.plot`. With ``arms=True`` each arm has a band of its own.
         A forest of subgroups has intervals, each arm's events and rows, and p-values for
         interaction, and takes `labels` and `percent` as `km2s.table` does. A star and a hollow
-        marker show a row whose limits are in doubt.
+        marker show a row whose limits are in doubt. `favours` says whether "lower" or "higher"
+        values favour the treated arm, and names each side of the forest accordingly.
         """
         if self._by and self._first.index is None and not arms and at_risk is False:
             band = self._band(level) if limits in ("both", "band") else None
             return forest_of(
-                self._entries(level), band, level, limits, Labels(labels), percent
+                self._entries(level), band, level, limits, Labels(labels), percent, favours
             ).draw(ax)
-        if labels or percent:
-            raise DataError("labels and percent are for the forest plot of effect_by.")
+        if labels or percent or favours:
+            raise DataError("labels, percent and favours are for the forest plot of effect_by.")
         if not self._aligned():
             return self._plot_each(ax, level, arms, at_risk, limits, from_zero)
-        parts = self._distinct_arms() if arms or self._first.arms else list(self.values())
+        parts: Sequence[AnyResult] = (
+            self._distinct_arms() if arms or self._first.arms else list(self.values())
+        )
         if arms:
             figure = Figure.of_arms(parts, level)
             return evolve(figure, from_zero=from_zero).draw(ax, level, limits, at_risk)
@@ -224,7 +263,7 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
             raise DataError("These results are not on one kind of index.", "Plot each by itself.")
         for name, member in self._by_name():
             parts = member._both() if arms else (member,)
-            names = [f"{name}: {part.name}" for part in parts] if arms else [name]
+            names = [f"{name}: {name_in_figures(part)}" for part in parts] if arms else [name]
             shown = [evolve(Series.of(p, level), name=n) for p, n in zip(parts, names, strict=True)]
             figure = evolve(Figure.of(parts[0], shown, []), title=self._title, from_zero=from_zero)
             ax = figure.draw(ax, level, limits, at_risk)
@@ -266,7 +305,11 @@ class Results(Printed, Tabular, Mapping[Hashable, AnyResult]):
         treated, controls = zip(*(member._both() for member in self.values()), strict=True)
         if len({arm.description.code for arm in treated}) == len(self):
             return [*treated, controls[0]]
-        arms = [evolve(a, name=f"{name}: {a.name}") for name, m in self._by_name() for a in m.arms]
+        arms = [
+            evolve(arm, name=f"{name}: {name_in_figures(arm)}")
+            for name, member in self._by_name()
+            for arm in member.arms
+        ]
         return [_recoded(arm, code) for code, arm in enumerate(arms, start=2)]
 
     def _entries(self, level: float) -> list[Entry]:

@@ -56,12 +56,12 @@ _SCHEMA: dict[str, tuple[type, str]] = {  # The names are in the order of each c
     "description": (
         Description,
         "term kind comparison arms counts null code subgroup bound between axis style design "
-        "figures source method remarks",
+        "figures source method remarks events_so_far odds",
     ),
-    "term": (Term, "label noun point preposition restricted at_half compounds competing"),
+    "term": (Term, "label noun point preposition restricted at_half compounds competing until"),
     "comparison": (Comparison, "label kind acronym"),
-    "design": (Design, "name options footnote"),
-    "source": (Source, "frame time roles outcome size cells censoring covariates"),
+    "design": (Design, "name options footnote counterfactual"),
+    "source": (Source, "frame time roles outcome size cells censoring covariates periods since"),
     "caveat": (Caveat, "finding remedy kind category severity where errors_only lead"),
     "course": (Timeline, "times values at_risk exact"),
     "no limits": (Limits, _LIMITS),
@@ -70,7 +70,10 @@ _SCHEMA: dict[str, tuple[type, str]] = {  # The names are in the order of each c
     "inverted": (Inverted, f"{_LIMITS} estimate joint times floors levels arm ruled"),
     "scale": (Scale, "low high least"),
     "replicates": (Replicates, "estimate draws failed"),
-    "gaussian": (Gaussian, "estimate covariance influence simulations seed shared loadings"),
+    "gaussian": (
+        Gaussian,
+        "estimate covariance influence simulations seed shared loadings factors",
+    ),
     "confidence": (Confidence, "rule pivot df units low high sources"),
     **RULES,
 }

@@ -48,7 +48,7 @@ class Table:
         return latex(self._sheet)
 
     def to_docx(self, path: str | os.PathLike[str]) -> None:
-        """Write a Word document that holds the table. It needs the extra ``tables``."""
+        """Write a Word document that holds the table. It needs the extra ``word``."""
         write_word(self._sheet, os.fspath(path))
 
     def __repr__(self) -> str:

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from numpy.typing import ArrayLike
 
-from km2s.core import Km2sError
+from km2s.core import ArrayLike, Km2sError
 from km2s.frames import Frame
 from km2s.results._printout import Columns
 

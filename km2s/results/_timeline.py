@@ -36,16 +36,17 @@ class Timeline:
             return None
         f: Distribution = readers[-1].inputs[0].value
         at_risk = f.at_risk
-        rows = at_risk.exits
+        rows = at_risk.changes
         start = min(0.0, rows.min(initial=0.0), f.support.min(initial=0.0))
-        exact = by_row and np.count_nonzero(np.diff(rows)) < _EXACT_UP_TO
+        start = start if f.since is None else f.since
+        exact = by_row and len(rows) <= _EXACT_UP_TO
         if exact:
             times = np.unique(np.concatenate([[start], rows, f.support]))
         else:
             end = max(value.index.max(), start + 1e-9)
             step = 10.0 ** math.ceil(math.log10((end - start) / _ROUND_TIMES))
             round_ = step * np.arange(math.floor(start / step), math.ceil(1.2 * end / step) + 1)
-            times = np.union1d(round_, value.index)
+            times = np.union1d(round_.clip(start), value.index)
         whole = readers[-1].parts.curve_at if readers[-1] is output.inputs[0] else None
         with silenced():
             values = None if whole is None else whole(f, times)
@@ -61,7 +62,7 @@ class Timeline:
         return evolve(self, values=np.mean(curves, axis=0) if curves else None)
 
     def counts(self, times: FloatArray) -> IntArray:
-        """The rows whose spells last at least until each of these times."""
+        """The rows at risk at each of these times."""
         assert self.at_risk is not None
         place = self.times.searchsorted(times - NEAR * np.abs(times))
         if not (self.exact or np.allclose(np.append(self.times, np.inf)[place], times, 1e-8, 0)):

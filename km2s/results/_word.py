@@ -12,7 +12,7 @@ _LETTER, _MARGIN = 5.2, 60
 
 def write_word(sheet: Sheet, path: str) -> None:
     """Write it, on a page that is turned sideways if the table is wide."""
-    require("docx", "tables", package="python-docx")
+    require("docx", "word", package="python-docx")
     from docx import Document
     from docx.enum.section import WD_ORIENT
     from docx.shared import Pt

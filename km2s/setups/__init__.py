@@ -4,6 +4,7 @@ from km2s.setups._changes import changes_in_changes
 from km2s.setups._dynamic import dynamic
 from km2s.setups._instrumental import instrumental
 from km2s.setups._parallel import difference_in_differences
+from km2s.setups._per_protocol import per_protocol
 from km2s.setups._setup import ArmOf as ArmOf
 from km2s.setups._setup import Caption, Setup, Weighting
 from km2s.setups._unconfounded import unconfounded
@@ -16,5 +17,6 @@ __all__ = [
     "difference_in_differences",
     "dynamic",
     "instrumental",
+    "per_protocol",
     "unconfounded",
 ]

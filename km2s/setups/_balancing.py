@@ -25,6 +25,7 @@ class Balancing:
     role: str
     target: Target
     label = "the inverse propensity weight"
+    allows_entry = True
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
         sample, p = given

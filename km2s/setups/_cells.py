@@ -19,6 +19,7 @@ from km2s.core import (
     Pullback,
     Sample,
     View,
+    allowing_entry,
     gather,
     kaplan_meier,
     name_of,
@@ -86,12 +87,14 @@ class Cells:
             name=f"{name}, for the treated",
             options=(option, *self.options, _CONTROL_ARM),
             footnote=_FOOTNOTE,
+            counterfactual=True,
             acronyms={"mean": "ATT", "distribution": "DTT", "quantile": "QTT"},
             weighting=self.weighting,
             tables={"support": self.untreated >> _support, **tables},
         )
 
 
+@allowing_entry
 def _with_cells(sample: Sample) -> Sample:
     """The sample with its cell as a role, and as the treatment that a propensity model predicts."""
     codes = np.array([[2.0, 3.0], [1.0, 0.0]])[
@@ -113,6 +116,7 @@ class _Covering:
     """
 
     label = "the chance of each cell"
+    allows_entry = True
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
         sample, chances = given

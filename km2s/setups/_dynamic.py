@@ -1,6 +1,7 @@
 """A treatment that starts during the spell: cloning, censoring and weighting."""
 
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Literal
 
@@ -25,7 +26,7 @@ from km2s.core import (
     gather,
     warn,
 )
-from km2s.estimators import Arm, WeightedKaplanMeier
+from km2s.estimators import Arm, WeightedForLeaving, WeightedKaplanMeier
 from km2s.nuisance import Cox
 from km2s.setups._setup import Caption, Columns, Setup, Weighting
 from km2s.setups._waiting import Weights, Window, effective_at_risk, start_times
@@ -53,7 +54,8 @@ def dynamic(
     """The setup behind `km2s.dynamic`, for the role "started" and the extra "start", its time.
 
     Every row is in both arms from time 0. A Cox model of the wait gives its weight in each, and
-    each arm is the Kaplan-Meier curve under those weights.
+    each arm is the Kaplan-Meier curve under those weights. To start is to leave the protocol of
+    "never", so that arm is `WeightedForLeaving`, whose weights change with time.
     """
     if isinstance(within, bool) or not isinstance(within, Real) or not 0 <= within < math.inf:
         raise DataError(
@@ -66,9 +68,20 @@ def dynamic(
     waiting = SAMPLE.pair(SAMPLE >> View(window.waiting) >> model)
     weights = waiting >> Weights(window)
 
+    arms = [
+        Arm(cells=(), signs={(): 1.0}, weight=weights >> _Column(code), censoring=censoring)
+        for code in (0, 1)
+    ]
+    staying = WeightedForLeaving(
+        view=SAMPLE >> View(window.never_started), name=f'"{window.labels[0]}"'
+    )
+    table = SAMPLE.pair(weights) >> _Starts(window)
+    if window.never:
+        table = table.pair(staying.over_time(arms[0], _Starts(window).times)) >> _with_staying
+
     def strategy(code: int) -> Estimand[Distribution]:
-        arm = Arm(cells=(), signs={(): 1.0}, weight=weights >> _Column(code), censoring=censoring)
-        return gather(WeightedKaplanMeier()(arm), SAMPLE, arm.weight) >> _Followed(window, code)
+        estimator = staying if window.never and code == 0 else WeightedKaplanMeier()
+        return gather(estimator(arms[code]), SAMPLE, arms[code].weight) >> _Followed(window, code)
 
     return Setup(
         treated=strategy(1),
@@ -85,7 +98,7 @@ def dynamic(
             weights=weights,
             view=View(window.with_strategy),
         ),
-        tables={"starts": SAMPLE.pair(weights) >> _Starts(window)},
+        tables={"starts": table},
         captions={"starts": _STARTS},
     )
 
@@ -105,8 +118,7 @@ class _Column:
 class _Followed:
     """(curve, sample, weights) → the curve, with the rows that follow the strategy as its own.
 
-    A row is at risk under a strategy until it departs from it, whatever its weight in the end. The
-    curve of "never" stops when the last row that never started does, if others wait longer.
+    A row is at risk under a strategy until it departs from it, whatever its weight in the end.
     """
 
     window: Window
@@ -114,18 +126,17 @@ class _Followed:
     label = "a strategy"
 
     def __call__(self, given: tuple[Distribution, Sample, FloatArray], /) -> Distribution:
-        (f, sample, weight), end = given, self._end(given[1])
-        count, name = f.count(end), self.window.labels[self.code]
-        f = evolve(f, support=f.support[:count], mass=f.mass[:count], horizon=min(f.horizon, end))
+        (f, sample, weight), name = given, self.window.labels[self.code]
         if not sample.is_observed:
             return f
-        ended = sample.time[(sample.ended == 1) & (weight > 0) & (sample.time <= end)]
+        waits = self.window.waits(sample)
+        following = weight > 0 if self.code else ~waits.departing
         followers = Tail(
             name,
             f.horizon,
-            1 - float(f.mass.sum()) if end < math.inf else 0.0,
-            times=self.window.waits(sample).following(self.code).exits,
-            ended=np.sort(ended),
+            0.0,
+            times=waits.following(self.code).exits,
+            ended=np.sort(sample.time[(sample.ended == 1) & following]),
             doubt=_resting_on_few(sample, weight, name),
         )
         cells = tuple(evolve(tail, cell=name) for tail in f.tails)
@@ -135,15 +146,7 @@ class _Followed:
         return given[2]
 
     def pullback(self, given: tuple[Distribution, Sample, FloatArray], /) -> Pullback:
-        dropped = len(given[0].mass) - int(given[0].count(self._end(given[1])))
-        return Batched(
-            lambda g: (np.concatenate([g, np.zeros((*g.shape[:-1], dropped))], axis=-1), None, None)
-        )
-
-    def _end(self, sample: Sample) -> float:
-        waits = self.window.waits(sample)
-        outlasted = self.window.never and not self.code and waits.wait.max() > waits.end
-        return waits.end if outlasted else math.inf
+        return Batched(lambda gradient: (gradient, None, None))
 
 
 def _resting_on_few(sample: Sample, weight: FloatArray, name: str) -> tuple[float, Caveat] | None:
@@ -173,11 +176,7 @@ class _Starts:
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> Columns:
         (sample, weights), waits = given, self.window.waits(given[0])
-        within = self.window.within
-        later = np.quantile(
-            sample.time, np.arange(1, _TIMES_SHOWN + 1) / (_TIMES_SHOWN + 1), method="lower"
-        )
-        times = np.union1d(np.linspace(0, within, _TIMES_SHOWN // 2 + 1), later[later > within])
+        times = self.times(sample)
         table = {
             "time": times,
             "started": np.sort(waits.wait[waits.started]).searchsorted(times, "right"),
@@ -192,3 +191,14 @@ class _Starts:
             if doubt := _resting_on_few(sample, weight, self.window.labels[code]):
                 warn(doubt[1].finding, OverlapWarning, remedy=doubt[1].remedy, kind=doubt[1].kind)
         return {name: values.tolist() for name, values in table.items()}
+
+    def times(self, sample: Sample, /) -> FloatArray:
+        """Some in the window, and some after it."""
+        within, levels = self.window.within, np.arange(1, _TIMES_SHOWN + 1) / (_TIMES_SHOWN + 1)
+        later = np.quantile(sample.time, levels, method="lower")
+        return np.union1d(np.linspace(0, within, _TIMES_SHOWN // 2 + 1), later[later > within])
+
+
+def _with_staying(given: tuple[Columns, Mapping[str, list[float]]]) -> Columns:
+    """The table, with what the rows of "never" are worth under their weights at each time."""
+    return {**given[0], "control_effective": given[1]["effective"]}

@@ -122,6 +122,7 @@ class _Tilted:
     own: float
     label = "a bound"
     value_shape = Shape("same")
+    allows_entry = True
 
     def __call__(self, given: _Given, /) -> Distribution:
         return evolve(given[0], tails=given[1].tails, total=given[1].total)

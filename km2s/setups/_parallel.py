@@ -27,6 +27,7 @@ from km2s.core import (
     Sample,
     Shape,
     Tail,
+    allowing_entry,
     silenced,
 )
 from km2s.functionals import CDF, MapCDF
@@ -71,7 +72,7 @@ def difference_in_differences(
         SAMPLE.pair(curves[parallel]) >> _Rising(curves[parallel], parallel),
         "difference-in-differences",
         f'parallel="{parallel}"',
-        {"trends": Estimand.of(partial(_trends, curves=curves))},
+        {"trends": Estimand.of(allowing_entry(partial(_trends, curves=curves)))},
     )
     return evolve(setup, captions={"trends": _TRENDS})
 
@@ -132,18 +133,24 @@ class _Trend:
 
 
 def _too_early(f10: Distribution, f00: Distribution, f01: Distribution) -> list[Tail]:
-    """A doubt, if many spells end while there is no hazard by which to divide."""
+    """A doubt, if spells end while there is no hazard by which to divide.
+
+    If few do, it is only for a value that rests on that time alone.
+    """
     first = f00.support.min(initial=math.inf)
-    if min(f.mass[f.support < first].sum() for f in (f10, f01)) <= _EARLY_SHARE:
+    treated, later = (f.mass[f.support < first].sum() for f in (f10, f01))
+    if not treated:
         return []
     finding = (
-        f"No spell of the controls' earlier period ends before time {first:g}, though many do in "
-        "the other cells. Until then the ratio of their hazards is not identified, and is taken "
-        "as 1."
+        f"No spell of the controls' earlier period ends before time {first:g}, though the treated "
+        "group's do. Until then the ratio of the controls' hazards is not identified. It is taken "
+        "as 1, and the limits do not allow for that."
     )
     remedy = 'Use parallel="hazard", which divides by no hazard.'
     doubt = Caveat(finding, remedy, kind="not identified", category=IdentificationWarning)
-    return [Tail("counterfactual", math.inf, 0.0, doubt=(-math.inf, doubt))]
+    ends = None if min(treated, later) > _EARLY_SHARE else first
+    since = -math.inf if ends is None else f10.support[0]
+    return [Tail("counterfactual", math.inf, 0.0, doubt=(since, doubt), doubt_ends=ends)]
 
 
 @frozen(eq=False)
@@ -154,6 +161,7 @@ class _Rising:
     parallel: str
     label = "the counterfactual"
     value_shape = Shape("same")
+    allows_entry = True
 
     def __call__(self, given: tuple[Sample, Distribution], /) -> Distribution:
         sample, f = given

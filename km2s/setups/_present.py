@@ -3,7 +3,17 @@
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core import SAMPLE, Batched, Estimand, FloatArray, IntArray, Pullback, Sample, View
+from km2s.core import (
+    SAMPLE,
+    Batched,
+    Estimand,
+    FloatArray,
+    IntArray,
+    Pullback,
+    Sample,
+    View,
+    allowing_entry,
+)
 
 
 def of_arms_present(scores: Estimand[FloatArray]) -> Estimand[FloatArray]:
@@ -16,6 +26,8 @@ def of_arms_present(scores: Estimand[FloatArray]) -> Estimand[FloatArray]:
 
 @frozen
 class _WithAbsent:
+    allows_entry = True
+
     def __call__(self, given: tuple[Sample, FloatArray], /) -> FloatArray:
         sample, p = given
         if sample.once(_recoded) is sample.observed:
@@ -39,6 +51,7 @@ def _present(sample: Sample) -> IntArray:
     return np.union1d(sample["treatment"], (0, 1)).astype(np.intp)
 
 
+@allowing_entry
 def _recoded(sample: Sample) -> Sample:
     """The sample as if there were no other arms."""
     present, labels = _present(sample), sample.labels.get("treatment", ())

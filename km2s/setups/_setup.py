@@ -144,6 +144,8 @@ class Setup:
         What a table must say about the arms' counts.
     labels : pair of str
         What results call the treated and the control arm.
+    counterfactual : bool
+        Whether the control arm is the curve of nobody who was observed. Figures then call it so.
     acronyms : mapping
         What effects are called, for the functionals of kind "mean", "distribution" and "quantile".
     facts : mapping of Estimand
@@ -184,6 +186,7 @@ class Setup:
     options: Sequence[str] = ()
     footnote: str = ""
     captions: Mapping[str, Caption] = field(factory=dict)
+    counterfactual: bool = False
 
     def __attrs_post_init__(self) -> None:
         arms = [_marked(arm, code, self.weighting) for code, arm in enumerate(self.arms)]

@@ -3,7 +3,6 @@
 The sample has the role "started", and for those rows the time of starting in the extra "start".
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +19,7 @@ from km2s.core import (
     Sample,
     split,
 )
-from km2s.nuisance import Hazards
+from km2s.nuisance import Hazards, check_overlap
 
 _NEAR = 1e-9  # A start within this share of the window's end is at it.
 _LARGEST = 300.0  # A cumulative hazard whose exponential is still a number.
@@ -46,8 +45,19 @@ class Window:
     def waiting(self, sample: Sample) -> Sample:
         """The sample whose spells are the waits, for as long as the strategies differ."""
         waits = self.waits(sample)
-        time = waits.wait if self.never else np.minimum(waits.wait, waits.end)
+        time = waits.wait if self.never else np.minimum(waits.wait, waits.window)
         return evolve(sample, time=time, event=waits.departing, competing=None)
+
+    def never_started(self, sample: Sample) -> Sample:
+        """The sample with each row censored for leaving when it starts, before any event then."""
+        waits = self.waits(sample)
+        return evolve(
+            sample,
+            time=np.where(waits.started, np.nextafter(waits.wait, -np.inf), sample.time),
+            event=sample.event * ~waits.started,
+            competing=None if sample.competing is None else sample.competing * ~waits.started,
+            roles={**sample.roles, "left the protocol": waits.started},
+        )
 
     def with_strategy(self, sample: Sample) -> Sample:
         """The sample with the role "strategy": whether a row was seen to start in the window."""
@@ -69,9 +79,6 @@ class Waits:
         The end of the window. The rows that start by then are `early`.
     departing : array of bool
         The rows whose start breaks with the control strategy.
-    end : float
-        The time until which the control strategy forbids a start. For "never" that is the last time
-        of a row that never started. No later start has anyone left to stand in for it.
     """
 
     time: FloatArray
@@ -79,15 +86,13 @@ class Waits:
     started: BoolArray
     departing: BoolArray
     window: float
-    end: float
 
     @staticmethod
     def of(sample: Sample, window: Window) -> "Waits":
         started, within = sample["started"] == 1, window.within * (1 + _NEAR)
         wait = np.where(started, sample.extras["start"], sample.time)
-        end = wait[~started].max(initial=-math.inf) if window.never else within
         departing = started & (window.never | (wait <= within))
-        waits = Waits(sample.time, wait, started, departing, within, float(end))
+        waits = Waits(sample.time, wait, started, departing, within)
         if not waits.early.any():
             first = f"The first start is at {wait[started].min():g}." if started.any() else ""
             raise IdentificationError(
@@ -100,7 +105,7 @@ class Waits:
                 f"to go without a start for {window.within:g}.",
                 "Take a shorter window, and leave start missing where none was seen.",
             )
-        if end == -math.inf:
+        if window.never and started.all():
             raise IdentificationError(
                 'Every row starts in the end, so none can stand for "never".',
                 'Use versus="later", and leave start missing where none was seen.',
@@ -112,20 +117,10 @@ class Waits:
         return self.started & (self.wait <= self.window)
 
     @cached_property
-    def abstaining(self) -> BoolArray:
-        """The rows that follow the control strategy until its `end`, or until their own."""
-        return ~(self.started & (self.wait <= self.end))
-
-    @cached_property
-    def passed(self) -> tuple[int, IntArray, IntArray]:
-        """How many distinct times of starting are in the window, and how many each row waits for.
-
-        The second counts those in the window, and the third those up to the `end`.
-        """
-        starts = np.unique(self.wait[self.started])
-        window, end = starts.searchsorted([self.window, self.end], "right").tolist()
-        own = starts[: max(window, end)].searchsorted(self.wait, "right")
-        return window, np.minimum(own, window), np.minimum(own, end)
+    def passed(self) -> tuple[int, IntArray]:
+        """How many distinct starts the window has, and how many of them each row waits for."""
+        starts = np.unique(self.wait[self.early])
+        return len(starts), starts.searchsorted(self.wait, "right")
 
     def following(self, code: int) -> RiskSet:
         """The rows that follow a strategy, each until it departs from it or its spell ends."""
@@ -148,11 +143,13 @@ class Weights:
 
     With W(t) the row's chance of not having started by t, g the window and u = min(time, g):
 
-        control:  1 / W(min(time, end))  if it abstains, and otherwise 0
+        control:  0 if it starts early, and otherwise 1 / W(u)
         treated:  1 / (1 − W(g))  if it starts early, and otherwise (1 − W(g) / W(u)) / (1 − W(g))
 
     The last is for a spell that ended while it waited. Its numerator is the chance that the start
     would still have come in the window, and is 0 for a row that waited the window out.
+
+    Under "never" the control's is 1, since that arm's weights change with time from there.
     """
 
     window: Window
@@ -160,30 +157,40 @@ class Weights:
 
     def __call__(self, given: tuple[Sample, Hazards], /) -> FloatArray:
         waits = self.window.waits(given[0])
-        whole, waited, abstained = _hazards(waits, given[1])
+        whole, waited = _hazards(waits, given[1])
         if not whole.any():
             raise IdentificationError(f"Nobody starts within {self.window.within:g}.")
+        if given[0].is_observed:
+            self._check_overlap(given[0], -np.expm1(-whole))
         due = np.where(waits.early, 1.0, np.abs(np.expm1(waited - whole)))
-        return np.array([waits.abstaining * np.exp(abstained), due / -np.expm1(-whole)]).T
+        control = np.ones(len(due)) if self.window.never else ~waits.early * np.exp(waited)
+        return np.array([control, due / -np.expm1(-whole)], dtype=np.float64).T
 
     def pullback(self, given: tuple[Sample, Hazards], /) -> Pullback:
         waits, hazards = self.window.waits(given[0]), given[1]
-        (whole, waited, abstained), (control, treated) = _hazards(waits, hazards), self(given).T
+        (whole, waited), (control, treated) = _hazards(waits, hazards), self(given).T
         chance, baseline = -np.expm1(-whole), hazards.baselines[0]
         in_waited = -np.where(waits.early, 0.0, np.exp(waited - whole)) / chance
         in_whole = -in_waited - treated * np.exp(-whole) / chance
 
+        control = 0.0 if self.window.never else control
+
         def back(gradient: FloatArray) -> object:
             # Each hazard is the baseline at one time, times the row's ratio.
-            parts = gradient[:, 1] * in_whole, gradient[:, 1] * in_waited, gradient[:, 0] * control
-            in_baseline = np.zeros(len(baseline) + 1)
-            in_baseline[waits.passed[0]] = parts[0] @ hazards.ratio
-            for passed, part in zip(waits.passed[1:], parts[1:], strict=True):
-                in_baseline += np.bincount(passed, part * hazards.ratio, len(in_baseline))
-            in_ratio = (parts[0] * whole + parts[1] * waited + parts[2] * abstained) / hazards.ratio
+            to_whole = gradient[:, 1] * in_whole
+            to_waited = gradient[:, 1] * in_waited + gradient[:, 0] * control
+            in_baseline = np.bincount(waits.passed[1], to_waited * hazards.ratio, len(baseline) + 1)
+            in_baseline[waits.passed[0]] += to_whole @ hazards.ratio
+            in_ratio = (to_whole * whole + to_waited * waited) / hazards.ratio
             return None, ((in_baseline[1:, None],), in_ratio, None)
 
         return back
+
+    def _check_overlap(self, sample: Sample, chance: FloatArray) -> None:
+        arms = tuple(f'under "{label}"' for label in self.window.labels)
+        sample = evolve(self.window.with_strategy(sample), labels={"strategy": arms})
+        ways_out = "leave out the kinds of row that could not follow both strategies"
+        check_overlap(sample, chance, "strategy", ways_out)
 
     def chance(self, given: tuple[Sample, Hazards], /) -> FloatArray:
         """1 − W(g): each row's chance of starting in the window, if its spell lasts."""
@@ -191,7 +198,7 @@ class Weights:
 
 
 def _hazards(waits: Waits, hazards: Hazards) -> list[FloatArray]:
-    """−log W at the end of the window, and at the end of each row's wait in it and up to `end`."""
+    """−log W at the end of the window, and at the end of each row's wait in it."""
     baseline = np.append(0.0, hazards.baselines[0])
     return [np.minimum(baseline[passed] * hazards.ratio, _LARGEST) for passed in waits.passed]
 

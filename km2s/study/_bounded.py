@@ -24,8 +24,8 @@ def bounded(asked: Question, odds: Sequence[float | None]) -> list[Bounds]:
     report(caveat for caveat in caveats if caveat.kind != "bounds only")
     results = [*map(_as_a_bound, found)]
     return [
-        Bounds(lower, upper, None if one is None else float(one), plain=plain.limits.confidence)
-        for lower, upper, one in zip(results[::2], results[1::2], odds, strict=True)
+        Bounds(lower, upper, lower.description.odds, plain=plain.limits.confidence)
+        for lower, upper in zip(results[::2], results[1::2], strict=True)
     ]
 
 
@@ -37,9 +37,10 @@ def requests_at(asked: Question, odds: float | None) -> list[Request]:
             "for tied durations in km2s.changes_in_changes."
         )
     sides = asked.setup.bounds(odds)[:: _sign(asked.functional, asked.contrast)]
+    strength = None if odds is None else float(odds)
     requests = (evolve(asked, setup=side).request() for side in sides)
     return [
-        evolve(request, description=evolve(request.description, bound=word))
+        evolve(request, description=evolve(request.description, bound=word, odds=strength))
         for word, request in zip(("Lower", "Upper"), requests, strict=True)
     ]
 

@@ -1,7 +1,7 @@
 """A data frame that has been read: its sample, and what a result needs to say about it."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, overload
+from typing import Any, TypeVar, overload
 
 from attrs import frozen
 
@@ -11,6 +11,8 @@ from km2s.inference import Bootstrap, Inference
 from km2s.results import AnyResult, Result, Results
 from km2s.study._run import Request, Seed, run
 from km2s.study._warnings import warning_once
+
+K = TypeVar("K", bound=Hashable)
 
 
 @frozen(eq=False, repr=False)
@@ -40,12 +42,30 @@ class Dataset:
     @overload
     def estimate(
         self,
-        estimand: Stack[Any, Any],  # Of any labels, and of numbers and curves alike.
+        estimand: Stack[K, float],
         *,
         name: str = ...,
         inference: Inference | None = ...,
         rng: Seed = ...,
-    ) -> Results: ...
+    ) -> Results[K, Result[float]]: ...
+    @overload
+    def estimate(
+        self,
+        estimand: Stack[K, Curve] | Stack[K, FloatArray],
+        *,
+        name: str = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Results[K, Result[FloatArray]]: ...
+    @overload
+    def estimate(
+        self,
+        estimand: Stack[K, Any],  # Of numbers and curves together.
+        *,
+        name: str = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Results[K]: ...
     @overload
     def estimate(
         self,

@@ -1,12 +1,15 @@
 """The front doors from a data frame to a study of a treatment that is fixed at time 0."""
 
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Literal
 
+import numpy as np
 from attrs import evolve, frozen
 
 from km2s import setups
 from km2s.core import (
+    Caveat,
     Censoring,
     DataError,
     Distribution,
@@ -14,14 +17,18 @@ from km2s.core import (
     FloatArray,
     KaplanMeier,
     Nuisance,
+    Parts,
     Sample,
 )
-from km2s.estimators import Estimator, TwoStep
+from km2s.estimators import Estimator, TwoStep, WeightedKaplanMeier
 from km2s.frames import Frame, Spec
 from km2s.nuisance import Logit
+from km2s.study._dataset import Dataset
 from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
 from km2s.study._trimming import trimmed
+
+_UNLESS_ENTRY = TwoStep()  # The default, which is told by its identity from one that was asked for.
 
 
 def unconfounded(
@@ -31,6 +38,9 @@ def unconfounded(
     event: Spec,
     treatment: Spec,
     covariates: str | Iterable[str] | None = None,
+    id: Spec | None = None,
+    entry: Spec | None = None,
+    since: float | timedelta | np.timedelta64 | None = None,
     ended: object = None,
     competing: object = None,
     treated: object = None,
@@ -39,7 +49,7 @@ def unconfounded(
     normalize: bool = True,
     propensity: Nuisance[FloatArray] = Logit(),
     trim: float | tuple[float, float] | None = None,
-    estimator: Estimator = TwoStep(),
+    estimator: Estimator = _UNLESS_ENTRY,
     censoring: Censoring = KaplanMeier(),
     subgroups: str | Iterable[str] = (),
     strata: Spec | None = None,
@@ -58,6 +68,8 @@ def unconfounded(
     ----------
     data, time, event, ended, competing, covariates, strata, weights, counts, cluster, missing
         As for `prepare`. `event` is 1 where the spell ended, unless `ended` says otherwise.
+    id, entry, since
+        Likewise. The score is fitted to those who entered, by their first rows.
     treatment : str or array
         1 for the treated and 0 for the controls, unless the next two say otherwise.
     treated, control : optional
@@ -76,6 +88,7 @@ def unconfounded(
         fit the score again on them. The effect is then for that population, held fixed.
     estimator : Estimator
         `TwoStep`, `WeightedKaplanMeier` or `DoublyRobust`, from `km2s.estimators`, or your own.
+        With `entry` the default is the second.
     censoring : Censoring
         `KaplanMeier`, `CoxCensoring`, `SurvivalLearner`, or your own.
 
@@ -87,16 +100,30 @@ def unconfounded(
     >>> round(study.effect(RestrictedMean(6), inference=None).estimate, 6)
     1.0
     """
+    if estimator is _UNLESS_ENTRY and entry is not None and normalize:
+        estimator = WeightedKaplanMeier()
     dataset = dataset_of(locals(), "treatment")
-    arms = dataset.sample.levels["treatment"]
     setup = setups.unconfounded(
         propensity=propensity,
         target=target,
         normalize=normalize,
         censoring=censoring,
         estimator=estimator,
-        arms=len(arms),
+        arms=len(dataset.sample.levels["treatment"]),
     )
+    dataset = _noted_if_crude(dataset, propensity, estimator)
+    return study_of_arms(dataset, setup, treated, target, trim)
+
+
+def study_of_arms(
+    dataset: Dataset,
+    setup: setups.Setup,
+    treated: object,
+    target: str,
+    trim: float | tuple[float, float] | None,
+) -> Study:
+    """The study, trimmed. Of several arms, one must be `treated` for there to be one effect."""
+    arms = dataset.sample.levels["treatment"]
     if treated is None and len(arms) > 2:
         finding = f"The treatment has the arms {list(arms)}."
         if target == "treated":
@@ -159,13 +186,28 @@ def instrumental(
         raise DataError(
             f"One binary instrument identifies one contrast, but the arms are {list(arms)}."
         )
-    return Study(trimmed(dataset, setup, trim), setup)
+    return Study(trimmed(_noted_if_crude(dataset, propensity, estimator), setup, trim), setup)
+
+
+def _noted_if_crude(dataset: Dataset, propensity: object, estimator: Estimator) -> Dataset:
+    """The same data, with a note if they have covariates for which nothing adjusts."""
+    modelled = Parts.of(propensity).kind != "known" or Parts.of(estimator).kind == "doubly robust"
+    if modelled or not dataset.sample.covariates:
+        return dataset
+    crude = Caveat(
+        "The score is known and not fitted, so the arms are not adjusted for the covariates.",
+        "To adjust for them, leave out propensity=, or add estimator=DoublyRobust().",
+        kind="method",
+    )
+    origin = dataset._origin
+    return evolve(dataset, origin=evolve(origin, caveats=(*origin.caveats, crude)))
 
 
 @frozen
 class _Refusal:
     finding: str
     remedy: str
+    allows_entry = True
 
     def __call__(self, _: Sample, /) -> Distribution:
         raise DataError(self.finding, self.remedy)

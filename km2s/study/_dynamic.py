@@ -8,7 +8,7 @@ import numpy as np
 
 from km2s import setups
 from km2s.core import Censoring, DataError, IdentificationError, KaplanMeier
-from km2s.frames import Frame, Spec
+from km2s.frames import Frame, Spec, on_the_clock
 from km2s.study._prepare import dataset_of
 from km2s.study._study import Study
 
@@ -50,7 +50,8 @@ def dynamic(
         start at the time of the end counts.
     within : float or timedelta
         The treated strategy is to start by this time, with starts spread over the window as they
-        are in the data. A spell that ends first has followed it too.
+        are in the data. A spell that ends first has followed it too. A timedelta is for
+        times that are timedeltas.
     versus : {"later", "never"}
         The other strategy: not to start in the window, and then as people did; or never to start.
     data, time, event, covariates
@@ -64,10 +65,10 @@ def dynamic(
     >>> round(study.effect(CDF(3), inference=None).estimate, 6)
     -0.4
     """
-    if isinstance(within, timedelta | np.timedelta64):  # Columns of them are read as days too.
-        within = float(np.timedelta64(within) / np.timedelta64(1, "D"))
-    setup = setups.dynamic(within=within, versus=versus, censoring=censoring)
     dataset = dataset_of(locals())
+    if isinstance(within, timedelta | np.timedelta64):
+        within = on_the_clock("within", within, dataset._origin.in_days)
+    setup = setups.dynamic(within=within, versus=versus, censoring=censoring)
     try:  # In a subgroup, a window in which nobody or everybody starts only leaves no estimate.
         setup.facts["share starting"](dataset.sample)
     except IdentificationError as error:

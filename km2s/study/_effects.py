@@ -9,7 +9,7 @@ from km2s.core import Distribution, Estimand, Parts, PostMap, Term, silenced
 from km2s.core.engine import Trace, flatten, term_of
 from km2s.functionals import Difference
 from km2s.inference import Inference, value_at_equal_arms
-from km2s.results import AnyResult, Comparison, Description, Design
+from km2s.results import AnyResult, Comparison, Description, Design, Source
 from km2s.setups import Setup
 from km2s.study._dataset import Dataset
 from km2s.study._output import Output
@@ -44,7 +44,8 @@ class Question:
         about = Description(
             term=self._term(self.functional),
             kind=Parts.of(steps[-1].piece).kind if steps else "",
-            design=Design(setup.name, tuple(setup.options), setup.footnote),
+            design=Design(setup.name, tuple(setup.options), setup.footnote, setup.counterfactual),
+            source=Source(since=origin.since),  # For titles. The run fills in the rest.
         )
         check = Output(about.term.label, as_it_is=True)
         treated, control = (

@@ -132,6 +132,11 @@ def _standings(asked: Question) -> dict[Hashable, Request]:
     if whole:
         mixture = sum(arms[1:], arms[0]) / len(arms)
         arms = [arm.pair(mixture) >> asked.contrast for arm in arms]
+        try:
+            with silenced():
+                arms[0](sample)
+        except DataError:  # It needs the rows of an arm, as Cox's model does. A mixture has none.
+            return {}
     named = sorted(
         zip(sample.levels["treatment"], arms, strict=True), key=lambda pair: str(pair[0])
     )

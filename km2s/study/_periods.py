@@ -2,7 +2,10 @@
 
 import itertools
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Literal
+
+import numpy as np
 
 from km2s import setups
 from km2s.core import Censoring, DataError, KaplanMeier, split
@@ -21,6 +24,8 @@ def changes_in_changes(
     group: Spec,
     period: Spec,
     covariates: str | Iterable[str] | None = None,
+    entry: Spec | None = None,
+    since: float | timedelta | np.timedelta64 | None = None,
     ended: object = None,
     ties: Literal["lower", "upper", "independent"] = "lower",
     bandwidth: float | None = None,
@@ -79,6 +84,8 @@ def difference_in_differences(
     period: Spec,
     parallel: Literal["cdf", "hazard", "hazard_ratio"] = "cdf",
     covariates: str | Iterable[str] | None = None,
+    entry: Spec | None = None,
+    since: float | timedelta | np.timedelta64 | None = None,
     ended: object = None,
     competing: object = None,
     censoring: Censoring = KaplanMeier(),

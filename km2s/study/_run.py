@@ -8,12 +8,13 @@ from typing import TypeAlias
 import numpy as np
 from attrs import evolve, field, frozen
 
-from km2s.core import Caveat, Curve, DataError, Distribution, Estimand, Sample, Term, name_of
+from km2s.core import Caveat, Curve, DataError, Estimand, Sample, Term, name_of
 from km2s.core.engine import Masses, Slot, Trace, collecting, merged, report
 from km2s.diagnostics import Review, measured
 from km2s.frames import Origin
-from km2s.inference import Inference, Limits, Ruled, Scale, sampled, sources_of
+from km2s.inference import Inference, Limits, Ruled, Scale, default_seed, sampled
 from km2s.results import AnyResult, Description, Result, Source, Timeline
+from km2s.study._counts import counts_of, events_so_far
 from km2s.study._null import null_of
 from km2s.study._output import Output
 
@@ -70,10 +71,10 @@ def run(
     with collecting():  # Each result reports the caveats that it rests on.
         trace = Trace([output.estimand for output in outputs], sample, after=arms)
     groups = [_with_arms(trace, [*range(start, end)]) for start, end in pairwise(edges)]
-    found = {}
+    found, seed = {}, default_seed() if rng is None else rng
     with collecting() as general:
         if inference is not None:
-            found = sampled(inference, trace, groups, np.random.default_rng(rng), joint)
+            found = sampled(inference, trace, groups, np.random.default_rng(seed), joint)
     review = Review(trace, origin, found, general)
     done = _Run(review, inference, uuid.uuid4().hex if joint else None)
     return [done.result(request, group) for request, group in zip(requests, groups, strict=True)]
@@ -134,7 +135,8 @@ class _Run:
                 evolve(part, description=about), output, caveats[output], {**facts, **own}
             )
 
-        sizes = [_counts(trace.slot_of(side)) for side in sides[: len(request.arms)]]
+        slots = [trace.slot_of(side) for side in sides[: len(request.arms)]]
+        sizes = [*map(counts_of, slots)]
         arms = [
             built(*arm)
             for arm in zip(request.arms, sides, sizes, strict=False)
@@ -144,12 +146,13 @@ class _Run:
         about, index = effect.description, effect.index
         if about.null is None:
             about = evolve(about, null=null)
-        if all(sizes):
-            about = evolve(about, counts=tuple((own["events"], own["rows"]) for own in sizes))
         if arms and about.axis == "index" and effect.values.shape == arms[0].values.shape:
             # A contrast that returns a plain array is taken to be point by point.
             first = arms[0].description
             about, index = evolve(about, axis=first.axis, style=first.style), arms[0].index
+        if sizes and all(sizes):
+            counts = tuple((own["events"], own["rows"]) for own in sizes)
+            about = evolve(about, counts=counts, events_so_far=events_so_far(slots, about, index))
         limits = evolve(effect.limits, run=self.token)
         return evolve(effect, index=index, description=about, limits=limits, arms=tuple(arms))
 
@@ -197,17 +200,3 @@ def _source(_: Slot, sample: Sample, origin: Origin, measure: Masses | None) -> 
 
 def _events(sample: Sample) -> int:
     return int(sample.ended.sum())
-
-
-def _counts(arm: Slot) -> dict[str, int]:
-    """The rows and events that an arm stands on, if it stands on any."""
-    laws = [slot.value for slot in sources_of(arm) or arm.history()]
-    tails = {
-        t.cell: t for f in laws if isinstance(f, Distribution) for t in f.tails if t.times.size
-    }
-    if not tails:
-        return {}
-    return {
-        "rows": sum(len(tail.times) for tail in tails.values()),
-        "events": sum(len(tail.ended) for tail in tails.values()),
-    }

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Literal, overload
+from typing import Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 from attrs import frozen
 
 from km2s.core import Curve, DataError, Distribution, FloatArray, PluginError, PostMap
 from km2s.core.engine import Trace, collecting, flatten, heard, measure_of, merged
-from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one
+from km2s.diagnostics import Diagnostics, diagnose, row_weights, table_one, unweighted
 from km2s.frames import Frame
 from km2s.functionals import Difference, Quantile
 from km2s.inference import Analytic, Bootstrap, Inference, TestResult
@@ -34,6 +34,14 @@ from km2s.study._inverted import inverted_quantiles
 from km2s.study._run import Seed, run
 from km2s.study._sensitivity import sensitivity
 from km2s.study._warnings import warning_once
+
+T = TypeVar("T")
+Several = TypeVar("Several", bound=Curve | FloatArray)
+_Giving: TypeAlias = PostMap[Distribution, T]
+"""A functional that gives a T."""
+_OfPair: TypeAlias = PostMap[tuple[T, T], object]
+"""A contrast that takes two of them."""
+_DIFFERENCE: Contrast = Difference()
 
 
 @frozen(eq=False, repr=False, slots=False)
@@ -89,36 +97,36 @@ class Study:
     @overload
     def effect(
         self,
-        functional: PostMap[Distribution, float],
+        functional: _Giving[float],
         *,
-        contrast: Contrast = ...,
+        contrast: PostMap[tuple[float, float], float] = ...,
         inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[float]: ...
     @overload
     def effect(
         self,
-        functional: PostMap[Distribution, Curve | FloatArray],
+        functional: _Giving[Several],
         *,
-        contrast: Contrast = ...,
+        contrast: PostMap[tuple[Several, Several], Curve | FloatArray] = ...,
         inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[FloatArray]: ...
     @overload
     def effect(
         self,
-        functional: PostMap[Distribution, Distribution],
+        functional: _Giving[T],
         *,
-        contrast: PostMap[tuple[Distribution, Distribution], float],
+        contrast: PostMap[tuple[T, T], float],
         inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[float]: ...
     @overload
     def effect(
         self,
-        functional: PostMap[Distribution, Distribution],
+        functional: _Giving[T],
         *,
-        contrast: PostMap[tuple[Distribution, Distribution], Curve | FloatArray],
+        contrast: PostMap[tuple[T, T], Curve | FloatArray],
         inference: Inference | None = ...,
         rng: Seed = ...,
     ) -> Result[FloatArray]: ...
@@ -146,6 +154,42 @@ class Study:
         """
         return self.effects([functional], contrast=contrast, inference=inference, rng=rng)[0]
 
+    @overload
+    def effects(
+        self,
+        functionals: Sequence[_Giving[float]],
+        *,
+        contrast: PostMap[tuple[float, float], float] = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> list[Result[float]]: ...
+    @overload
+    def effects(
+        self,
+        functionals: Sequence[_Giving[Several]],
+        *,
+        contrast: PostMap[tuple[Several, Several], Curve | FloatArray] = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> list[Result[FloatArray]]: ...
+    @overload
+    def effects(
+        self,
+        functionals: Sequence[_Giving[T]],
+        *,
+        contrast: _OfPair[T] = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> list[AnyResult]: ...
+    @overload
+    def effects(
+        self,
+        functionals: Sequence[_Giving[float | Curve | FloatArray]],
+        *,
+        contrast: _OfPair[float] = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> list[AnyResult]: ...
     def effects(
         self,
         functionals: Sequence[Functional],
@@ -165,9 +209,9 @@ class Study:
     def effect_by(
         self,
         subgroup: str | Sequence[str],
-        functional: Functional,
+        functional: _Giving[T],
         *,
-        contrast: Contrast = Difference(),
+        contrast: _OfPair[T] = _DIFFERENCE,
         inference: Inference | None = Bootstrap(),
         rng: Seed = None,
     ) -> Results:
@@ -184,9 +228,9 @@ class Study:
 
     def effect_by_arm(
         self,
-        functional: Functional,
+        functional: _Giving[T],
         *,
-        contrast: Contrast = Difference(),
+        contrast: _OfPair[T] = _DIFFERENCE,
         inference: Inference | None = Bootstrap(),
         rng: Seed = None,
     ) -> Results:
@@ -245,6 +289,26 @@ class Study:
         with warning_once():
             return inverted_quantiles(self._asked(quantile, Difference(), inference, rng))
 
+    @overload
+    def bounds(
+        self,
+        functional: _Giving[float],
+        *,
+        odds: float | None = ...,
+        contrast: _OfPair[float] = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Bounds[Result[float]]: ...
+    @overload
+    def bounds(
+        self,
+        functional: _Giving[Several],
+        *,
+        odds: float | None = ...,
+        contrast: _OfPair[Several] = ...,
+        inference: Inference | None = ...,
+        rng: Seed = ...,
+    ) -> Bounds[Result[FloatArray]]: ...
     def bounds(
         self,
         functional: Functional,
@@ -319,7 +383,8 @@ class Study:
         """Each variable overall and by arm, before and after weighting, with its difference.
 
         A category has a row for every level, and missing values have a row of their own. With an
-        instrument, the arms are those of the instrument.
+        instrument, the arms are those of the instrument. A setup with no `weighting` has those of
+        the role "treatment", or else of the first role that splits its cells.
 
         Parameters
         ----------
@@ -331,7 +396,8 @@ class Study:
             The variables that get a median and quartiles, in place of a mean and deviation.
         """
         with warning_once():
-            sample, origin, how = self.data.sample, self.data._origin, self.setup.weighting
+            sample, origin = self.data.sample, self.data._origin
+            how = self.setup.weighting or unweighted(self.setup, sample)
             return table_one(sample, origin, how, variables, Labels(labels), medians, title)
 
     def weights(self) -> Frame:

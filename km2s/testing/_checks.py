@@ -41,8 +41,8 @@ def check_estimand(
 
     The laws are:
 
-    - "no_censoring": with no censoring it equals `reference` or, if there is none, itself with
-      each row given its share of the weight.
+    - "no_censoring": with no censoring and no late entry it equals `reference` or, if there is
+      none, itself with each row given its share of the weight.
     - "row_order": shuffling the rows changes nothing.
     - "repeated_rows": k times the weight is k copies of the row.
     - "replicates": a bootstrap replicate, with its zero weights, equals the resampled rows. Skip it

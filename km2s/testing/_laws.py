@@ -36,7 +36,7 @@ def no_censoring(
     """With no censoring it is `reference`, or else itself under the plain empirical measure."""
 
     def law(sample: Sample, _: np.random.Generator) -> None:
-        sample = evolve(sample, event=np.ones(len(sample)))
+        sample = evolve(sample, event=np.ones(len(sample)), entry=None)
         trace = Trace([estimand], sample)
         steps = [
             evolve(step, piece=Masses(_empirical, step.piece.by))

@@ -13,6 +13,7 @@ _END = 10.0
 # Half of the times are whole, so that there are ties.
 _TIMES = st.sampled_from([*map(float, range(1, 11))] * 100 + [k / 100 for k in range(1, 1001)])
 _WEIGHTS = st.sampled_from([k**0.5 / 3 for k in range(3, 31)])
+_DELAYS = st.sampled_from([0.0, 0.3, 0.6, 0.95])  # As shares of the time.
 _VALUES = st.sampled_from(sorted((k / 4 for k in range(-8, 9)), key=abs))
 
 
@@ -26,6 +27,7 @@ def samples(
     weighted: bool = True,
     max_rows: int = 25,
     competing: bool = False,
+    entry: bool = False,
 ) -> Sample:
     """Small samples with ties, censoring and case weights, on which estimators are well defined.
 
@@ -44,6 +46,9 @@ def samples(
         The most rows to draw, beyond those that every cell has.
     competing : bool
         True to have some spells end in a competing event.
+    entry : bool
+        True to have some rows enter late. Each cell's row at 10 is there from 0, so that somebody
+        is always at risk.
     """
     levels = {"treatment": 2} if roles is None else dict(roles)
     names = [f"x{j}" for j in range(covariates)] if isinstance(covariates, int) else covariates
@@ -66,9 +71,12 @@ def samples(
     )
     table = np.array(draw(st.permutations(rows)), dtype=np.float64).T
     causes = st.lists(st.booleans(), min_size=len(rows), max_size=len(rows))
+    delays = st.lists(_DELAYS, min_size=len(rows), max_size=len(rows))
+    entries = np.floor(table[0] * draw(delays)) * (table[0] < _END) if entry else None
     return Sample(
         table[0],
         table[1],
+        entry=entries,
         competing=table[1] * draw(causes) if competing else None,
         weight=table[2],
         roles=dict(zip(levels, table[3:], strict=False)),

@@ -1,6 +1,7 @@
 """What a methodologist meets: types that must meet, shapes that must fit, and the guides."""
 
 import ast
+import pydoc
 import re
 import runpy
 from pathlib import Path
@@ -24,7 +25,7 @@ from typing import assert_type
 import km2s
 from km2s import Curve, Distribution, Estimand, FloatArray, Sample
 from km2s.functionals import CDF, Gini, Lorenz, Mean, Quantile, Ratio, Restrict, Variance
-from km2s.functionals import MannWhitney, MapCDF
+from km2s.functionals import CoxHazardRatio, HazardRatio, MannWhitney, MapCDF
 from km2s.nuisance import CoxCensoring, Logit
 
 @km2s.integrand
@@ -48,7 +49,27 @@ def use(study: km2s.Study, f: Distribution) -> None:
     assert_type(share / (arm >> CDF([1, 2])) ** 2, Estimand[Curve])
     assert_type((Mean() * Restrict(3))(f), Distribution)
     assert_type(study.effect(Restrict(3), contrast=MannWhitney()).estimate, float)
-    assert_type(study.data.estimate(km2s.stack({"share": share})), km2s.Results)
+    assert_type(study.data.estimate(km2s.stack({"share": share}))["share"].estimate, float)
+    assert_type(study.data.estimate(km2s.stack({1: arm >> CDF([1, 2])}))[1].se, FloatArray)
+    assert_type(study.effects([Mean(), CDF(1)])[0].estimate, float)
+    assert_type(study.effects([CDF(), Quantile()])[0].estimate, FloatArray)
+    study.effects([Mean(), CDF()], contrast=Ratio())
+    assert_type(study.bounds(CDF(1), odds=2).interval(), tuple[float, float])
+    assert_type(study.bounds(CDF(), odds=2).lower.estimate, FloatArray)
+    risk = km2s.functional(lambda f: f.cdf(365), value_range=(0, 1))
+    assert_type(study.effect(risk).estimate, float)
+    study.effect(CDF(1), contrast=km2s.functional(lambda arms: arms[0] / arms[1], null=1))
+    assert_type(study.effect(Restrict(), contrast=CoxHazardRatio()).estimate, float)
+    assert_type(study.effect(Restrict(3), contrast=2 * MannWhitney() - 1).estimate, float)
+    assert_type(sum([arm, arm], arm), Estimand[Distribution])
+    both: Estimand[FloatArray] = km2s.sample_mean(lambda s, _: s.design(), km2s.no_nuisance)
+    km2s.solve(lambda s, b, p: (s.time - b) / p, 1.0, nuisance=Logit(["x"]), cells=[])
+    km2s.Caveat("Mine.", kind="a plugin's own")
+    study.diagnose().plot("balance")
+    study.effect(Mean(), contrast=HazardRatio())  # rejected
+    study.effects([Mean()], contrast=HazardRatio())  # rejected
+    study.effect_by("x", Mean(), contrast=MannWhitney())  # rejected
+    study.data.estimate(km2s.stack({"share": share}))[1]  # rejected
     assert_type(km2s.core.gather(arm, arm) >> MapCDF(lambda a, b: a * b), Estimand[Distribution])
     assert_type((MapCDF(lambda u: u**2) >> Mean())(f), float)
     arm * arm  # rejected
@@ -299,7 +320,16 @@ def test_without_censoring_the_discontinuity_guide_is_rdrobust():
 
 
 def test_the_guides_to_new_setups_are_short_and_write_no_derivative():
-    for name in ("discontinuity", "fuzzy", "entropy"):
+    for name in ("discontinuity", "fuzzy", "entropy", "regression", "mediation"):
         text = (ROOT / "docs" / "examples" / f"{name}.py").read_text()
         assert len(text.splitlines()) <= 40
         assert not re.search("derivative|pullback", text)
+
+
+def test_help_shows_short_names_for_arrays():
+    shown = "".join(
+        pydoc.render_doc(thing)
+        for thing in (km2s.unconfounded, km2s.solve, km2s.Distribution, km2s.Result, CDF, Logit)
+    )
+    assert "FloatArray" in shown
+    assert not re.search(r"numpy\.ndarray\[|_SupportsArray", shown)

@@ -97,7 +97,7 @@ def test_a_row_for_each_person_and_period_warns(df):
     long = df.loc[df.index.repeat(np.ceil(df.time))].rename_axis("id").reset_index()
     long["stop"] = long.groupby("id").cumcount() + 1
     long["event"] *= long.stop == np.ceil(long.time)
-    with pytest.warns(Km2sWarning, match="one row a spell"):
+    with pytest.warns(Km2sWarning, match="Name the person in id="):
         study_of(long, time="stop", cluster="id")
     assert "40 clusters" in str(study_of(df, cluster=df.index // 3))
 

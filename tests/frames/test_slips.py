@@ -120,6 +120,7 @@ def test_a_missing_subgroup_leaves_only_the_effect_by_it(df):
     assert len(study_of(df, subgroups="g", covariates=["g"], missing="drop").data.sample) == 350
 
 
+@quiet
 def test_work_that_would_take_minutes_is_refused_at_once(df):
     with pytest.raises(DataError, match="at most 10,000,000, since each becomes a row"):
         study_of(df[:40], counts=np.full(40, 10**6))

@@ -106,5 +106,12 @@ def test_a_function_that_would_give_a_wrong_number_is_refused(function, message)
 
 
 def test_what_is_no_distribution_is_refused():
-    with pytest.raises(PluginError, match=r"given \(Distribution, float\)"):
-        MapCDF(np.add)((Distribution([1], [1]), 2.0))
+    with pytest.raises(PluginError, match=r"given \(Distribution, str\)"):
+        MapCDF(np.add)((Distribution([1], [1]), "2"))
+
+
+def test_a_function_of_the_wrong_number_of_cdfs_is_refused():
+    f = km2s.Distribution([1, 2], [0.5, 0.5])
+    for laws, function in ((f, lambda u, v: u * v), ((f, f), lambda u: u)):
+        with pytest.raises(km2s.PluginError, match="one argument for each distribution"):
+            MapCDF(function)(laws)

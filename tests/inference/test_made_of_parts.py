@@ -225,3 +225,50 @@ def test_any_interval_grows_with_its_level(seed, design):
     results.append(study.effect(CDF(0.5), contrast=lambda a: 1 / (a[0] - a[1]), **HOW))
     for result in results:
         assert_nested([result.interval(level) for level in np.linspace(0.05, 0.995, 25)])
+
+
+@quiet
+def test_a_function_of_a_compliers_difference_keeps_anderson_and_rubins_limits():
+    study = study_of(offers(1, 0.1), "instrumental")
+    limits = np.array(study.effect(CDF(1), **HOW).interval(0.2))
+    points = study.effect(CDF(1), contrast=lambda arms: 100 * (arms[0] - arms[1]), **HOW)
+    assert_allclose(points.interval(0.2), 100 * limits)
+    bent = study.effect(CDF(1), contrast=lambda arms: np.exp(arms[0] - arms[1]), **HOW)
+    assert_allclose(bent.interval(0.2), np.exp(limits), rtol=1e-3)
+
+
+@quiet
+@pytest.mark.parametrize("fold", [abs, np.square])
+def test_a_contrast_that_folds_at_no_effect_reaches_down_to_it(fold):
+    study = trial(30, 40, 200)
+    plain = study.effect(CDF(10), **HOW)
+    folded = study.effect(CDF(10), contrast=lambda arms: fold(arms[0] - arms[1]), **HOW)
+    assert_allclose(folded.interval(), (0, fold(plain.interval()[0])), rtol=1e-3, atol=1e-12)
+    assert plain.test("zero").pvalue <= folded.test("zero").pvalue < 0.35
+
+
+@quiet
+def test_a_ratio_of_ones_own_with_an_arm_that_has_no_event():
+    own = trial(0, 9, 200).effect(CDF(10), contrast=lambda arms: arms[0] / arms[1], **HOW)
+    built_in = trial(0, 9, 200).effect(CDF(10), contrast=Ratio(), **HOW)
+    assert own.test("zero").pvalue == pytest.approx(built_in.test("zero").pvalue)
+    with pytest.raises(km2s.IdentificationError, match="divides by zero"):
+        trial(9, 0, 200).effect(CDF(10), contrast=lambda arms: arms[0] / arms[1], **HOW)
+
+
+def test_a_ratio_of_hazards_that_are_both_zero_is_not_identified():
+    early = [np.linspace(1, 2, events) for events in (0, 0, 4, 20)]
+    time = np.concatenate([np.append(own, np.linspace(5, 9, 100 - len(own))) for own in early])
+    cell = np.repeat(range(4), 100)
+    data = {"time": time + cell / 1000, "event": time > 0, "group": cell // 2, "period": cell % 2}
+    study = km2s.difference_in_differences(data, **PERIODS, parallel="hazard_ratio")
+    with pytest.warns(km2s.IdentificationWarning, match="the limits do not allow for that"):
+        study.effect(CDF(3), **HOW)
+    assert not study.effect(CDF([3, 7]), **HOW).caveats
+
+
+@quiet
+def test_bounds_that_are_both_out_of_reach_leave_the_whole_line():
+    bounds = trial(50, 55, 100).bounds(Quantile(0.45), odds=3, **HOW)
+    assert np.isnan([bounds.lower.estimate, bounds.upper.estimate]).all()
+    assert bounds.interval() == (-np.inf, np.inf)

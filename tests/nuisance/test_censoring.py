@@ -214,6 +214,7 @@ def test_the_check_names_a_remedy():
     assert "depends on the covariates" not in " ".join(study_of(data, strata="x").diagnose().notes)
 
 
+@pytest.mark.filterwarnings("ignore:Rows seem to repeat")
 def test_the_check_holds_its_size_also_with_clusters():
     frames = [pd.DataFrame(simulate.paper(3, 300, rng=seed).data) for seed in range(100)]
     assert 0.38 < np.mean([check(study_of(frame)).p_value for frame in frames]) < 0.62

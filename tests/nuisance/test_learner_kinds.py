@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import sklearn
 from helpers import point, quiet, study_of
-from sklearn.ensemble import StackingClassifier, VotingClassifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import RandomForestClassifier, StackingClassifier, VotingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import GaussianNB
-from sklearn.pipeline import make_pipeline
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv.ensemble import (
     ComponentwiseGradientBoostingSurvivalAnalysis,
@@ -106,3 +108,37 @@ def test_an_arm_in_one_cluster_cannot_be_cross_fitted_and_is_told_why():
         km2s.IdentificationError, match=r"training fold.*No row is treated.*clusters"
     ):
         point(study_of(DATA, cluster=cluster, **options), CDF(1))
+
+
+@quiet
+@pytest.mark.filterwarnings("ignore:Since Pipeline")
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_weights_that_reach_only_a_calibration_are_refused(seed):
+    data = DATA | {"z": np.random.default_rng(seed).standard_normal(N)}
+
+    def estimate(learner):
+        options = {"covariates": ["x", "z"], "weights": WEIGHTS}
+        return point(study_of(data, propensity=Classifier(learner), **options), CDF(1))
+
+    with pytest.raises(km2s.PluginError, match="does not honour its sample_weight"):
+        estimate(CalibratedClassifierCV(make_pipeline(StandardScaler(), LOGIT)))
+    assert estimate(CalibratedClassifierCV(LOGIT)) == pytest.approx(estimate(LOGIT), abs=0.05)
+    forest = RandomForestClassifier(10, min_samples_leaf=10, random_state=seed)
+    assert estimate(forest) == pytest.approx(estimate(LOGIT), abs=0.1)
+
+
+def test_replicates_search_among_the_same_learners_as_the_estimate():
+    class Neighbours(KNeighborsClassifier):
+        fits = 0
+
+        def fit(self, x, y):
+            Neighbours.fits += 1
+            return super().fit(x, y)
+
+    grid = {"model": [LOGIT, Neighbours(60)]}
+    search = GridSearchCV(Pipeline([("model", LOGIT)]), grid, cv=2)
+    study = study_of(DATA, propensity=Classifier(search))
+    with pytest.warns(km2s.Km2sWarning) as caught:
+        study.effect(CDF(1), inference=km2s.Bootstrap(5), rng=0)
+    assert any("leak across its folds" in str(warning.message) for warning in caught)
+    assert Neighbours.fits >= 2 * (1 + 5)

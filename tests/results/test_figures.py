@@ -1,6 +1,8 @@
 """Figures show what was estimated, and no more."""
 
+import io
 from itertools import combinations
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +13,15 @@ from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
 
 import km2s
-from km2s.functionals import CDF, Quantile, Ratio, RestrictedMean, Survival
+from km2s.functionals import (
+    CDF,
+    CoxHazardRatio,
+    Quantile,
+    Ratio,
+    Restrict,
+    RestrictedMean,
+    Survival,
+)
 
 ANALYTIC = {"inference": km2s.Analytic(), "rng": 0}
 
@@ -158,7 +168,7 @@ def test_a_forest_has_an_overall_row_headings_counts_and_marks(colon):
     women = data.query("sex == 0 and rx == 'Obs'")
     p = study.effect_by("sex", CDF(1825), contrast=Ratio(), **ANALYTIC).test("equal").pvalue
     expected = {
-        f"{women.status.sum()}/{len(women)}",
+        f"{women.status[women.time <= 1825].sum()}/{len(women)}",
         "{:.2f} ({:.2f}, {:.2f})".format(overall.estimate, *overall.interval()),
     }
     table = km2s.table({"Crude": results}).to_frame()
@@ -222,3 +232,60 @@ def test_a_ratio_beside_a_negative_difference_is_on_a_plain_axis(study):
     ratio, gap = (study.effect(CDF(1825), **c, **ANALYTIC) for c in ({"contrast": Ratio()}, {}))
     ax = km2s.Results({"ratio": ratio, "difference": gap}).plot()
     assert ax.get_xlim()[0] < gap.estimate < 0
+
+
+@quiet
+def test_a_forest_names_its_measure_and_its_sides(study):
+    ratios = study.effect_by("sex", Restrict(), contrast=CoxHazardRatio(), **ANALYTIC)
+    shown = [" ".join(text.split()) for text in texts(ratios.plot(favours="lower"))]
+    assert {"Cox hazard ratio (95% CI)", "← favours Lev+5FU", "favours Obs →"} <= {*shown}
+    ax = study.effect_by("sex", Survival(365), **ANALYTIC).plot(favours="higher")
+    shown = [" ".join(text.split()) for text in texts(ax)]
+    assert {"Survival difference (95% CI)", "← favours Obs"} <= {*shown}
+
+
+@quiet
+@pytest.mark.parametrize("covariates", ["age + C(extent)", ["age", "extent"]])
+def test_the_balance_plot_has_the_names_of_table_one(colon, covariates):
+    data = colon.astype({"extent": "category"}) if isinstance(covariates, list) else colon
+    study = study_of(data, event="status", treatment=colon.rx == "Obs", covariates=covariates)
+    ax = study.diagnose().plot("balance", labels={"extent": "Spread", "extent = 4": "beyond"})
+    names = {label.get_text() for label in ax.get_yticklabels()}
+    assert {"age", "Spread: 2", "Spread: beyond"} <= names
+
+
+@quiet
+def test_a_counterfactual_is_called_so():
+    study = study_of(km2s.simulate.changes_in_changes(200, rng=0).data, "changes_in_changes")
+    legend = study.effect(Survival(), inference=None).plot(arms=True).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["treated", "counterfactual"]
+
+
+@quiet
+def test_panels_that_share_an_axis_both_show_whole(study):
+    panels = plt.subplots(1, 2, sharey=True)[1]
+    for ax, end in zip(panels, (2900, 365), strict=True):
+        study.effect(Survival(np.linspace(30, end)), **ANALYTIC).plot(ax, arms=True)
+    assert panels[0].get_ylim()[0] < min(line.get_ydata().min() for line in panels[0].lines)
+
+
+@quiet
+def test_numbers_at_risk_stay_on_the_page_after_a_tight_layout(study):
+    figure, ax = plt.subplots()
+    study.effect(Survival(), **ANALYTIC).plot(ax, arms=True, at_risk=True)
+    figure.tight_layout()
+    figure.canvas.draw()
+    assert min(text.get_window_extent().y0 for text in ax.texts) >= 0
+
+
+@quiet
+def test_text_stays_text_under_tex_and_in_an_svg(colon):
+    data = colon.assign(arm=np.where(colon.rx == "Obs", "no\x01ne", "5% a_b"))
+    study = study_of(data, event="status", treatment="arm", treated="5% a_b")
+    result = study.effect(Survival(), **ANALYTIC)
+    result.plot(arms=True).figure.savefig(file := io.BytesIO(), format="svg")
+    assert ElementTree.fromstring(file.getvalue()).tag.endswith("svg")
+    with plt.rc_context({"text.usetex": True}):
+        ax = result.plot()
+    assert r"5\% a\_b" in ax.get_title("left")
+    assert ax.get_legend().get_texts()[0].get_text() == r"95\% uniform band"

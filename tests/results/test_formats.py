@@ -39,16 +39,24 @@ def kinds_in(form):
         yield from kinds_in(part)
 
 
+def holds(now, then):
+    """Whether every field that was noted is as it was. There may be new ones."""
+    if isinstance(then, dict):
+        return all(holds(now[name], value) for name, value in then.items())
+    return now == then
+
+
 @quiet
 def test_results_stored_in_format_4_open_whole():
-    stored = both_ways("format-4")
+    stored = both_ways("format-4") + both_ways("format-4-entry")
+    assert stored[-2][0].description.title.count("given lasting past 0.5") == 1
     assert {kind for *_, form in stored for kind in kinds_in(form)} >= set(_SCHEMA)
     for result, then, _ in stored:
         for name, values in then["frame"].items():
             assert_allclose(result.to_frame()[name], values, atol=0.02 if "band" in name else 1e-9)
         assert [attrs.astuple(caveat) for caveat in result.caveats] == then["caveats"]
         if isinstance(result, km2s.Result):
-            assert attrs.asdict(result.description) == then["description"]
+            assert holds(attrs.asdict(result.description), then["description"])
 
 
 @quiet

@@ -11,7 +11,7 @@ from scipy import stats
 import km2s
 from km2s import Analytic, pool
 from km2s.estimators import DoublyRobust
-from km2s.functionals import CDF, HazardRatio, Mean, Quantile, Ratio, Restrict, Survival
+from km2s.functionals import CDF, Difference, HazardRatio, Mean, Quantile, Ratio, Restrict, Survival
 
 ANALYTIC = {"inference": Analytic(), "rng": 0}
 M = 4
@@ -114,7 +114,7 @@ def test_what_is_not_one_analysis_is_refused(frames, studies):
     others = {
         "estimand": [risk(studies[1], 2), risk(studies[1], contrast=Ratio()), first.treated],
         "setup": [risk(study_of(frames[1], subgroups=["g", "h"], estimator=DoublyRobust()))],
-        "rows and events": [risk(study_of(fewer, subgroups=["g", "h"]))],
+        "rows": [risk(study_of(fewer, subgroups=["g", "h"]))],
         "covariates": [risk(study_of(frames[1], subgroups=["g", "h"], covariates=["x", "g"]))],
         "inference=": [risk(studies[1], inference=None)],
         "two or more": [studies[1].effect_by("g", CDF(1), **ANALYTIC)],
@@ -143,3 +143,47 @@ def test_failed_replicates_are_not_pooled_away():
         pool([study.effect(Mean(), inference=km2s.Bootstrap(99), rng=0)] * 2)
     whole = study.effect(Mean(), inference=km2s.Bootstrap(99, weights="exponential"), rng=0)
     assert pool([whole] * 2).estimate == whole.estimate
+    with pytest.raises(km2s.DataError, match="two or more"):
+        pool(None)
+
+
+@BOTH
+@pytest.mark.parametrize("contrast", [Difference(), Ratio()])
+def test_bounds_pool_at_one_odds(studies, inference, contrast):
+    how = {"contrast": contrast, "inference": inference, "rng": 0}
+    each = [study.bounds(CDF([0.5, 1]), odds=1.5, **how) for study in studies[:2]]
+    pooled = pickle.loads(pickle.dumps(pool(each)))
+    assert_allclose(pooled.lower.estimate, pool([bounds.lower for bounds in each]).estimate)
+    assert_allclose(pool(each[:1] * 2).interval(), each[0].interval(), atol=3e-3)
+    (low, high), (lowest, highest) = pooled.interval(), pooled.band()
+    assert (np.diff([lowest, low, pooled.lower.estimate, high, highest], axis=0) > 0).all()
+    assert "odds up to 1.5" in repr(pooled)
+    with pytest.raises(km2s.DataError, match=r"their odds: 1\.5 against 2"):
+        pool([each[0].lower, studies[1].bounds(CDF([0.5, 1]), odds=2, **how).lower])
+
+
+def test_the_event_may_be_imputed_too(frames):
+    fewer = frames[1] | {"event": frames[1]["event"] * (np.arange(900) >= 40)}
+    each = [study_of(frame).effect(CDF(1), **ANALYTIC) for frame in (frames[0], fewer)]
+    assert pool(each).estimate == pytest.approx((each[0].estimate + each[1].estimate) / 2)
+    assert "as when the event is imputed too" in pool(each).notes[-1]
+
+
+def test_a_pooled_risk_ratio_has_an_e_value(studies):
+    pooled = pool([study.effect(CDF(1), contrast=Ratio(), **ANALYTIC) for study in studies])
+    r = 1 / pooled.estimate
+    assert pooled.evalue()[0] == pytest.approx(r + np.sqrt(r * (r - 1)))
+
+
+@quiet
+@pytest.mark.parametrize("inference", [Analytic(), km2s.Bootstrap(20)])
+def test_many_subgroups_pool_without_a_full_matrix(frames, inference):
+    def curves(frame):
+        study = study_of(frame | {"g": np.arange(900) % 6}, subgroups="g")
+        return study.effect_by("g", CDF(np.linspace(0, 1, 340)), inference=inference, rng=0)
+
+    each = [*map(curves, frames[:2])]
+    pooled, gaps = pool(each), [own[0] - own[1] for own in each]
+    assert pooled[0].limits.uncertainty.shared.nnz <= 6 * 340**2
+    assert_allclose((pooled[0] - pooled[1]).se, pool(gaps).se)
+    assert_allclose(pooled[2].band(), pool([own[2] for own in each]).band(), atol=0.02)

@@ -58,7 +58,7 @@ def test_results_stand_side_by_side_in_every_format(recid, tmp_path):
     assert spans == ["", *["Events/rows"] * 2, *[ODD] * 4, *["Crude"] * 4]
     assert heads[3:7] == ["treated", "control", "Effect (95% CI)", "p-value"]
     own = recid[recid.workprg == 1]
-    assert row[:2] == ["Restricted mean to 70", f"{own.returned.sum()}/{len(own)}"]
+    assert row[:2] == ["Restricted mean to 70", f"{own.returned[own.durat <= 70].sum()}/{len(own)}"]
     values = (f"{arm.estimate:.1f}" for arm in (adjusted.treated, adjusted.control))
     assert row[3:7] == [*values, "0.1 (−2.7,\N{NO-BREAK SPACE}3.2)", "0.91"]
     for html in (table.to_html(), table._repr_html_()):
@@ -243,3 +243,42 @@ def test_scores_and_weights_come_in_the_order_and_with_the_index_of_the_frame(re
     kept = data.dropna(subset="age")
     p = glm_scores(kept.workprg, kept.age, None)
     assert_allclose(found.dropna(), np.transpose([p, np.where(kept.workprg, 1 / p, 1 / (1 - p))]))
+
+
+@quiet
+def test_events_are_counted_up_to_a_rows_time(recid):
+    def so_far(time):
+        arms = (recid[recid.workprg == arm] for arm in (1, 0))
+        return [f"{own.returned[own.durat <= time].sum()}/{len(own)}" for own in arms]
+
+    in_years = km2s.functional(lambda f: km2s.Distribution(f.support / 12, f.mass, f.horizon / 12))
+    asked = {
+        CDF(12): [12],
+        CDF([6, 24]): [6, 24],
+        RestrictedMean(36): [36],
+        Restrict(30) >> Quantile(0.1): [30],
+        Quantile(0.1): [np.inf],
+        in_years >> CDF(1): [np.inf],
+    }
+    table = km2s.table({"All": recid_study(recid).effects([*asked], inference=None)})
+    shown = table.to_frame()[["treated events/rows", "control events/rows"]]
+    assert shown.to_numpy().tolist() == [so_far(time) for own in asked.values() for time in own]
+    assert "and otherwise over all follow-up" in " ".join(str(table).split())
+
+
+def test_latex_names_the_fonts_that_it_needs_and_wraps_a_long_heading(recid):
+    result = recid_study(recid).effect(CDF(12), **ANALYTIC)
+    plain, polish = (km2s.table({name: result}).to_latex() for name in ("ϕ", "Śląskie «oui»"))
+    assert r"$\phi$" in plain
+    assert "fontenc" not in plain
+    assert polish.splitlines()[0].endswith(r"\usepackage[T1]{fontenc}")
+    assert r"\begin{table*}" in plain
+    assert r"\multicolumn{4}{>{\centering\arraybackslash}p{" in plain
+    with pytest.raises(km2s.DataError, match="digits is a number of decimals"):
+        km2s.table({"All": result}, digits=-1)
+
+
+def test_small_rates_keep_their_digits_beside_their_ratio(recid):
+    study = recid_study(recid, time=30 * recid.durat)
+    rates = study.effect(km2s.functionals.AverageHazard(900), contrast=Ratio(), **ANALYTIC)
+    assert km2s.table({"All": rates}).to_frame()["treated"][0] == f"{rates.treated.estimate:.5f}"

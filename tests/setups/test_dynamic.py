@@ -100,12 +100,20 @@ def test_it_is_the_weighted_curve_of_a_separate_cox_model(versus):
         return np.exp(-ratio * sum(jump * (s <= t) for s, jump in jumps.items()))
 
     due = np.where(data.start <= 1, 1, 1 - waited(1) / waited(data.time.clip(upper=1)))
-    weights = due / (1 - waited(1)), ~started / waited(data.time.clip(upper=covered))
-    found = study_of(data, versus=versus).effect(CDF([0.5, 1.5]), inference=None)
-    for arm, w in zip((found.treated, found.control), map(np.asarray, weights), strict=True):
-        rows = w > 0
-        expected = product_limit(data.time[rows], data.event[rows], w[rows], [0.5, 1.5])
-        assert_allclose(arm.estimate, expected, atol=0.003)
+    found, times = study_of(data, versus=versus).effect(CDF([0.5, 1.5]), inference=None), [0.5, 1.5]
+
+    def fixed(weight):
+        rows = np.asarray(weight > 0)
+        return product_limit(data.time[rows], data.event[rows], np.asarray(weight)[rows], times)
+
+    assert_allclose(found.treated.estimate, fixed(due / (1 - waited(1))), atol=0.003)
+    if versus == "later":
+        expected = fixed(~started / waited(data.time.clip(upper=1)))
+    else:  # Each row's weight changes with the time.
+        ends = np.sort(data.time[data.event & ~started & (data.time <= 1.5)])
+        steps = [np.average(wait == t, weights=(wait >= t) / waited(t)) for t in ends]
+        expected = [1 - np.prod(1 - np.array(steps)[ends <= t]) for t in times]
+    assert_allclose(found.control.estimate, expected, atol=0.003)
 
 
 @quiet
@@ -153,13 +161,22 @@ def test_numbers_at_risk_are_of_those_who_still_follow(versus):
 
 
 @quiet
-def test_never_stops_where_all_who_still_wait_start():
+def test_never_goes_on_while_any_row_still_waits():
     """Were the late starters left out, the one who ends at 3 would take the curve to 1."""
     data = {"time": [2, 3, 9, 9, 9], "event": [1] * 5, "start": [None, None, 1, 5, 6]}
     study = km2s.dynamic(data, **ROLES, within=1, versus="never")
-    assert_allclose(
-        study.effect(CDF([2, 3, 4]), inference=None).control.estimate, [0.25, 0.5, np.nan]
-    )
+    found = study.effect(CDF([2, 3, 5.5, 7]), inference=None).control
+    assert_allclose(found.estimate, [0.25, 0.5, 0.5, np.nan])
+
+
+def test_never_is_the_protocol_that_a_start_leaves():
+    data = waiting(600)
+    study = study_of(data, versus="never")
+    both = pd.concat([data.assign(a=0), data.assign(a=1)])
+    roles = {"time": "time", "event": "event", "covariates": ["x1", "x2"]}
+    protocol = km2s.per_protocol(both, **roles, treatment="a", deviation="start", baseline=[])
+    ours, theirs = (s.effect(CDF(1), inference=Analytic()).control for s in (study, protocol))
+    assert (ours.estimate, ours.se) == pytest.approx((theirs.estimate, theirs.se))
 
 
 def test_diagnostics_show_that_weighting_balances():
@@ -179,8 +196,9 @@ def test_diagnostics_show_that_weighting_balances():
 def test_a_kind_of_row_that_never_starts_is_warned_of():
     data = waiting(2000)
     data["barred"] = data.start.isna() & (data.x2 > 0.5)
-    with pytest.warns(km2s.OverlapWarning, match="barred"):
+    with pytest.warns(km2s.OverlapWarning) as caught:
         point(study_of(data, covariates=["x1", "barred"]), CDF(1))
+    assert any("barred" in str(warning.message) for warning in caught)
 
 
 def test_a_missing_start_is_never_dropped():

@@ -142,7 +142,17 @@ def test_dynamic_is_cloning_censoring_and_weighting(versus):
             return np.where(times <= np.reshape(end, (-1, 1)), waiting, 1).min(axis=1)
 
         due = np.where(early, 1, 1 - until(WINDOW) / until(np.minimum(sample.time, WINDOW)))
-        return law(sample, due / (1 - until(WINDOW))), law(sample, ~departing / until(sample.time))
+        control = law(sample, ~departing / until(sample.time))
+        if versus == "never":  # A row at risk at t weighs 1 / W(t), and a start at t comes first.
+            ends = np.unique(sample.time[~started])
+            there = [
+                np.where(started, wait > t, wait >= t) * sample.weight / until(t) for t in ends
+            ]
+            hazards = [w @ (sample.time == t) / w.sum() for w, t in zip(there, ends, strict=True)]
+            lasting = np.cumprod([1, *(1 - np.array(hazards))])
+            horizon = wait.max() - 1e-6 if lasting[-1] > 1e-9 else np.inf
+            control = Distribution(ends, -np.diff(lasting), horizon)
+        return law(sample, due / (1 - until(WINDOW))), control
 
     assert holds(setups.dynamic(within=WINDOW, versus=versus), reference)
 

@@ -178,3 +178,15 @@ def test_a_covariate_that_tells_the_groups_apart_is_named():
         point(km2s.difference_in_differences(data, **ROLES, covariates=["x", "area"]), CDF(1))
     study = km2s.changes_in_changes(data, **ROLES, covariates=["x", "town"])
     assert "such as ['town']" in "".join(study.effect(CDF(1), inference=None).notes)
+
+
+def test_a_ratio_to_a_negative_counterfactual_has_no_limits():
+    ended = np.concatenate([np.arange(300) < events for events in (120, 30, 87, 110)])
+    cell, time = np.repeat(range(4), 300), np.where(ended, np.linspace(0.1, 1, 1200), 5)
+    data = {"time": time, "event": ended, "group": cell // 2, "period": cell % 2}
+    study = km2s.difference_in_differences(data, **{role: role for role in data})
+    with pytest.warns(km2s.Km2sWarning) as caught:
+        ratio = study.effect(CDF(2), contrast=km2s.functionals.Ratio(), inference=km2s.Analytic())
+    assert any("lies below its range" in str(warning.message) for warning in caught)
+    assert ratio.estimate < 0
+    assert ratio.interval() == (-np.inf, np.inf)

@@ -1,9 +1,13 @@
-"""Every pairing of setup, estimator, functional, contrast, inference and option runs or refuses."""
+"""Every pairing of setup, estimator, functional, contrast, inference and option runs or refuses.
+
+The cases are stored. After a change to the axes, run this file to choose them again.
+"""
 
 import inspect
 import itertools
 import pickle
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,8 +22,10 @@ from km2s.estimators import DoublyRobust, TwoStep, WeightedKaplanMeier
 from km2s.inference import Normal
 
 N = 400
+STORED = Path(__file__).parents[1] / "stored" / "pairings.txt"
 MONOTONE = ("mean", "restricted", "cdf", "survival", "quantile", "hazard", "law")
 TWO_PERIODS = ("changes_in_changes", "difference_in_differences")
+WEIGHTING = ("unconfounded", "dynamic", "per_protocol")  # Each arm is one set of rows.
 TREE = nuisance.SurvivalLearner(SurvivalTree(min_samples_leaf=40), ["x"])
 
 
@@ -29,7 +35,7 @@ def perturbation(statistic, rng):
 
 
 AXES = {
-    "setup": {name: name for name in ("unconfounded", "instrumental", *TWO_PERIODS, "dynamic")},
+    "setup": {name: name for name in (*WEIGHTING, "instrumental", *TWO_PERIODS)},
     "estimator": {
         "two-step": TwoStep(),
         "weighted": WeightedKaplanMeier(),
@@ -57,6 +63,7 @@ AXES = {
         "ratio": f.Ratio(),
         "ranks": f.MannWhitney(),
         "hazards": f.HazardRatio(),
+        "cox": f.CoxHazardRatio(),
     },
     "inference": {
         "none": None,
@@ -81,12 +88,16 @@ AXES = {
         "cox": {"censoring": nuisance.CoxCensoring(["x"])},
         "tree": {"censoring": TREE},
         "series": {"propensity": nuisance.SeriesLogit(2)},
-        "kernel": {"propensity": nuisance.Kernel()},
+        "kernel": {"propensity": nuisance.Kernel(clip=0.05)},
         "known": {"propensity": nuisance.KnownScore(0.5)},
         "classifier": {"propensity": nuisance.Classifier(LogisticRegression())},
         "covariates": {"covariates": ["x"]},
         "never": {"versus": "never"},
         **{name: {"parallel": name} for name in ("hazard", "hazard_ratio")},
+        "entry": {"entry": "entry"},
+        "since": {"since": 0.2},
+        "histories": {"id": "person", "entry": "from"},
+        "trial": {"baseline": []},
         "bounds": {},
         "sensitivity": {},
     },
@@ -106,7 +117,8 @@ def reason(case):
     """A pattern for the refusals that are due, which is empty if the case must run."""
     option, estimator, learned = case["option"], case["estimator"], case["estimator"] == "learned"
     rough = option in ("tree", "kernel", "classifier") and not learned
-    of_laws, bounded = case["contrast"] in ("ranks", "hazards"), option in ("bounds", "sensitivity")
+    of_laws = case["contrast"] in ("ranks", "hazards", "cox")
+    bounded = option in ("bounds", "sensitivity")
     has_bounds = ["unconfounded"] + ["changes_in_changes"] * (option == "bounds")
     due = {
         "has no bounds|take no odds": bounded and case["setup"] not in has_bounds,
@@ -117,6 +129,9 @@ def reason(case):
         "One binary instrument": option == "arms" and case["setup"] == "instrumental",
         "competing event": option == "competing" and case["functional"] == "mean",
         "MannWhitney|HazardRatio": (case["functional"] == "law") != of_laws,
+        "one weighted set of rows": case["contrast"] == "cox" and case["setup"] not in WEIGHTING,
+        "enter late": (case["setup"], option) == ("unconfounded", "entry")
+        and estimator != "weighted",
         "no derivative": rough and case["inference"] in ("analytic", "lean"),
     }
     return "|".join(words for words, applies in due.items() if applies)
@@ -139,6 +154,20 @@ def covering():
     return chosen
 
 
+def stored():
+    return [dict(zip(AXES, line.split(), strict=True)) for line in STORED.read_text().splitlines()]
+
+
+def test_the_stored_cases_hold_every_possible_pair():
+    seen = {pair for case in stored() for pair in itertools.combinations(case.items(), 2)}
+    doors = itertools.product(AXES["setup"], AXES["estimator"], AXES["option"])
+    for setup, estimator, option in (door for door in doors if offered(*door)):
+        axes = AXES | {"setup": [setup], "estimator": [estimator], "option": [option]}
+        values = [[(axis, value) for value in own] for axis, own in axes.items()]
+        for first, second in itertools.combinations(values, 2):
+            assert set(itertools.product(first, second)) <= seen
+
+
 @pytest.fixture(scope="module")
 def data():
     data, row = km2s.simulate.instrumental(N, censored=0.2, rng=0).data, np.arange(N)
@@ -148,9 +177,19 @@ def data():
         "site": row % 2,
         "cause": data["event"] * (1 + (row % 5 == 0)),
         "dose": data["treatment"] * (1 + row % 2),
+        "entry": np.minimum(data["time"] / 2, 0.1 * (row % 5)),
         "period": row % 4 // 2,
         "start": np.where(data["treatment"] == 1, data["time"] * (row % 7 + 1) / 10, np.nan),
     }
+
+
+def in_two_intervals(data):
+    """Each row as a history, in whose second half x has moved."""
+    half = data["time"] / 2
+    first = data | {"from": 0 * half, "time": half, "event": 0 * data["event"]}
+    second = data | {"from": half, "x": data["x"] / 2}
+    rows = {name: np.concatenate([first[name], second[name]]) for name in first}
+    return rows | {"person": np.tile(np.arange(N), 2)}
 
 
 def analyse(data, case):
@@ -164,6 +203,11 @@ def analyse(data, case):
         roles = {"group": "treatment", "period": "period"}
     elif setup == "dynamic":
         roles = {"start": "start", "within": 0.4, "covariates": ["x"]}
+    elif setup == "per_protocol":
+        leaving = np.where(np.arange(N) % 4 == 0, 0.7 * data["time"], np.nan)
+        roles = {"treatment": "treatment", "covariates": ["x"], "deviation": "leaving"}
+        data = data | {"leaving": leaving}
+    data = in_two_intervals(data) if case["option"] == "histories" else data
     study = getattr(km2s, setup)(data, **{"time": "time", "event": "event"} | roles | option)
     study = pickle.loads(pickle.dumps(study))  # As when it is sent to another process.
     ask = {
@@ -178,7 +222,7 @@ def analyse(data, case):
 
 
 @quiet
-@pytest.mark.parametrize("case", covering(), ids=lambda case: "-".join(case.values()))
+@pytest.mark.parametrize("case", stored(), ids=lambda case: "-".join(case.values()))
 def test_it_runs_or_refuses_with_its_reason(data, case):
     if reason(case):
         with pytest.raises(km2s.Km2sError, match=reason(case)):
@@ -193,3 +237,7 @@ def test_it_runs_or_refuses_with_its_reason(data, case):
     assert np.isfinite(frame["estimate"]).all()
     assert case["inference"] == "none" or (frame["std_error"] > 0).all()
     assert str(km2s.table({"a": result}))
+
+
+if __name__ == "__main__":
+    STORED.write_text("".join(" ".join(case.values()) + "\n" for case in covering()))

@@ -5,7 +5,7 @@ These names are its interface to the packages that run estimands.
 
 from km2s.core.arrays import NEAR
 from km2s.core.caveats import collecting, heard, listening, merged, report
-from km2s.core.engine.calls import NoDerivative
+from km2s.core.engine.calls import NoDerivative, require_entry_allowed
 from km2s.core.engine.increments import Increments
 from km2s.core.engine.integrals import Accumulate, Average, Integral, Masses, Measure, measure_of
 from km2s.core.engine.program import Piece, Program, flatten
@@ -37,6 +37,7 @@ __all__ = [
     "measure_of",
     "merged",
     "report",
+    "require_entry_allowed",
     "require_row_wise",
     "rounded_down",
     "term_of",

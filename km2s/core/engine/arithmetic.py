@@ -35,6 +35,7 @@ class Constant:
     """A number, whatever the input."""
 
     value: float
+    allows_entry = True
 
     @property
     def label(self) -> str:

@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from km2s.core.arrays import FloatArray
-from km2s.core.errors import PluginError
+from km2s.core.engine.leaves import leaves_of
+from km2s.core.errors import DataError, IdentificationError, PluginError
 from km2s.core.parts import Classes, Parts, name_of
 from km2s.core.protocols import Gradient, Pullback
 from km2s.core.sample import Sample
@@ -38,6 +39,24 @@ def require_type(piece: object, value: object) -> None:
         )
 
 
+def require_entry_allowed(piece: object, given: object) -> None:
+    """Refuse to give a sample with delayed entry to a piece that has not declared for it."""
+    if _has_entry(given) and not Parts.of(piece).allows_entry:
+        raise DataError(
+            f"Some rows enter late, and {name_of(piece)} does not allow for that.",
+            "Do without it, as the default estimator and censoring do. Or keep the rows that have "
+            "entered by some time, and pass that as since= in place of entry=. A piece of your own "
+            "that reads no time, or counts its rows at risk by a RiskSet, can declare allows_entry "
+            "= True, or be wrapped in km2s.allowing_entry.",
+        )
+
+
+def _has_entry(given: object) -> bool:
+    if isinstance(given, tuple):
+        return any(map(_has_entry, given))
+    return isinstance(given, Sample) and given.entry is not None
+
+
 def require_meeting(before: object, after: object) -> None:
     """Refuse to compose two pieces whose declared types do not meet."""
     for piece in (before, after):
@@ -61,8 +80,11 @@ def require_meeting(before: object, after: object) -> None:
 def call(piece: Callable[..., B], *arguments: object) -> B:
     """Call a piece, and say so plainly if its last argument may be of the wrong type."""
     require_type(piece, arguments[-1])
+    require_entry_allowed(piece, arguments)
     try:
         return piece(*arguments)
+    except ZeroDivisionError as error:
+        raise division_by_zero(error, piece, arguments[-1]) from error
     except (AttributeError, TypeError) as error:
         if not isinstance(error, PluginError) and not hasattr(error, "__notes__"):
             given = type(arguments[-1]).__name__
@@ -70,10 +92,24 @@ def call(piece: Callable[..., B], *arguments: object) -> B:
         raise
 
 
-def per_row(values: object, sample: Sample, piece: object) -> FloatArray:
-    """What `piece` returned, checked to be one number a row."""
+def division_by_zero(error: ZeroDivisionError, piece: object, given: object) -> IdentificationError:
+    """Python's floats raise this where numpy's give NaN, as a ratio does if an arm has no event.
+
+    In a piece that takes anything but numbers it is a fault, and is raised again.
+    """
+    if not all(isinstance(value, float) for value in leaves_of(given)):
+        raise error
+    return IdentificationError(
+        f"{name_of(piece)} divides by zero when it is given {given}.",
+        "If an arm has had no event yet, take a later time, or compare the arms by a difference.",
+    )
+
+
+def per_row(values: object, sample: Sample, piece: object, *, columns: bool = False) -> FloatArray:
+    """What `piece` returned, checked to be one number a row or, with `columns`, one or more."""
     array = np.asarray(values)
-    if array.shape != sample.shape or array.dtype.kind not in "fiub":
+    shape = array.shape[:1] if columns and array.ndim == 2 else array.shape
+    if shape != sample.shape or array.dtype.kind not in "fiub":
         raise PluginError(
             f"{name_of(piece)} returned {type(values).__name__} of shape "
             f"{getattr(values, 'shape', array.shape)}; expected numbers of shape {sample.shape}, "

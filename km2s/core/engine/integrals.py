@@ -1,6 +1,7 @@
 """The pieces that `two_step` wires together: rows, a measure, and their integral."""
 
 import math
+from collections.abc import Mapping
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -10,17 +11,19 @@ from km2s.core.arrays import FloatArray, IntArray, padded
 from km2s.core.caveats import warn
 from km2s.core.cells import Cell, split
 from km2s.core.distribution import Distribution
-from km2s.core.engine.calls import call, mirror, per_row, pullback_of
+from km2s.core.engine.calls import call, mirror, per_row, pullback_of, require_entry_allowed
 from km2s.core.engine.program import Program, fingerprint
-from km2s.core.errors import IdentificationError, IdentificationWarning, PluginError
+from km2s.core.entry import warn_of_thin_starts
+from km2s.core.errors import DataError, IdentificationError, IdentificationWarning, PluginError
 from km2s.core.parts import name_of
-from km2s.core.protocols import Batched, Censoring, Integrand, Pullback
+from km2s.core.protocols import Batched, Censoring, Integrand, Nuisance, Pullback
 from km2s.core.sample import Sample
 from km2s.core.sparse import Sparse
 from km2s.core.tails import UNPLACED_TOLERATED
 from km2s.core.wording import counted, listed
 
 H = TypeVar("H")
+_EVEN = 1e-9  # Weights that differ by a smaller share are equal.
 
 
 @frozen(eq=False)
@@ -42,8 +45,10 @@ class Masses:
 
     censoring: Censoring = field(eq=fingerprint)
     by: tuple[str, ...]
+    allows_entry = True  # If the correction does.
 
     def __call__(self, sample: Sample, /) -> Measure:
+        require_entry_allowed(self.censoring, sample)
         cells = split(sample, self.by)
         mass = per_row(self.censoring(sample, cells), sample, self.censoring)
         if sample.is_observed and (empty := [c.name for c in cells if not c.tail.ended.size]):
@@ -63,6 +68,17 @@ class Masses:
         return lambda gradient: mirror(back(gradient), sample, self.censoring)
 
 
+@frozen
+class MassOf:
+    """Measure → each row's mass."""
+
+    def __call__(self, measure: Measure, /) -> FloatArray:
+        return measure.mass
+
+    def pullback(self, _: Measure, /) -> Pullback:
+        return Batched(lambda gradient: gradient)
+
+
 def measure_of(program: Program) -> Masses | None:
     """The censoring correction and the cells that a program uses: the finest, if several."""
     measures = [step.piece for step in program.steps if isinstance(step.piece, Masses)]
@@ -71,9 +87,11 @@ def measure_of(program: Program) -> Masses | None:
 
 @frozen
 class Rows(Generic[H]):
-    """(sample, h) → φ on every row."""
+    """(sample, h) → φ on every row. It may have several `columns` if that is allowed."""
 
     integrand: Integrand[H] = field(eq=fingerprint)
+    columns: bool = False
+    allows_entry = True  # If the integrand does, which `call` checks.
 
     @property
     def label(self) -> str:
@@ -82,7 +100,7 @@ class Rows(Generic[H]):
     def __call__(self, given: tuple[Sample, H], /) -> FloatArray:
         sample, h = given
         values = call(self.integrand, *given) if sample.is_observed else self.integrand(sample, h)
-        return per_row(values, sample, self.integrand)
+        return per_row(values, sample, self.integrand, columns=self.columns)
 
     def row_function(self, given: tuple[Sample, H], /) -> tuple[Integrand[H], Sample, H]:
         return self.integrand, *given
@@ -108,13 +126,18 @@ class Rows(Generic[H]):
 class Average:
     """(rows, sample) → the weighted mean, with no regard to censoring."""
 
-    def __call__(self, given: tuple[FloatArray, Sample], /) -> float:
+    allows_entry = True  # It is then the mean among those who entered.
+
+    def __call__(self, given: tuple[FloatArray, Sample], /) -> float | FloatArray:
         values, sample = given
         return _total(values, sample.weight) / sample.total
 
     def pullback(self, given: tuple[FloatArray, Sample], /) -> Pullback:
         values, sample = given
         mean = self(given)
+        if values.ndim == 2:
+            shares, centred = sample.weight / sample.total, (values - mean) / sample.total
+            return lambda gradient: (np.outer(shares, gradient), centred @ gradient)
 
         def back(gradient: float | FloatArray) -> tuple[FloatArray, FloatArray]:
             share = np.asarray(gradient)[..., None] / sample.total
@@ -129,16 +152,21 @@ class Integral(Generic[H]):
 
     integrand: Integrand[H] = field(eq=fingerprint)
 
-    def __call__(self, given: tuple[FloatArray, Measure, H], /) -> float:
+    def __call__(self, given: tuple[FloatArray, Measure, H], /) -> float | FloatArray:
         values, measure, h = given
         if measure.sample.is_observed:
             self._warn_if_truncated(measure, h)
+            warn_of_thin_starts(cell.tail for cell in measure.cells)
         return _total(values, measure.mass)
 
     def pullback(self, given: tuple[FloatArray, Measure, H], /) -> Pullback:
         values, measure, _ = given
         finite = _counted(values, measure.mass)
-        return lambda gradient: (gradient * measure.mass, gradient * finite, None)
+        return lambda gradient: (
+            np.multiply.outer(measure.mass, gradient),
+            finite.dot(gradient),
+            None,
+        )
 
     def row_weights(self, given: tuple[FloatArray, Measure, H], /) -> FloatArray:
         return np.ones(len(given[0]))  # In one φ, a row's weight cannot be told from its value.
@@ -160,7 +188,8 @@ class Integral(Generic[H]):
                     f"{hidden[0].tail} {name_of(self.integrand)} is not zero there, so this is a "
                     "truncated moment.",
                     IdentificationWarning,
-                    remedy="Make the integrand vanish past the horizon.",
+                    remedy="Make the integrand vanish past the horizon. Or restrict the data to a "
+                    "time h inside follow-up, so that every longer spell ends at h.",
                     kind="truncated",
                 )
                 return
@@ -170,6 +199,8 @@ class Integral(Generic[H]):
 class Accumulate:
     """(rows, measure) → the Distribution whose CDF at z is Σ 1{time ≤ z}·a·mass."""
 
+    offered_values: Mapping[str, Nuisance[object]] = field(eq=False)
+
     def __call__(self, given: tuple[FloatArray, Measure], /) -> Distribution:
         values, measure = given
         atoms = _atoms(values, measure)
@@ -178,6 +209,9 @@ class Accumulate:
         np.add.at(mass, atoms.places, by_row.take(atoms.others))
         if not measure.sample.is_observed:
             return atoms.empty.with_mass(mass)
+        if measure.sample.entry is not None:
+            _require_even_weights(values, measure)
+            warn_of_thin_starts(atoms.empty.tails)
         total = measure.sample.mean(values) if np.isfinite(values).all() else None
         return evolve(atoms.empty, mass=mass, total=total)
 
@@ -217,6 +251,19 @@ class _Atoms:
         """All the rows of the atoms from `first` to `last`, both included."""
         start, stop = self.places.searchsorted([first, last + 1])
         return np.concatenate((self.firsts[first : last + 1], self.others[start:stop]))
+
+
+def _require_even_weights(values: FloatArray, measure: Measure) -> None:
+    """Masses stand for all who began a spell, but weights are fitted to those who entered."""
+    for cell in measure.cells:
+        own = values.take(cell.rows)
+        if np.ptp(own) > _EVEN * np.abs(own).max():
+            raise DataError(
+                "Some rows enter late, and the two-step estimator does not allow for that if its "
+                f"weights differ within a group, as they do in the group {cell.name}.",
+                "Use estimator=WeightedKaplanMeier(), which puts them inside the product limit. In "
+                "an estimand of your own, .reweighted(weights) does that.",
+            )
 
 
 def _atoms(values: FloatArray, measure: Measure) -> _Atoms:
@@ -259,13 +306,17 @@ def _sort_atoms(sample: Sample, cells: tuple[Cell, ...], drawn: bytes, every_row
     return _Atoms(rows[first], rows[~first], first.cumsum()[~first] - 1, empty)
 
 
-def _total(values: FloatArray, mass: FloatArray) -> float:
+def _total(values: FloatArray, mass: FloatArray) -> float | FloatArray:
+    if values.ndim == 2:
+        return mass @ _counted(values, mass)
     total = float(np.vdot(values, mass))
     return total if math.isfinite(total) else float(_counted(values, mass).dot(mass))
 
 
 def _counted(values: FloatArray, mass: FloatArray) -> FloatArray:
     """The values, where a row with no mass counts for nothing even if its value is not finite."""
+    if values.ndim == 2:
+        return np.transpose([_counted(column, mass) for column in values.T])
     if math.isfinite(np.vdot(values, mass)):
         return values
     values = np.where(np.isfinite(values) | (mass != 0), values, 0.0)

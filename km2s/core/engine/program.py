@@ -1,13 +1,13 @@
 """How pieces are wired together, and the flat list of steps that a wiring comes down to."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from attrs import frozen
 
-from km2s.core.engine.leaves import leaves_of
+from km2s.core.engine.calls import division_by_zero
 from km2s.core.errors import IdentificationError
-from km2s.core.parts import name_of
+from km2s.core.parts import Parts
 
 # The typed surface is in `postmap` and `estimand`. One list of steps holds pieces of all types.
 Piece: TypeAlias = Callable[[Any], Any]
@@ -35,7 +35,17 @@ class Scope:
     inner: "Wiring"
 
 
-Wiring: TypeAlias = "Piece | Chain | Fork | Scope | Compound"
+@frozen
+class Offered:
+    """What the piece behind a value offers under this name, or None unless just one piece does.
+
+    The nearest such piece counts. Applied to a tuple, it gives a tuple.
+    """
+
+    name: str
+
+
+Wiring: TypeAlias = "Piece | Chain | Fork | Scope | Offered | Compound"
 
 
 class Compound:
@@ -43,6 +53,7 @@ class Compound:
 
     __slots__ = ()
     wiring: Chain | Fork | Scope
+    _starts_from_the_sample: ClassVar[bool] = False
 
 
 @frozen
@@ -91,12 +102,8 @@ class Program:
                     values[slot] = step.piece(values[step.inputs[0]])
                 except IdentificationError as error:
                     failed[slot] = error
-                except ZeroDivisionError:
-                    # Python's floats raise this where numpy's give NaN, as a plain ratio of two
-                    # arms does when one has no event. In any other piece it is a fault.
-                    if not all(isinstance(v, float) for v in leaves_of(values[step.inputs[0]])):
-                        raise
-                    failed[slot] = IdentificationError(f"{name_of(step.piece)} divides by zero.")
+                except ZeroDivisionError as error:
+                    failed[slot] = division_by_zero(error, step.piece, values[step.inputs[0]])
         return failed
 
 
@@ -123,13 +130,50 @@ class Flattening:
         if isinstance(wiring, Scope):
             sample = self.emit(wiring.entry, slot, scope)
             return self.emit(wiring.inner, sample, sample)
+        if isinstance(wiring, Offered):
+            return self._offer(wiring.name, slot, scope)
+        replacement = Parts.of(wiring).wired_as
+        if replacement is not None:
+            return self.emit(replacement, slot, scope)
         return self._add(wiring, [slot], scope)
+
+    def _offer(self, name: str, slot: int, scope: int) -> int:
+        """Add the steps that make what is offered behind a slot, and return the slot of that."""
+        if slot and self.steps[slot - 1].piece is None:
+            members = [self._offer(name, part, scope) for part in self.steps[slot - 1].inputs]
+            return self._add(None, members, scope)
+        sources = self._offering(name, slot)
+        if len(sources) != 1:
+            return self._add(_Nothing(), [slot], scope)
+        (step,) = sources
+        offer = Parts.of(step.piece).offered_values[name]
+        of_sample = isinstance(offer, Compound) and offer._starts_from_the_sample
+        return self.emit(offer, step.scope if of_sample else step.inputs[0], step.scope)
+
+    def _offering(self, name: str, slot: int) -> list[Step]:
+        """The nearest steps, at or behind a slot, whose pieces offer something under this name."""
+        pending, found = {slot}, []
+        while max(pending, default=0) > 0:
+            latest = max(pending)
+            pending.remove(latest)
+            step = self.steps[latest - 1]
+            if name in Parts.of(step.piece).offered_values:
+                found.append(step)
+            else:
+                pending.update(step.inputs)
+        return found
 
     def _add(self, piece: Piece | None, inputs: Sequence[int], scope: int) -> int:
         slot = self._slots.setdefault((fingerprint(piece), *inputs), len(self.steps) + 1)
         if slot > len(self.steps):
             self.steps.append(Step(piece, tuple(inputs), scope))
         return slot
+
+
+@frozen
+class _Nothing:
+    def __call__(self, _: object, /) -> None:
+        return None
 
 
 def flatten(outputs: Iterable[Wiring]) -> Program:

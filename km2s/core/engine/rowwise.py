@@ -9,9 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.arrays import ArrayLike, FloatArray, IntArray
 from km2s.core.caveats import silenced
 from km2s.core.engine.leaves import with_rows
 from km2s.core.errors import PluginError

@@ -9,6 +9,7 @@ from km2s.core.arrays import FloatArray, IntArray, read_only
 from km2s.core.engine.calls import per_row
 from km2s.core.engine.program import fingerprint
 from km2s.core.errors import DataError, IdentificationError
+from km2s.core.parts import Parts, allowing_entry, name_of
 from km2s.core.protocols import Batched, Pullback
 from km2s.core.sample import Sample
 
@@ -19,6 +20,7 @@ class Subset:
 
     role: str
     level: Hashable
+    allows_entry = True
 
     def __call__(self, sample: Sample, /) -> Sample:
         rows, part = sample.once(_subset, self)
@@ -62,6 +64,16 @@ class View:
     make: Callable[..., Sample]
     arguments: tuple[Hashable, ...] = ()
 
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return f"the view {name_of(self.make)}"
+
+    @property
+    def allows_entry(self) -> bool:
+        """Whether `make` has declared it. One that changes the times must change entries too."""
+        return Parts.of(self.make).allows_entry
+
     def __call__(self, sample: Sample, /) -> Sample:
         view = sample.once(self.make, *self.arguments)
         if view is sample.observed:  # There was nothing to change.
@@ -72,6 +84,7 @@ class View:
         return Batched(lambda gradient: gradient)
 
 
+@allowing_entry
 def never_ending(sample: Sample) -> Sample:
     """The sample as an integrand sees it, with infinite times for competing events."""
     if sample.competing is None:
@@ -123,6 +136,7 @@ class _Reweighted:
     times: FloatArray
     observed: Sample
     rows: IntArray | slice
+    allows_entry = True
 
     def __call__(self, given: tuple[Sample, FloatArray], /) -> Sample:
         sample, factors = given

@@ -1,9 +1,11 @@
 """Running a wiring: forwards for values, backwards for derivatives."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
@@ -94,24 +96,17 @@ class Trace:
         """For each slot, the one that holds a wiring's value on the same sample, if any does."""
         flat, found = Flattening(self._flat), {}
         for slot, wiring in wirings.items():
-            scope = self.program.steps[slot.number - 1].scope
-            number = flat.emit(wiring, scope, scope)
+            number = flat.emit(wiring, self._scope(slot), self._scope(slot))
             found[slot] = self.slots[number] if number <= len(self._flat.steps) else None
         return found
 
     def add_step(self, wiring: Wiring, given: Slot) -> Slot:
         """Apply more pieces to the value in a slot, and return the slot that they fill."""
-        scope = self.program.steps[given.number - 1].scope
-        number = self._flat.emit(wiring, given.number, scope)
-        self._run_new_steps()
-        return self.slots[number]
+        return self._extended(wiring, given.number, self._scope(given))
 
     def add_beside(self, wiring: Wiring, slot: Slot) -> Slot:
         """The same, for pieces that start from the sample on which this slot's piece worked."""
-        scope = self.program.steps[slot.number - 1].scope
-        number = self._flat.emit(wiring, scope, scope)
-        self._run_new_steps()
-        return self.slots[number]
+        return self._extended(wiring, self._scope(slot), self._scope(slot))
 
     def add_output(self, slot: Slot) -> int:
         """Make a slot one more output, and return its number."""
@@ -204,6 +199,15 @@ class Trace:
                         values[slot] = inputs if step.piece is None else step.piece(*inputs)
         return [values.get(slot) for slot in self.program.outputs]
 
+    def _scope(self, slot: Slot) -> int:
+        """The number of the slot that holds the sample on which this one's piece worked."""
+        return self.program.steps[slot.number - 1].scope
+
+    def _extended(self, wiring: Wiring, start: int, scope: int) -> Slot:
+        number = self._flat.emit(wiring, start, scope)
+        self._run_new_steps()
+        return self.slots[number]
+
     def _heard(self, slots: Sequence[int], work: Callable[[*Ts], T], *arguments: *Ts) -> T:
         """Do some work, and keep its caveats as these slots'. In a subgroup they name it."""
         try:
@@ -211,7 +215,9 @@ class Trace:
                 value = work(*arguments)
         except IdentificationError as error:
             if where := self._where(slots[0]):
-                raise IdentificationError(error.finding, error.remedy, where=where) from error
+                placed = IdentificationError(error.finding, error.remedy, where=where)
+                placed.horizon = error.horizon
+                raise placed from error
             raise
         self._keep(slots, caveats)
         return value
@@ -297,15 +303,31 @@ class Trace:
             self._advance(unsettled)
 
     def _advance(self, unsettled: set[int]) -> None:
-        """Run every step that has its inputs and waits for no choice."""
+        """Run every step that has its inputs and waits for no choice.
+
+        If several arms end too soon, the error is that of the first to end, so that its advice
+        serves for all.
+        """
+        too_short: list[IdentificationError] = []
         for slot in self._waiting:
             step = self.program.steps[slot - 1]
-            if slot not in unsettled and self._values.keys() >= {*step.inputs}:
-                value = inputs = tuple([self._values[source] for source in step.inputs])
-                if step.piece is not None:
-                    value = self._heard([slot], call, step.piece, *inputs)
-                self._values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
+            if slot in unsettled or not self._values.keys() >= {*step.inputs}:
+                continue
+            try:
+                self._run(slot, step)
+            except IdentificationError as error:
+                if error.horizon == math.inf:
+                    raise
+                too_short.append(error)
+        if too_short:
+            raise min(too_short, key=attrgetter("horizon"))
         self._waiting = [slot for slot in self._waiting if slot not in self._values]
+
+    def _run(self, slot: int, step: Step) -> None:
+        value = inputs = tuple([self._values[source] for source in step.inputs])
+        if step.piece is not None:
+            value = self._heard([slot], call, step.piece, *inputs)
+        self._values[slot] = guarded(value) if isinstance(value, np.ndarray) else value
 
     def _settle(self, waiting: list[int]) -> list[int]:
         """Let one piece choose, for preference one that can see all its inputs by now."""

@@ -1,8 +1,4 @@
-"""Simulated designs whose truth is known.
-
-Each function returns a `Simulation`. Its `data` has the columns ``time`` and ``event``, and then
-``treatment``, ``instrument``, ``group``, ``period`` and ``x`` as they apply.
-"""
+"""The designs, each with its true distributions."""
 
 import functools
 import math
@@ -14,16 +10,6 @@ from attrs import frozen
 from scipy import special
 
 from km2s.core import DataError, Distribution, FloatArray, PostMap
-
-__all__ = [
-    "Simulation",
-    "changes_in_changes",
-    "dependent_censoring",
-    "fixed_end",
-    "instrumental",
-    "paper",
-    "proportional_hazards",
-]
 
 _Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 _ATOMS = 200_000
