@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from runs import covers, header, percent, repeat, row, study_of
+from runs import covers, evaluated, header, percent, repeat, row, study_of
 from scipy.special import expit
 
 import km2s
@@ -27,7 +27,7 @@ METHODS = {
 }
 
 
-def confounded(rng, attained, n, intercept):
+def confounded(attained, n, intercept, rng):
     """The treatment does nothing. Being frail halves the odds of it, and not being so doubles them.
 
     If every frail spell is shorter than every other, the lower bound is the truth. They part at
@@ -42,19 +42,25 @@ def confounded(rng, attained, n, intercept):
     return {"time": np.minimum(y, limit), "event": y <= limit, "treatment": treated, "x": x}
 
 
-def hidden_run(seed, design, method):
-    options, inference, _ = METHODS[method]
-    study = study_of(confounded(np.random.default_rng([seed, 25]), *DESIGNS[design]), **options)
-    how = {"odds": ODDS, "inference": inference, "rng": seed}
-    curve = study.bounds(CDF([0.25, 0.5, 1, 1.5, 2]), **how)
-    return [
-        covers(study.effect(RestrictedMean(2), inference=ANALYTIC).interval(), 0)[0],
-        covers(study.bounds(RestrictedMean(2), **how).interval(), 0)[0],
-        covers(np.array(curve.interval())[:, 2], 0)[0],
-        covers(study.bounds(CDF(0.5), contrast=Ratio(), **how).interval(), 1)[0],
-        covers(study.bounds(Quantile(0.25), **how).interval(), 0)[0],
-        covers(curve.band(), 0)[0],
-    ]
+def hidden_row(options, design, method):
+    choice, inference, share = METHODS[method]
+
+    def analyse(data):
+        study = study_of(data, **choice)
+        bounds = functools.partial(study.bounds, odds=ODDS, inference=inference)
+        return {
+            "plain": study.effect(RestrictedMean(2), inference=ANALYTIC),
+            "mean": bounds(RestrictedMean(2)),
+            "curve": bounds(CDF([0.25, 0.5, 1, 1.5, 2])),
+            "ratio": bounds(CDF(0.5), contrast=Ratio()),
+            "quartile": bounds(Quantile(0.25)),
+        }
+
+    truth = {"plain": 0, "mean": 0, "curve": 0, "ratio": 1, "quartile": 0}
+    draw = functools.partial(confounded, *DESIGNS[design])
+    table = evaluated(options, draw, analyse, truth, seed=25, share=share)
+    table = table[table.point.isna() | (table.point == 1)]  # The curve's row is at the kink.
+    row(design, method, *percent([*table.coverage, table.band_coverage["curve"]]))
 
 
 def hidden(options):
@@ -62,8 +68,7 @@ def hidden(options):
     header("The confounder", "Method", "Plain interval", *numbers)
     for design in DESIGNS:
         for method in list(METHODS)[: None if DESIGNS[design][0] else 1]:
-            found = repeat(hidden_run, options, design, method, share=METHODS[method][2])
-            row(design, method, *percent(np.mean(found, axis=0)))
+            hidden_row(options, design, method)
 
 
 def weekly(seed, n):

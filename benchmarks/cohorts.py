@@ -1,7 +1,9 @@
 """The estimators side by side, where censoring depends on covariates. Part of `make simulate`."""
 
+from functools import partial
+
 import numpy as np
-from runs import covers, header, percent, repeat, row, study_of
+from runs import decimals, effects, evaluated, header, percent, repeat, row, studies, study_of
 from scipy.special import expit
 
 import km2s
@@ -13,6 +15,7 @@ from km2s.nuisance import Classifier, Cox, CoxCensoring, SurvivalLearner
 X = ["x1", "x2", "x3"]
 TIMES = CDF([0.1, 0.25, 0.5, 1, 1.5, 2])
 COX = {"covariates": X, "censoring": CoxCensoring(X)}
+CENSORED = {f"paper {design}": design for design in (1, 2, 3, 4)} | {"dependent censoring": None}
 CHOICES = {
     "`TwoStep`": {"covariates": X},
     "`TwoStep`, Cox censoring": COX,
@@ -24,75 +27,65 @@ CHOICES = {
 }
 
 
-def summary(found):
-    """Bias and root mean squared error of the first column, and the shares in the others."""
-    error, *shares = np.transpose(found)
-    return f"{error.mean():.3f}", f"{np.sqrt(np.mean(error**2)):.3f}", *percent(np.mean(shares, 1))
+def accuracy(options, draw, functional, truth, inference=None, **how):
+    """At the last point: the bias, the root mean squared error, and the coverage; and that row."""
+    analyse = effects([functional], inference or km2s.Analytic(1999))
+    last = evaluated(options, draw, analyse, truth, **how).iloc[-1]
+    errors = decimals(last.bias, np.hypot(last.bias, last.deviation))
+    return [*errors, *percent(last.coverage)], last
 
 
-def judged(result, truth):
-    """At the last point: the error, and whether the interval covers; then whether the band does."""
-    (lower, upper), last = result.interval(), np.ravel(truth)[-1]
-    inside = np.ravel(lower)[-1] <= last <= np.ravel(upper)[-1]
-    return np.ravel(result.estimate)[-1] - last, inside, covers(result.band(), truth)[0]
-
-
-def hazards_run(seed, name, inference):
-    simulation = simulate.proportional_hazards(1000, rng=[seed, 6])
-    result = study_of(simulation.data, **CHOICES[name]).effect(TIMES, inference=inference, rng=seed)
-    return judged(result, simulation.truth(TIMES))
+def estimator_row(options, name, choice, **how):
+    design = partial(simulate.proportional_hazards, 1000)
+    draw, truth = studies(design, **choice), design().truth(TIMES)
+    figures, last = accuracy(options, draw, TIMES, truth, seed=6, **how)
+    row(name, *figures, *percent(last.band_coverage))
 
 
 def estimators(options):
     header("Estimator", "Bias", "RMSE", "Interval", "Band")
-    for name in CHOICES:
-        row(name, *summary(repeat(hazards_run, options, name, km2s.Analytic(1999))))
+    for name, choice in CHOICES.items():
+        estimator_row(options, name, choice)
     name = "`DoublyRobust`, Cox censoring"
-    found = repeat(hazards_run, options, name, km2s.Bootstrap(199), share=0.3)
-    row(f"{name}, bootstrap", *summary(found))
-
-
-def warns(result):
-    return any(note.startswith("Censoring depends") for note in result.notes)
-
-
-def fixed_end_run(seed, choice):
-    study = study_of(simulate.fixed_end(2000, rng=[seed, 7]).data, **choice)
-    result = study.effect(Survival(7), inference=km2s.Analytic())
-    return *judged(result, 0.0)[:2], warns(result)
+    how = {"inference": km2s.Bootstrap(199), "share": 0.3}
+    estimator_row(options, f"{name}, bootstrap", CHOICES[name], **how)
 
 
 def fixed_end(options):
     header("Fixed end of follow-up", "Bias", "RMSE", "Interval", "Warns")
     for name in ("`TwoStep`", "`WeightedKaplanMeier`", "`DoublyRobust`"):
-        row(name, *summary(repeat(fixed_end_run, options, CHOICES[name] | {"covariates": ["x"]})))
+        draw = studies(partial(simulate.fixed_end, 2000), **CHOICES[name] | {"covariates": ["x"]})
+        figures, last = accuracy(options, draw, Survival(7), 0, seed=7)
+        row(name, *figures, *percent(last.warned))
+
+
+def independent_or_not(design, rng):
+    if design:
+        return simulate.paper(design, 1000, rng=rng).data
+    return simulate.dependent_censoring(2000, rng=rng).data
 
 
 def alarm_run(seed, design):
-    if design:
-        data = simulate.paper(design, 1000, rng=[seed, 8]).data
-    else:
-        data = simulate.dependent_censoring(2000, rng=[seed, 8]).data
     functionals = [RestrictedMean(1), CDF([0.5, 1, 1.5, 2]), Quantile([0.25, 0.5]), Mean()]
-    return any(map(warns, study_of(data).effects(functionals, inference=km2s.Analytic())))
+    study = study_of(independent_or_not(design, [seed, 8]))
+    results = study.effects(functionals, inference=km2s.Analytic())
+    return any(note.startswith("Censoring depends") for one in results for note in one.notes)
 
 
 def alarms(options):
     header("Design", "Some effect warns")
-    for design in (1, 2, 3, 4, None):
-        share = np.mean(repeat(alarm_run, options, design))
-        row(f"paper {design}" if design else "dependent censoring", *percent(share))
+    for name, design in CENSORED.items():
+        row(name, *percent(np.mean(repeat(alarm_run, options, design))))
 
 
-def nonlinear(n, seed):
+def nonlinear(choice, rng, n=2000):
     """Treatment, duration and censoring all turn on |x1| and on the sign of x2·x3. No effect."""
-    rng = np.random.default_rng([seed, 9])
     x = rng.uniform(-2, 2, (3, n))
     risk = np.abs(x[0]) - 1 + 0.5 * np.sign(x[1] * x[2])
     t = rng.random(n) < expit(risk)
     y, limit = rng.exponential(np.exp(-risk)), rng.exponential(3 * np.exp(-risk / 2))
     columns = {"time": np.minimum(y, limit), "event": y <= limit, "treatment": t}
-    return columns | dict(zip(X, x, strict=True))
+    return study_of(columns | dict(zip(X, x, strict=True)), **choice | {"covariates": X})
 
 
 def forests():
@@ -108,16 +101,12 @@ def forests():
     }
 
 
-def learner_run(seed, learned):
-    choice = forests() if learned else CHOICES["`DoublyRobust`, Cox censoring"]
-    study = study_of(nonlinear(2000, seed), **choice | {"covariates": X})
-    return judged(study.effect(CDF(1), inference=km2s.Analytic()), 0.0)[:2]
-
-
 def learners(options):
     header("Nonlinear design", "Bias", "RMSE", "Interval")
-    for name, learned in (("Logit and Cox", False), ("Forests in three folds", True)):
-        row(name, *summary(repeat(learner_run, options, learned, share=0.2)))
+    models = CHOICES["`DoublyRobust`, Cox censoring"]
+    for name, choice in (("Logit and Cox", models), ("Forests in three folds", forests())):
+        draw = partial(nonlinear, choice)
+        row(name, *accuracy(options, draw, CDF(1), 0, seed=9, share=0.2)[0])
 
 
 SECTIONS = (estimators, fixed_end, alarms, learners)

@@ -13,13 +13,29 @@ import cohorts
 import designs
 import groups
 import guides
+import histories
+import late_entry
 import lopsided
 import made_of_parts
 import manuscript
 import numpy as np
 import plugins
 import rare_events
-from runs import ROLES, arguments, covers, header, percent, repeat, row, study_of
+from runs import (
+    ROLES,
+    arguments,
+    by_term,
+    covers,
+    decimals,
+    effects,
+    evaluated,
+    header,
+    percent,
+    repeat,
+    row,
+    studies,
+    study_of,
+)
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -30,6 +46,7 @@ from km2s.nuisance import CoxCensoring
 
 N = 1000
 INFERENCES = (km2s.Bootstrap(199), km2s.Analytic(1999))
+METHODS = dict(zip(("bootstrap", "analytic"), INFERENCES, strict=True))
 LEVELS = np.linspace(0.1, 0.9, 17)
 GRIDS = {
     "unconfounded": np.linspace(-1.5, 2.5, 17),
@@ -38,71 +55,46 @@ GRIDS = {
 }
 
 
-def draw(setup, seed, n=N, design=4, **options):
+def draw(setup, rng, n=N, design=4, **options):
     if setup == "unconfounded":
-        return simulate.paper(design, n, rng=[seed, 1], **options)
-    return getattr(simulate, setup)(n, rng=[seed, 1], **options)
+        return simulate.paper(design, n, rng=rng, **options)
+    return getattr(simulate, setup)(n, rng=rng, **options)
 
 
-def censor(y, seed, whole=False):
+def censor(y, rng, whole=False):
     """Exponential censoring of 30% on average, in whole units if the durations are."""
     exposure = (y - whole).clip(0)
     rate = brentq(lambda r: -np.expm1(-r * exposure).mean() - 0.3, 0, 1e3)
-    limit = np.random.default_rng([seed, 2]).exponential(1 / rate, len(y))
+    limit = np.random.default_rng(rng).exponential(1 / rate, len(y))
     limit = np.ceil(limit) if whole else limit
     return {"time": np.minimum(y, limit), "event": y <= limit}
 
 
-def band_run(seed, setup, design):
-    simulation = draw(setup, seed, N, design)
-    study = study_of(simulation.data, setup)
-    functionals = [RestrictedMean(1.5), CDF(GRIDS[setup]), Quantile(LEVELS), Mean()]
-    truths = [simulation.truth(functional) for functional in functionals]
-    return [
-        [
-            covers(result.band(), truth)
-            for result, truth in zip(
-                study.effects(functionals, inference=inference, rng=seed), truths, strict=True
-            )
-        ]
-        for inference in INFERENCES
-    ]
+def band_rows(options, setup, design):
+    asked = [RestrictedMean(1.5), CDF(GRIDS[setup]), Quantile(LEVELS), Mean()]
+    truth = dict(enumerate(map(draw(setup, 0, N, design).truth, asked)))
+    sample = studies(functools.partial(draw, setup, design=design), setup)
+    for method, inference in METHODS.items():
+        table = by_term(evaluated(options, sample, effects(asked, inference), truth, seed=1))
+        name = f"paper {design}" if design else setup
+        row(name, method, *percent([*table.band_coverage, table.unbounded.iloc[2]]))
 
 
 def bands(options):
-    header(
-        "Design",
-        "Inference",
-        "Restricted mean",
-        "DTE band",
-        "QTE band",
-        "Mean",
-        "QTE band not all finite",
-    )
-    cases = [("unconfounded", d) for d in (1, 2, 3, 4)] + [(s, None) for s in list(ROLES)[1:]]
-    for setup, design in cases:
-        shares = np.mean(repeat(band_run, options, setup, design), axis=0)
-        for name, share in zip(("bootstrap", "analytic"), shares, strict=True):
-            row(
-                f"paper {design}" if design else setup,
-                name,
-                *percent(share[:, 0]),
-                *percent(share[2, 1]),
-            )
-
-
-def mean_run(seed, setup):
-    simulation = draw(setup, seed)
-    result = study_of(simulation.data, setup).effect(Mean(), inference=INFERENCES[1])
-    return result.estimate - simulation.truth(Mean()), result.se
+    columns = "Restricted mean", "DTE band", "QTE band", "Mean", "QTE band not all finite"
+    header("Design", "Inference", *columns)
+    for design in (1, 2, 3, 4):
+        band_rows(options, "unconfounded", design)
+    for setup in list(ROLES)[1:]:
+        band_rows(options, setup, None)
 
 
 def means(options):
     header("Unrestricted mean", "Bias", "Standard deviation", "Median analytic error")
-    for setup in list(ROLES)[:2]:
-        error, se = np.transpose(repeat(mean_run, options, setup))
-        figures = error.mean(), error.std(), np.median(se)
-        row("paper 4" if setup == "unconfounded" else setup, *(f"{v:.3f}" for v in figures))
+    for name, setup in (("paper 4", "unconfounded"), ("instrumental", "instrumental")):
+        sample, truth = studies(functools.partial(draw, setup), setup), draw(setup, 0).truth(Mean())
+        found = evaluated(options, sample, effects([Mean()], INFERENCES[1]), truth, seed=1).iloc[0]
+        row(name, *decimals(found.bias, found.deviation, found.median_error))
 
 
 def errors(_):
@@ -111,7 +103,7 @@ def errors(_):
         "Analytic / bootstrap error", "Restricted mean", "DTE", "Gini", "Lorenz", "Variance", "QTE"
     )
     for setup in ROLES:
-        data = draw(setup, 0, 1250 if setup == "changes_in_changes" else 5000).data
+        data = draw(setup, [0, 1], 1250 if setup == "changes_in_changes" else 5000).data
         time = np.exp(data["time"] / 3) if setup == "unconfounded" else data["time"]
         shapes = [Restrict(2) >> f for f in (Gini(), Lorenz([0.25, 0.5, 0.75]), Variance())]
         functionals = [RestrictedMean(2), CDF([0.75, 1, 1.5, 2]), *shapes, Quantile(LEVELS[::4])]
@@ -134,7 +126,7 @@ def weeks(setup, data):
 
 @functools.cache
 def weekly_truth(setup):
-    simulation = draw(setup, 0, 1_000_000, censored=0)
+    simulation = draw(setup, [0, 1], 1_000_000, censored=0)
     if setup == "changes_in_changes":  # With ties the target is what ties="independent" tends to.
         data = {**simulation.data, "time": weeks(setup, simulation.data)}
         return (
@@ -146,9 +138,9 @@ def weekly_truth(setup):
 
 
 def weekly_run(seed, setup):
-    data = draw(setup, seed, censored=0).data
+    data = draw(setup, [seed, 1], censored=0).data
     ties = {"ties": "independent"} if setup == "changes_in_changes" else {}
-    study = study_of(data | censor(weeks(setup, data), seed, whole=True), setup, **ties)
+    study = study_of(data | censor(weeks(setup, data), [seed, 2], whole=True), setup, **ties)
     return [
         [
             covers(result.band(), weekly_truth(setup))[0]
@@ -171,14 +163,14 @@ def weekly(options):
 
 def weakened(seed, setup, strength, n=N):
     """The design with its effect multiplied by `strength`. It lengthens spells on average."""
-    data = draw(setup, seed, n, design=3, censored=0).data
+    data = draw(setup, [seed, 1], n, design=3, censored=0).data
     if setup == "unconfounded":
         effect = data["treatment"] * (1 + data["x"])
     elif setup == "instrumental":
         effect = data["time"] * -np.expm1(-0.4 * data["treatment"])
     else:
         effect = data["time"] * data["group"] * data["period"] / 5
-    return study_of(data | censor(data["time"] - (1 - strength) * effect, seed), setup)
+    return study_of(data | censor(data["time"] - (1 - strength) * effect, [seed, 2]), setup)
 
 
 def test_run(seed, setup, strength, inference):
@@ -203,86 +195,52 @@ def tests(options):
                 row(setup, name, label, *percent(np.mean(found, axis=0)))
 
 
-def cluster_run(seed):
+def clustered(rng):
     """100 clusters of 10, which share their treatment, their covariate and half their noise."""
-    rng = np.random.default_rng([seed, 3])
     x, shock, coin = rng.standard_normal(100), rng.standard_normal(100), rng.random(100)
     cluster = np.repeat(np.arange(100), 10)
     t = (coin < expit(x / 2))[cluster]
     y = (shock[cluster] + rng.standard_normal(N)) / np.sqrt(2) + t
-    data = {"treatment": t, "x": x[cluster], **censor(y, seed)}
-    truth = simulate.paper(1, 1).truth(RestrictedMean(1))
-    return [
-        [
-            covers(
-                study_of(data, cluster=given)
-                .effect(RestrictedMean(1), inference=inference, rng=seed)
-                .interval(),
-                truth,
-            )[0]
-            for given in (cluster, None)
-        ]
-        for inference in INFERENCES
-    ]
+    data = {"treatment": t, "x": x[cluster], **censor(y, rng)}
+    return [study_of(data, cluster=cluster), study_of(data)]
 
 
 def clusters(options):
     header("Clustered data", "With `cluster=`", "Without")
-    for name, share in zip(
-        ("bootstrap", "analytic"), np.mean(repeat(cluster_run, options), axis=0), strict=True
-    ):
-        row(name, *percent(share[0]), *percent(share[1]))
+    truth = simulate.paper(1, 1).truth(RestrictedMean(1))
+    for name, inference in METHODS.items():
+        analyse = effects([RestrictedMean(1)], inference)
+        row(name, *percent(evaluated(options, clustered, analyse, truth, seed=3).coverage))
 
 
-def remedy_run(seed, discrete, choice):
-    simulation = simulate.dependent_censoring(2000, discrete=discrete, rng=[seed, 4])
-    study, truth = study_of(simulation.data, **choice), simulation.truth(RestrictedMean(2))
-    try:
-        results = [study.effect(RestrictedMean(2), inference=i, rng=seed) for i in INFERENCES]
-    except km2s.IdentificationError:
-        return [np.nan] * 3
-    return [results[0].estimate, *(covers(result.interval(), truth)[0] for result in results)]
+def remedy_row(options, discrete, name, choice):
+    design = functools.partial(simulate.dependent_censoring, 2000, discrete=discrete)
+    sample, truth = studies(design, **choice), design().truth(RestrictedMean(2))
+    first, second = (
+        evaluated(options, sample, effects([RestrictedMean(2)], i), truth, seed=4).iloc[0]
+        for i in INFERENCES
+    )
+    shares = percent([first.coverage, second.coverage, first.refused])
+    row("±1" if discrete else "normal", name, *decimals(first.truth, truth + first.bias), *shares)
 
 
 def remedies(options):
     header("x", "Correction", "Truth", "Mean estimate", "Bootstrap", "Analytic", "Refused")
-    choices = {
-        "default": {},
-        "`CoxCensoring`": {"censoring": CoxCensoring(["x"])},
-        "`strata=`": {"strata": "x"},
-    }
     for discrete in (False, True):
-        truth = simulate.dependent_censoring(1, discrete=discrete).truth(RestrictedMean(2))
-        for name in list(choices)[: 2 + discrete]:
-            found = np.array(repeat(remedy_run, options, discrete, choices[name]))
-            estimate, *shares = np.nanmean(found, axis=0)
-            row(
-                "±1" if discrete else "normal",
-                name,
-                f"{truth:.3f}",
-                f"{estimate:.3f}",
-                *percent(shares),
-                *percent(np.isnan(found[:, 0]).mean()),
-            )
+        remedy_row(options, discrete, "default", {})
+        remedy_row(options, discrete, "`CoxCensoring`", {"censoring": CoxCensoring(["x"])})
+    remedy_row(options, True, "`strata=`", {"strata": "x"})
 
 
 def check_run(seed, design):
-    simulation = (
-        simulate.paper(design, N, rng=[seed, 5])
-        if design
-        else simulate.dependent_censoring(2000, rng=[seed, 5])
-    )
-    return study_of(simulation.data).diagnose().to_frame("censoring")["p_value"][0] < 0.05
+    data = cohorts.independent_or_not(design, [seed, 5])
+    return study_of(data).diagnose().to_frame("censoring")["p_value"][0] < 0.05
 
 
 def check(options):
     header("Design", "The check rejects at 5%")
-    for design in (1, 2, 3, 4, None):
-        share = np.mean(repeat(check_run, options, design))
-        row(
-            f"paper {design}" if design else "dependent censoring",
-            *percent(share),
-        )
+    for name, design in cohorts.CENSORED.items():
+        row(name, *percent(np.mean(repeat(check_run, options, design))))
 
 
 if __name__ == "__main__":
@@ -294,7 +252,8 @@ if __name__ == "__main__":
     shares |= dict.fromkeys(
         (groups.heterogeneity, *manuscript.SECTIONS, *bounds.SECTIONS, *designs.SECTIONS), 1.0
     )
-    shares |= dict.fromkeys(made_of_parts.SECTIONS, 1.0)
+    shares |= dict.fromkeys((*made_of_parts.SECTIONS, guides.regression, *late_entry.SECTIONS), 1.0)
+    shares |= dict.fromkeys(histories.SECTIONS, 1.0)
     shares |= dict.fromkeys(caveats.SECTIONS, 0.4)
     sections = {section.__name__: section for section in shares}
     chosen = arguments(__doc__, sections)

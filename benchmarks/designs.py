@@ -1,9 +1,10 @@
 """Coverage for starts during the spell, and for parallel trends. Part of `make simulate`."""
 
 import functools
+import itertools
 
 import numpy as np
-from runs import covers, header, percent, repeat, row
+from runs import decimals, evaluated, header, percent, row
 from scipy import special
 
 import km2s
@@ -53,34 +54,35 @@ def strategies(r, versus, lopsided):
     return weights @ started, weights @ other
 
 
-def judged(study, curves, time, level, inference, seed):
-    """The error in the risk at `time`, and whether each interval and the default band cover."""
+def judged(options, draw, curves, time, method, seed):
+    """A naive risk's row, and the study's figures. `draw` gives the study, and the naive one."""
     laws = [km2s.Distribution(GRID[1 : len(s)], -np.diff(s), GRID[len(s) - 1]) for s in curves]
-    numbers = [CDF(time), RestrictedMean(time), Quantile(level)]
-    *results, curve = study.effects([*numbers, Survival()], inference=inference, rng=seed)
-    truths = [f(laws[0]) - f(laws[1]) for f in numbers]
-    band = np.interp(curve.index, GRID[: len(curves[0])], curves[0] - curves[1])
-    return [
-        results[0].estimate - truths[0],
-        *(covers(result.interval(), v)[0] for result, v in zip(results, truths, strict=True)),
-        covers(curve.band(), band)[0],
-        any(caveat.severity != "note" for caveat in results[0].caveats),
-    ]
+    numbers = {"risk": CDF(time), "mean": RestrictedMean(time), "quantile": Quantile(0.4)}
+    inference, share = METHODS[method]
+
+    def analyse(studies):
+        results = studies[0].effects([*numbers.values(), Survival()], inference=inference)
+        naive = studies[1].effect(CDF(time), inference=None)
+        return dict(zip([*numbers, "curve", "naive"], [*results, naive], strict=True))
+
+    def effect(_, curve):
+        return np.interp(curve.index, GRID[: len(curves[0])], curves[0] - curves[1])
+
+    truth = {name: f(laws[0]) - f(laws[1]) for name, f in numbers.items()}
+    truth |= {"curve": effect, "naive": truth["risk"]}
+    table = evaluated(options, draw, analyse, truth, seed=seed, share=share)
+    shares = *table.coverage[[*numbers]], table.band_coverage["curve"], table.warned["risk"]
+    return table.loc["naive"], [*decimals(table.bias["risk"]), *percent(shares)]
 
 
-def dynamic_run(seed, r, versus, lopsided, inference):
-    rng = np.random.default_rng([seed, 26])
+def dynamic_studies(r, versus, lopsided, rng):
     data = waiting(rng, r, lopsided)
-    design = {"weights": rng.lognormal(0, 0.5, 2000), "cluster": np.arange(2000) // 10}
-    roles = {"time": "time", "event": "event", "covariates": ["x1", "x2"]} | (
-        design if lopsided else {}
-    )
+    roles = {"time": "time", "event": "event", "covariates": ["x1", "x2"]}
+    if lopsided:
+        roles |= {"weights": rng.lognormal(0, 0.5, 2000), "cluster": np.arange(2000) // 10}
+    naive = {"treatment": data["start"] <= 1, "estimator": km2s.estimators.WeightedKaplanMeier()}
     study = km2s.dynamic(data, **roles, start="start", within=1, versus=versus)
-    naive = km2s.unconfounded(
-        data, **roles, treatment=data["start"] <= 1, estimator=km2s.estimators.WeightedKaplanMeier()
-    )
-    found = judged(study, strategies(r, versus, lopsided), 2, 0.4, inference, seed)
-    return [naive.effect(CDF(2), inference=None).estimate, *found]
+    return study, km2s.unconfounded(data, **roles, **naive)
 
 
 COLUMNS = "Bias", "Risk", "Restricted mean", "Quantile", "Band", "Warns"
@@ -88,13 +90,11 @@ COLUMNS = "Bias", "Risk", "Restricted mean", "Quantile", "Band", "Warns"
 
 def dynamic(options):
     header("Hazard ratio", "Against", "Method", "Truth", "Naive", *COLUMNS)
-    for r, versus, lopsided in STARTS:
-        truth = -np.subtract(*strategies(r, versus, lopsided))[2000]
-        for method, (inference, share) in METHODS.items():
-            found = repeat(dynamic_run, options, r, versus, lopsided, inference, share=share)
-            naive, bias, *shares = np.mean(found, axis=0)
-            numbers = (f"{round(v, 3) + 0:.3f}" for v in (truth, naive, bias))
-            row(f"{r:g}" + ", lopsided" * lopsided, versus, method, *numbers, *percent(shares))
+    for (r, versus, lopsided), method in itertools.product(STARTS, METHODS):
+        draw = functools.partial(dynamic_studies, r, versus, lopsided)
+        naive, figures = judged(options, draw, strategies(r, versus, lopsided), 2, method, 26)
+        means = decimals(naive.truth, naive.truth + naive.bias)
+        row(f"{r:g}" + ", lopsided" * lopsided, versus, method, *means, *figures)
 
 
 @functools.cache
@@ -136,28 +136,22 @@ def two_periods(rng, parallel, sizes=(750,) * 4):
     }
 
 
-def parallel_run(seed, parallel, sizes, inference):
-    data = two_periods(np.random.default_rng([seed, 27]), parallel, sizes)
+def parallel_studies(parallel, sizes, rng):
+    data = two_periods(rng, parallel, sizes)
     door = functools.partial(km2s.difference_in_differences, parallel=parallel)
     door = km2s.changes_in_changes if parallel == "ranks" else door
-    adjusted, plain = (
-        door(data, **{k: k for k in data if k != "x"}, covariates=x) for x in ("x", None)
-    )
-    truth = trends(parallel)[4][1500] - trends(parallel)[3][1500]
-    found = judged(adjusted, trends(parallel)[3:], 1.5, 0.4, inference, seed)
-    return [plain.effect(CDF(1.5), inference=None).estimate - truth, *found]
+    return [door(data, **{k: k for k in data if k != "x"}, covariates=x) for x in ("x", None)]
 
 
 def parallel(options):
     header("Assumption", "Method", "Bias without x", *COLUMNS)
     even, lopsided = (750,) * 4, (1200, 1200, 150, 150)
     cases = [(name, even) for name in ("cdf", "hazard", "hazard_ratio", "ranks")]
-    for name, sizes in (*cases, ("hazard", lopsided)):
-        for method, (inference, share) in METHODS.items():
-            found = np.mean(repeat(parallel_run, options, name, sizes, inference, share=share), 0)
-            label = "changes-in-changes" if name == "ranks" else f'`"{name}"`'
-            biases = (f"{round(v, 3) + 0:.3f}" for v in found[:2])
-            row(label + ", lopsided" * (sizes != even), method, *biases, *percent(found[2:]))
+    for (name, sizes), method in itertools.product((*cases, ("hazard", lopsided)), METHODS):
+        draw = functools.partial(parallel_studies, name, sizes)
+        naive, figures = judged(options, draw, trends(name)[3:], 1.5, method, 27)
+        label = "changes-in-changes" if name == "ranks" else f'`"{name}"`'
+        row(label + ", lopsided" * (sizes != even), method, *decimals(naive.bias), *figures)
 
 
 SECTIONS = (dynamic, parallel)

@@ -1,11 +1,14 @@
 """Competing events, arms, subgroups and heterogeneity. Part of `make simulate`."""
 
+from copy import deepcopy
+from functools import partial
+
 import numpy as np
-from runs import covers, header, percent, repeat, row, study_of
+from runs import by_term, evaluated, header, percent, row, study_of
 from scipy.special import expit
 
 import km2s
-from km2s.estimators import DoublyRobust
+from km2s.estimators import DoublyRobust, TwoStep
 from km2s.functionals import CDF, RestrictedMean
 
 N = 1500
@@ -14,9 +17,8 @@ INFERENCES = {"analytic": (km2s.Analytic(1999), 1.0), "bootstrap": (km2s.Bootstr
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 
 
-def cohort(seed, effect, arms=2, competing=0.0):
+def cohort(rng, effect, arms=2, competing=0.0):
     """The event's hazard is exp(x / 2 + effect(arm, x, site)). Censoring is independent."""
-    rng = np.random.default_rng([seed, 12])
     x, other, site = rng.normal(size=N), rng.normal(size=N), rng.integers(0, 3, N)
     arm = (np.outer(x, np.linspace(-0.3, 0.3, arms)) + rng.gumbel(size=(N, arms))).argmax(axis=1)
     rates = [np.full(N, 0.3), np.exp(x / 2 + effect(arm, x, site)), np.full(N, competing + 1e-12)]
@@ -32,29 +34,34 @@ def truth(shift, competing=0.0):
     return WEIGHTS @ (treated - control) / WEIGHTS.sum()
 
 
-def bands_run(seed, inference):
-    found, options = [], {"inference": inference, "rng": seed}
-    data = cohort(seed, lambda arm, *_: -0.4 * arm, competing=0.5)
-    for choice in ({}, {"estimator": DoublyRobust()}):
-        result = study_of(data, ended=1, competing=2, **choice).effect(CDF(TIMES), **options)
-        found.append(covers(result.band(), truth(-0.4, 0.5))[0])
-    study = study_of(cohort(seed, lambda arm, *_: -0.3 * arm, arms=3), control=0)
-    results = study.effect_by_arm(CDF(TIMES), **options)
-    found.append(covers(results.band(), np.array([truth(-0.3), truth(-0.6)]))[0])
-    study = study_of(cohort(seed, lambda arm, _, site: -0.2 * arm * site), subgroups="site")
-    results = study.effect_by("site", CDF(TIMES), **options)
-    return *found, covers(results.band(), np.array([truth(-0.2 * s) for s in range(3)]))[0]
+def joint_bands(inference, rng):
+    """The three cohorts are drawn from the same random numbers."""
+    data = cohort(deepcopy(rng), lambda arm, *_: -0.4 * arm, competing=0.5)
+    plain, robust = (
+        study_of(data, ended=1, competing=2, estimator=e) for e in (TwoStep(), DoublyRobust())
+    )
+    arms = study_of(cohort(deepcopy(rng), lambda arm, *_: -0.3 * arm, arms=3), control=0)
+    sites = study_of(cohort(rng, lambda arm, _, site: -0.2 * arm * site), subgroups="site")
+    return {
+        "plain": plain.effect(CDF(TIMES), inference=inference),
+        "robust": robust.effect(CDF(TIMES), inference=inference),
+        "arms": arms.effect_by_arm(CDF(TIMES), inference=inference),
+        "sites": sites.effect_by("site", CDF(TIMES), inference=inference),
+    }
 
 
 def joint(options):
     header("Bands", "Incidence", "Incidence, doubly robust", "Three arms", "Three subgroups")
+    truths = dict.fromkeys(("plain", "robust"), truth(-0.4, 0.5))
+    truths |= {"arms": [truth(-0.3), truth(-0.6)], "sites": [truth(-0.2 * s) for s in range(3)]}
     for name, (inference, share) in INFERENCES.items():
-        row(name, *percent(np.mean(repeat(bands_run, options, inference, share=share), axis=0)))
+        analyse = partial(joint_bands, inference)
+        table = evaluated(options, deepcopy, analyse, truths, seed=12, share=share)
+        row(name, *percent(by_term(table).band_coverage))
 
 
-def shifted(seed, mean, slope, instrument):
+def shifted(rng, mean, slope, instrument):
     """A quarter of spells last 10. To the rest, in (2, 4), treatment adds mean + slope·sign(x)."""
-    rng = np.random.default_rng([seed, 13])
     x, other = rng.normal(size=(2, N))
     z = rng.random(N) < expit(x / 2)
     t = z & (rng.random(N) < 0.7) if instrument else z
@@ -66,26 +73,25 @@ def shifted(seed, mean, slope, instrument):
     return study_of(data, setup, covariates=["x", "other"], subgroups="side")
 
 
-def tests_run(seed, slope, instrument, inference):
-    flat, raised = (shifted(seed, mean, slope, instrument) for mean in (0.0, 0.3))
-    mean, options = RestrictedMean(3.7), {"inference": inference, "rng": seed}
+def tests(slope, instrument, rng):
+    flat, raised = (shifted(deepcopy(rng), mean, slope, instrument) for mean in (0.0, 0.3))
+    mean, how = RestrictedMean(3.7), {"inference": INFERENCES["analytic"][0]}
     longer = RestrictedMean(4.5)  # Past every short spell, so that a shift is a constant effect.
-    tests = (
-        raised.effect_by("side", longer, **options).test("equal"),
-        flat.test_heterogeneity(mean, null="zero", **options),
-        flat.test_heterogeneity(CDF([2.7, 3, 3.3]), null="zero", **options),
-        raised.test_heterogeneity(longer, null="constant", **options),
-    )
-    return [test.pvalue <= 0.05 for test in tests]
+    return {
+        "equal": raised.effect_by("side", longer, **how).test("equal"),
+        "mean": flat.test_heterogeneity(mean, null="zero", **how),
+        "CDF": flat.test_heterogeneity(CDF([2.7, 3, 3.3]), null="zero", **how),
+        "constant": raised.test_heterogeneity(longer, null="constant", **how),
+    }
 
 
 def heterogeneity(options):
     header("Rejections at 5%", "Effects", "Equal", "Zero, mean", "Zero, CDF", "Constant")
     for instrument, setup in enumerate(("unconfounded", "instrumental")):
         for name, slope, share in (("as the null says", 0.0, 1.0), ("±0.15 with x", 0.15, 0.2)):
-            inference = INFERENCES["analytic"][0]
-            found = repeat(tests_run, options, slope, instrument, inference, share=share)
-            row(setup, name, *percent(np.mean(found, axis=0)))
+            analyse = partial(tests, slope, instrument)
+            table = evaluated(options, deepcopy, analyse, seed=13, share=share)
+            row(setup, name, *percent(table.rejected))
 
 
 SECTIONS = (joint, heterogeneity)

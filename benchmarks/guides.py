@@ -4,12 +4,15 @@ import contextlib
 import functools
 import io
 import runpy
+from operator import methodcaller
 from pathlib import Path
 
-import numpy as np
-from runs import covers, header, percent, repeat, row
+from runs import decimals, effects, evaluated, header, percent, row
 
 import km2s
+
+# The inference, and its share of the runs.
+METHODS = {"analytic": (km2s.Analytic(), 1.0), "bootstrap": (km2s.Bootstrap(199), 0.4)}
 
 
 @functools.cache
@@ -18,18 +21,31 @@ def guide(name):
         return runpy.run_path(str(Path(__file__).parents[1] / "docs" / "examples" / f"{name}.py"))
 
 
-def guide_run(seed, name, inference):
-    study = guide(name)["draw"](np.random.default_rng([seed, 11]))
-    result = study.effect(guide(name)["FUNCTIONAL"], inference=inference, rng=seed)
-    return covers(result.interval(), guide(name)["TRUTH"])[0]
+def drawn(name, rng):
+    return guide(name)["draw"](rng)
 
 
-def guides(options, names=("discontinuity", "fuzzy", "entropy", "staggered", "marginal")):
+def coverage(options, name, inference, share):
+    analyse, truth = effects([guide(name)["FUNCTIONAL"]], inference), guide(name)["TRUTH"]
+    table = evaluated(options, functools.partial(drawn, name), analyse, truth, seed=11, share=share)
+    return table.coverage.iloc[0]
+
+
+def guides(options):
     header("Guide", "Analytic", "Bootstrap")
-    for name in names:
-        inferences = ((km2s.Analytic(), 1.0), (km2s.Bootstrap(199), 0.4))
-        found = [np.mean(repeat(guide_run, options, name, i, share=s)) for i, s in inferences]
-        row(name, *percent(found))
+    for name in ("discontinuity", "fuzzy", "entropy", "staggered", "marginal", "mediation"):
+        row(name, *percent([coverage(options, name, *method) for method in METHODS.values()]))
+
+
+def regression(options):
+    """Each coefficient of the guide's weighted regression."""
+    header("Inference", "Figure", "Intercept", "Slope", "Effect", "Its slope")
+    draw, truth = functools.partial(drawn, "regression"), guide("regression")["TRUTH"]
+    for method, (inference, share) in METHODS.items():
+        analyse = methodcaller("estimate", guide("regression")["ESTIMAND"], inference=inference)
+        table = evaluated(options, draw, analyse, truth, seed=39, share=share)
+        row(method, "bias", *decimals(*table.bias))
+        row(method, "coverage", *percent(table.coverage))
 
 
 SECTIONS = (guides,)

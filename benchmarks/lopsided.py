@@ -1,7 +1,9 @@
 """Limits and tests on small, clustered and heavily weighted samples. Part of `make simulate`."""
 
+from functools import partial
+
 import numpy as np
-from runs import covers, header, percent, repeat, row, study_of
+from runs import covers, evaluated, header, percent, repeat, row, study_of
 from scipy.special import expit
 from unbalanced import DESIGNS
 
@@ -57,29 +59,24 @@ def estimands(setup, with_mean):
     )
 
 
-def run(seed, design, ratio, method):
-    draw = DESIGNS[design](np.random.default_rng([seed, 14]), ratio)
-    options, inference, _ = METHODS[method]
-    study, time, treated = (
-        study_of(draw.data, **draw.options, **options),
-        *map(draw.data.get, ("time", "treatment")),
-    )
+TRUTHS = {
+    "curve": lambda draw, curve: np.subtract(*draw.survival(curve.index)),
+    "treated": lambda draw, curve: draw.survival(curve.index)[0],
+    "control": lambda draw, curve: draw.survival(curve.index)[1],
+    "risk": lambda draw, _: np.subtract(*1 - draw.survival(TIME)),
+    "ratio": lambda draw, _: np.divide(*1 - draw.survival(TIME)),
+    "median": lambda draw, _: np.subtract(*draw.median()),
+    "mean": lambda draw, _: np.subtract(*draw.restricted_mean(HORIZON)),
+}
+CLAIMS = ["zero", "nonnegative", "nonpositive"]
+
+
+def analyse(choice, inference, draw):
+    study = study_of(draw.data, **draw.options, **choice)
+    time, treated = draw.data["time"], draw.data["treatment"]
     with_mean = min(time[treated].max(), time[~treated].max()) >= HORIZON
-    found = study.data.estimate(estimands(study.setup, with_mean), inference=inference, rng=seed)
-    curve = found["curve"]
-    survival, risks = draw.survival(curve.index), 1 - draw.survival(TIME)[:, 0]
-    return [
-        covers(curve.band(), np.subtract(*survival))[0],
-        covers(found["treated"].band(), survival[0])[0],
-        covers(found["control"].band(), survival[1])[0],
-        *(curve.test(claim).pvalue <= 0.05 for claim in ("zero", "nonnegative", "nonpositive")),
-        covered(found["risk"], np.subtract(*risks)),
-        covered(found["ratio"], np.divide(*risks)),
-        covered(found["median"], np.subtract(*draw.median())),
-        covered(found["mean"], np.subtract(*draw.restricted_mean(HORIZON)))
-        if with_mean
-        else np.nan,
-    ]
+    found = study.data.estimate(estimands(study.setup, with_mean), inference=inference)
+    return {**found, **{claim: found["curve"].test(claim) for claim in CLAIMS}}
 
 
 def cases(ratio):
@@ -93,9 +90,11 @@ def cases(ratio):
 
 
 def show(options, ratio, design, method, share):
-    found = np.array(repeat(run, options, design, ratio, method, share=share), float)
-    missing = np.isnan(found[:, COLUMNS.index("Median")]).mean()
-    row(design, method, *percent(np.nanmean(found, axis=0)), *percent(missing))
+    draw, analysis = partial(DESIGNS[design], ratio=ratio), partial(analyse, *METHODS[method][:2])
+    table = evaluated(options, draw, analysis, TRUTHS, seed=14, share=share)
+    bands, numbers = table.band_coverage[[*TRUTHS][:3]], table.coverage[[*TRUTHS][3:]]
+    shares = *bands, *table.rejected[CLAIMS], *numbers, table.unidentified["median"]
+    row(design, method, *percent(shares))
 
 
 def lopsided(options):

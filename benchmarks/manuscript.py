@@ -1,16 +1,19 @@
-"""Coverage of the hazard ratio, and of results pooled over imputations. Part of `make simulate`."""
+"""The hazard ratios, and results pooled over imputations. Part of `make simulate`."""
+
+from functools import partial
 
 import numpy as np
 from lifelines import NelsonAalenFitter
-from runs import covers, header, percent, repeat, row, study_of
+from lifelines.statistics import multivariate_logrank_test
+from runs import covers, evaluated, header, percent, repeat, row, study_of
 from scipy.special import expit
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401  It must be switched on.
 from sklearn.impute import IterativeImputer
 from unbalanced import DESIGNS, NORMAL, RISK_SD, Draw
 
 import km2s
-from km2s.estimators import DoublyRobust
-from km2s.functionals import CDF, HazardRatio, Restrict, Survival
+from km2s.estimators import DoublyRobust, WeightedKaplanMeier
+from km2s.functionals import CDF, CoxHazardRatio, HazardRatio, Restrict, Survival
 
 HORIZON, TIMES, IMPUTATIONS = 1.5, [0.25, 0.5, 1.0, 1.5], 10
 ANALYTIC = km2s.Analytic(1999)
@@ -19,30 +22,58 @@ METHODS = {
     "Analytic": ({}, ANALYTIC, 1.0),
     "Bootstrap": ({}, km2s.Bootstrap(199), 0.4),
     "Doubly robust": ({"estimator": DoublyRobust()}, ANALYTIC, 0.4),
+    "Weighted": ({"estimator": WeightedKaplanMeier()}, ANALYTIC, 0.4),
 }
 
 
-def hazard_ratio_run(seed, design, method):
-    draw = DESIGNS[design](np.random.default_rng([seed, 24]), 1.5)
-    options, inference, _ = METHODS[method]
-    study = study_of(draw.data, **draw.options, **options)
-    try:
-        found = study.effect(
-            Restrict(HORIZON), contrast=HazardRatio(), inference=inference, rng=seed
-        )
-    except km2s.IdentificationError:
-        return np.nan
-    return covers(found.interval(), draw.hazard_ratio(HORIZON))[0]
+RATIOS = {
+    "Cox's": lambda draw, _: draw.cox_ratio(),
+    "Average": lambda draw, _: draw.hazard_ratio(HORIZON),
+}
+
+
+def ratios(choice, inference, draw):
+    study = study_of(draw.data, **draw.options, **choice)
+    return {
+        "Cox's": study.effect(Restrict(), contrast=CoxHazardRatio(), inference=inference),
+        "Average": study.effect(Restrict(HORIZON), contrast=HazardRatio(), inference=inference),
+    }
 
 
 def hazard_ratio(options):
-    header("Hazard ratio", *METHODS, "Refused")
-    for design in DESIGNS:
-        found = [
-            np.array(repeat(hazard_ratio_run, options, design, method, share=share), float)
-            for method, (_, _, share) in METHODS.items()
+    header("Design", "Ratio", *METHODS)
+    for name, design in DESIGNS.items():
+        draw = partial(design, ratio=1.5)
+        tables = [
+            evaluated(options, draw, partial(ratios, *how), RATIOS, seed=24, share=share)
+            for *how, share in METHODS.values()
         ]
-        row(design, *percent([*map(np.nanmean, found), np.isnan(found[0]).mean()]))
+        for ratio in RATIOS:
+            row(name, ratio, *percent([table.coverage[ratio] for table in tables]))
+
+
+def power_run(seed, ratio):
+    """300 rows an arm, a hazard of 0.2 in the controls, and follow-up uniform from 1 to 5."""
+    rng, treated = np.random.default_rng([seed, 28]), np.arange(600) < 300
+    y, limit = rng.exponential(5 / np.where(treated, ratio, 1)), rng.uniform(1, 5, 600)
+    data = {"time": np.minimum(y, limit), "event": y <= limit, "treatment": treated}
+    study = study_of(data, covariates=None)
+    results = [
+        study.effect(Restrict(), contrast=contrast, inference=inference, rng=seed)
+        for contrast, inference in (
+            (CoxHazardRatio(), ANALYTIC),
+            (CoxHazardRatio(), METHODS["Bootstrap"][1]),
+            (HazardRatio(), ANALYTIC),
+        )
+    ]
+    log_rank = multivariate_logrank_test(data["time"], treated, data["event"])
+    return np.array([log_rank.p_value, *(r.test("zero").pvalue for r in results)]) <= 0.05
+
+
+def power(options):
+    header("True ratio", "Log-rank", "Cox's, analytic", "Cox's, bootstrap", "Average, analytic")
+    for ratio in (1, 0.7):
+        row(ratio, *percent(np.mean(repeat(power_run, options, ratio), axis=0)))
 
 
 def incomplete(rng):
@@ -95,4 +126,4 @@ def pooling(options):
         row(name, f"{bias:.3f}", *percent(shares))
 
 
-SECTIONS = (hazard_ratio, pooling)
+SECTIONS = (hazard_ratio, power, pooling)

@@ -1,4 +1,4 @@
-"""Time and memory, beside two baselines. Run with `make bench`, or `make bench ARGS=registry`.
+"""Time and memory, beside work by hand. Run with `make bench`, or `make bench ARGS=registry`.
 
 Times are the best of several runs, on one BLAS thread, and include reading the frame.
 """
@@ -15,9 +15,10 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+import histories
 import numpy as np
 import workload
 from threadpoolctl import threadpool_limits
@@ -30,7 +31,6 @@ from km2s.nuisance import CoxCensoring, Kernel
 
 SETUPS = ("unconfounded", "instrumental", "changes_in_changes")
 NEWER_SETUPS = ("dynamic", "difference_in_differences")
-RELEASES = {"0.1": "ceb04ae", "0.2": "ef9c801"}
 TIMES = np.linspace(0.3, 2.5, 10)
 LEAN = km2s.Analytic(keep_influence=False)
 
@@ -74,30 +74,9 @@ def allocated(job):
     return peak
 
 
-@contextmanager
-def code_of(release):
-    """A folder that holds the package as it was released."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = ["git", "-C", Path(__file__).parents[1], "archive", RELEASES[release], "km2s"]
-        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
-        yield folder
-
-
-def in_fresh_process(*arguments, code=Path(__file__).parents[1]):
-    """What `child` prints, with km2s imported from the folder `code`."""
-    command = [sys.executable, __file__, "--child", *arguments]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}))
-
-
-def now_and_in_first_release(job, n):
-    """Seconds for a job of `any_release.py` in today's code and in that of 0.1, taking turns."""
-    script = Path(__file__).with_name("any_release.py")
-    with code_of("0.1") as folder:
-        times = [
-            float(subprocess.check_output([sys.executable, script, job, str(n), code]))
-            for code in (script.parents[1], folder) * 3
-        ]
-    return min(times[::2]), min(times[1::2])
+def in_fresh_process(*arguments):
+    """What `child` prints."""
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--child", *arguments]))
 
 
 def robust(frame):
@@ -117,7 +96,10 @@ def peak():
 
 def child(case, n):
     """Seconds, the peak memory of the whole process, and that before the work began."""
-    assert km2s.__file__.startswith(os.environ["PYTHONPATH"])
+    if case in ("whole periods", "untied times"):
+        job = protocol_band(switching(int(n), case == "untied times"), km2s.Analytic())
+        print(json.dumps([*best(job, repeats=1), peak()]))
+        return
     frame = workload.data(int(n))
     before, two = peak(), {"covariates": ["x0", "x1"]}
     jobs = {
@@ -143,9 +125,7 @@ def replicates():
         frame = pd.DataFrame(workload.data(n))
         jobs = qte(frame, km2s.Bootstrap(ours)), lambda f=frame, b=theirs: workload.baseline(f, b)
         fast, slow = best(*jobs, repeats=5) / [ours, theirs] * 1000
-        now, then = now_and_in_first_release("replicate", n)
-        lead = f"{fast:.2g} ms, {slow / fast:.0f}× as fast as the loop"
-        show(f"A replicate, n = {n:,}", f"{lead}; {now / then:.2f}× what it took in 0.1")
+        show(f"A replicate, n = {n:,}", f"{fast:.2g} ms, {slow / fast:.0f}× as fast as the loop")
 
 
 def choices():
@@ -183,11 +163,13 @@ def recommended():
 
 
 def further_effects():
-    """The estimate alone on a study that has given one, here and in the first release's code."""
+    """The estimate alone, on a study that has given one."""
     for n in (1_000, 10_000):
-        now, then = now_and_in_first_release("further_effect", n)
-        measured = f"{1000 * now:.2f} ms, {now / then:.2f}× what it took in 0.1"
-        show(f"A second effect, the estimate alone, n = {n:,}", measured)
+        estimate = partial(
+            workload.study(workload.data(n)).effect, Quantile(LEVELS), inference=None
+        )
+        (seconds,) = best(estimate, repeats=200)
+        show(f"A second effect, the estimate alone, n = {n:,}", f"{1000 * seconds:.2f} ms")
 
 
 def sensitivity():
@@ -207,6 +189,58 @@ def designs():
         memory = in_fresh_process(setup, "1000000")[1]
         measured = f"{large:.1f} s, {large / small:.0f}× that of 100,000; {memory:.2f} GB"
         show(f"`{setup}`, a restricted mean, analytic, n = 1,000,000", measured)
+
+
+def entry():
+    """Four fifths enter late. Both calls have the estimator that goes with entry."""
+    frame, weighted = workload.data(100_000), {"estimator": WeightedKaplanMeier()}
+    cases = [(None, Survival()), (km2s.Bootstrap(99), Survival())]
+    cases += [(km2s.Analytic(), RestrictedMean(2)), (km2s.Analytic(), Survival())]
+    ratios = []
+    for inference, functional in cases:
+        late, plain = best(
+            *(
+                qte(frame, inference, functional=functional, **weighted, entry=column)
+                for column in ("entry", None)
+            ),
+            repeats=5,
+        )
+        ratios.append(late / plain)
+    measured = f"{min(ratios):.2f}× to {max(ratios):.2f}× the same calls without it"
+    show("`entry=`: an estimate, replicates, an interval and a band, n = 100,000", measured)
+
+
+def protocol_band(frame, inference):
+    def job():
+        study = km2s.per_protocol(frame, **histories.ROLES, covariates=["x", "m"])
+        return study.effect(Survival(), inference=inference, rng=0).band()
+
+    return job
+
+
+def switching(subjects, irregular):
+    return histories.switching(np.random.default_rng(0), subjects, 0.6, irregular)
+
+
+def protocol():
+    """100,000 subjects have about a million rows."""
+    import pandas as pd
+
+    for name, irregular in (("whole periods", False), ("untied times", True)):
+        small, large = (pd.DataFrame(switching(n, irregular)) for n in (10_000, 100_000))
+        by_hand, tenth, band, few, many = best(
+            lambda frame=large: workload.pooled_logit(frame),
+            *(protocol_band(frame, km2s.Analytic()) for frame in (small, large)),
+            *(protocol_band(large, km2s.Bootstrap(count)) for count in (10, 40)),
+            repeats=2,
+        )
+        replicate, memory = (many - few) / 30, in_fresh_process(name, "100000")[1]
+        show(
+            f"`per_protocol`, analytic `Survival()`, {len(large):,} rows, {name}",
+            f"{band:.1f} s, {band / by_hand:.1f} passes by hand; {band / tenth:.0f}× that of a "
+            f"tenth of the subjects; {memory:.2f} GB",
+        )
+        show("The same, a replicate", f"{replicate:.2f} s, {replicate / by_hand:.3f} of a pass")
 
 
 def workers():
@@ -277,13 +311,7 @@ def ten_million():
     seconds, memory, _ = in_fresh_process("mean", "10000000")
     show("`RestrictedMean`, `Analytic()`, n = 10,000,000", f"{seconds:.0f} s; {memory:.1f} GB")
     seconds, memory, _ = in_fresh_process("chosen", "10000000")
-    with code_of("0.2") as folder:
-        then, needed, _ = in_fresh_process("chosen", "10000000", code=folder)
-    show(
-        "`Survival()`, `Analytic()`, n = 10,000,000",
-        f"{seconds:.0f} s, {then / seconds:.1f}× as fast as 0.2; {memory:.2f} GB, against "
-        f"{needed:.2f}",
-    )
+    show("`Survival()`, `Analytic()`, n = 10,000,000", f"{seconds:.0f} s; {memory:.1f} GB")
 
 
 def peer():
@@ -337,6 +365,16 @@ if __name__ == "__main__":
     else:
         print("| Case | Measured |\n|---|---|")
         small = replicates, choices, recommended, further_effects, workers, automatic, curves
-        for section in (*small, sensitivity, registry, ten_million, designs, peer, scaling):
+        for section in (
+            *small,
+            sensitivity,
+            registry,
+            ten_million,
+            designs,
+            entry,
+            protocol,
+            peer,
+            scaling,
+        ):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()

@@ -38,11 +38,19 @@ class Draw:
     def median(self):
         return np.array([brentq(lambda t, a=a: self.survival(t)[a, 0] - 0.5, 0, 9) for a in (0, 1)])
 
-    def hazard_ratio(self, horizon):
+    def hazard_ratio(self, horizon, sizes=(1.0, 1.0), uncensored=1.0):
         """The root of the equation that defines it, by the midpoint rule on 100 steps."""
-        curves = self.survival(np.linspace(0, horizon, 101))
+        curves = self.survival(np.linspace(0, horizon, 101)) * np.c_[[*sizes]]
         (d1, d0), (s1, s0) = -np.diff(curves), (curves[:, 1:] + curves[:, :-1]) / 2
-        return brentq(lambda r: np.sum((s0 * d1 - r * s1 * d0) / (s0 + r * s1)), 0.1, 10)
+        return brentq(
+            lambda r: np.sum(uncensored * (s0 * d1 - r * s1 * d0) / (s0 + r * s1)), 0.1, 10
+        )
+
+    def cox_ratio(self):
+        """What Cox's estimate tends to, with arms of these sizes and under this censoring."""
+        middles, treated = np.linspace(0, 3, 201)[1::2], self.data["treatment"].mean()
+        uncensored = np.exp(-middles / 6) * np.minimum(1, (3 - middles) / 2)
+        return self.hazard_ratio(3, (treated, 1 - treated), uncensored)
 
     def restricted_mean(self, horizon):
         nodes, weights = np.polynomial.legendre.leggauss(30)

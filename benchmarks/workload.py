@@ -26,6 +26,8 @@ def data(n, *, tied=False, seed=0):
         "treatment": offer,
         "took": np.where(rng.random(n) < 0.7, offer, rng.random(n) < 0.5),
         "period": rng.random(n) < 0.5,
+        "entry": np.minimum(y, limit)
+        * np.maximum(np.random.default_rng(1).uniform(-0.25, 1, n), 0),
         "start": np.where(offer, np.minimum(y, limit) * rng.random(n), np.nan),
         **dict(zip(COVARIATES, x, strict=True)),
     }
@@ -49,6 +51,36 @@ def study(frame, setup="unconfounded", **options):
             frame, **roles, treatment="took", instrument="treatment", **options
         )
     return km2s.unconfounded(frame, **roles, treatment="treatment", **options)
+
+
+def pooled_logit(frame):
+    """One per-protocol estimate by hand: a logit of leaving on a row a period, and weighted curves.
+
+    It is the same work on irregular times, though no longer the same model.
+    """
+    import statsmodels.api as sm
+    from lifelines import KaplanMeierFitter
+
+    rows = frame.sort_values(["id", "start"])
+    subjects = rows.groupby("id")
+    arm, later = subjects["a"].transform("first"), subjects.cumcount() > 0
+    left = rows["a"] != arm
+    times_left = left.groupby(rows["id"]).cumsum()
+    rows = rows.assign(arm=arm, left=left, later=later, stay=1.0)[times_left - left == 0]
+    design = sm.add_constant(rows[["x", "m", "start"]])
+    first = rows[~rows["later"]]
+    score = sm.Logit(first["arm"].astype(float), sm.add_constant(first[["x", "m"]])).fit(disp=0)
+    rows.loc[first.index, "stay"] = np.abs(1 - first["arm"] - score.predict())
+    for own in (rows["later"] & rows["arm"], rows["later"] & ~rows["arm"]):
+        model = sm.Logit(rows["left"][own].astype(float), design[own]).fit(disp=0)
+        rows.loc[own, "stay"] = 1 - model.predict()
+    rows = rows.assign(weight=1 / rows.groupby("id")["stay"].cumprod())[~rows["left"]]
+    return [
+        KaplanMeierFitter().fit(
+            own["stop"], own["event"], entry=own["start"], weights=own["weight"]
+        )
+        for _, own in rows.groupby("arm")
+    ]
 
 
 def baseline(frame, replicates, seed=0):
