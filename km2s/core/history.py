@@ -78,6 +78,7 @@ class History:
 
     def of_changes(self, names: Iterable[str]) -> "History":
         """These variables alone, with a new interval only where one of them changes."""
+        names = list(names)
         if absent := [name for name in names if name not in self.variables]:
             raise DataError(
                 f"The sample has no variable {absent[0]!r}, only {list(self.variables)}.",

@@ -151,3 +151,9 @@ def test_the_remedy_for_imbalance_in_a_supposed_trial_works():
     with pytest.warns(km2s.OverlapWarning, match="balanced with all covariates in baseline="):
         point(study_of(data, baseline=[]), CDF(5))
     assert np.isfinite(point(study_of(data, baseline=["x", "m"]), CDF(5)))
+
+
+def test_changes_are_found_for_names_given_in_any_iterable():
+    history = km2s.core.History([0, 0, 0], [0, 1, 2], [1, 2, 3], {"a": [1, 1, 2], "b": [1, 2, 3]})
+    changes = history.of_changes(name for name in ["a"])
+    assert (changes.time.tolist(), changes.variables["a"].tolist()) == ([2, 3], [1, 2])
