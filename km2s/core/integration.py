@@ -115,9 +115,10 @@ def two_step(
         return gather(*points) >> _Stack(Curve(*[integrand.index] * 2, axis=integrand.axis))
     measure = _measure(cells, censoring)
     if isinstance(integrand, Cumulative):
-        weights = _rows(integrand.integrand, nuisance)
-        return gather(weights, measure) >> Accumulate({"rows": SAMPLE.pair(weights)})
-    rows = _rows(integrand, nuisance, _NEVER_ENDING, columns=True)
+        phi = integrand.integrand
+        weights = _rows(phi, nuisance)
+        return gather(weights, measure) >> Accumulate(phi, {"rows": SAMPLE.pair(weights)})
+    rows = _rows(integrand, nuisance, _NEVER_ENDING)
     return gather(rows, measure, nuisance) >> Integral(integrand)
 
 
@@ -131,8 +132,7 @@ def sample_mean(integrand: Integrand[H], nuisance: Nuisance[H]) -> Estimand[N]:
     >>> sample_mean(lambda sample, _: sample.event, no_nuisance)(Sample([1, 2], [1, 0]))
     0.5
     """
-    rows = _rows(integrand, nuisance, columns=True)
-    mean: Estimand[Any] = gather(rows, SAMPLE) >> Average()  # See N.
+    mean: Estimand[Any] = gather(_rows(integrand, nuisance), SAMPLE) >> Average()  # See N.
     return mean
 
 
@@ -174,13 +174,10 @@ def _measure(cells: Sequence[str], censoring: Censoring) -> Masses:
 
 
 def _rows(
-    integrand: Integrand[H],
-    nuisance: Nuisance[H],
-    sample: Estimand[Sample] = SAMPLE,
-    columns: bool = False,
+    integrand: Integrand[H], nuisance: Nuisance[H], sample: Estimand[Sample] = SAMPLE
 ) -> Estimand[FloatArray]:
     require_meeting(nuisance, integrand)
-    return gather(sample, nuisance) >> Rows(integrand, columns)
+    return gather(sample, nuisance) >> Rows(integrand)
 
 
 @frozen

@@ -117,6 +117,18 @@ def test_each_column_of_an_integrand_is_an_integral_of_its_own():
         two_step(km2s.Cumulative(both), no_nuisance, cells=[])(data.sample)
 
 
+def test_an_integrand_that_serves_a_curve_and_its_total_is_called_once():
+    calls = []
+
+    def weight(s, _):
+        calls.append(s)
+        return s["treatment"]
+
+    curve = two_step(km2s.Cumulative(weight), no_nuisance, cells=["treatment"])
+    (curve / sample_mean(weight, no_nuisance))(cohort().sample)
+    assert len(calls) == 1
+
+
 def test_a_logit_of_another_role_is_that_of_statsmodels():
     sample = cohort().sample
     x = np.column_stack([sample.extras["z"], sample["treatment"]])

@@ -87,10 +87,9 @@ def measure_of(program: Program) -> Masses | None:
 
 @frozen
 class Rows(Generic[H]):
-    """(sample, h) → φ on every row. It may have several `columns` if that is allowed."""
+    """(sample, h) → φ on every row. It may have several columns."""
 
     integrand: Integrand[H] = field(eq=fingerprint)
-    columns: bool = False
     allows_entry = True  # If the integrand does, which `call` checks.
 
     @property
@@ -100,7 +99,7 @@ class Rows(Generic[H]):
     def __call__(self, given: tuple[Sample, H], /) -> FloatArray:
         sample, h = given
         values = call(self.integrand, *given) if sample.is_observed else self.integrand(sample, h)
-        return per_row(values, sample, self.integrand, columns=self.columns)
+        return per_row(values, sample, self.integrand, columns=True)
 
     def row_function(self, given: tuple[Sample, H], /) -> tuple[Integrand[H], Sample, H]:
         return self.integrand, *given
@@ -196,13 +195,16 @@ class Integral(Generic[H]):
 
 
 @frozen
-class Accumulate:
+class Accumulate(Generic[H]):
     """(rows, measure) → the Distribution whose CDF at z is Σ 1{time ≤ z}·a·mass."""
 
+    integrand: Integrand[H] = field(eq=fingerprint)
     offered_values: Mapping[str, Nuisance[object]] = field(eq=False)
 
     def __call__(self, given: tuple[FloatArray, Measure], /) -> Distribution:
         values, measure = given
+        if measure.sample.is_observed:
+            per_row(values, measure.sample, self.integrand)  # A distribution takes one column.
         atoms = _atoms(values, measure)
         by_row = _counted(values, measure.mass) * measure.mass
         mass = by_row.take(atoms.firsts)
