@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from types import MethodType
 from typing import Any, Literal, TypeAlias, TypeVar
 
 from attrs import field, fields_dict, frozen
@@ -137,33 +136,50 @@ class Parts:
     @staticmethod
     def of(piece: object) -> "Parts":
         """What this piece declares, with the defaults for the rest."""
-        # Every step asks this several times, so only the names that the piece can have are tried.
-        found, parts = _DEFAULTS.copy(), object.__new__(Parts)
-        cls: type = type(piece)
-        for name in _possible(cls) | (getattr(piece, "__dict__", {}).keys() & NAMES):
-            if (part := getattr(piece, name, None)) is not None:
-                found[name] = part
-        object.__setattr__(parts, "__dict__", found)
+        parts = object.__new__(Parts)
+        parts.__dict__["_piece"] = piece
         return parts
 
 
 NAMES = frozenset(fields_dict(Parts))
 _OF_ONE_CALL = frozenset({"value_shape", "wired_as", "allows_entry"})
 """The parts that describe one `__call__`, and so do not pass to a subclass that has its own."""
-_DEFAULTS = vars(Parts())
+
+
+@frozen
+class _Part:
+    """One attribute of `Parts.of(piece)`. It is read only when it is wanted, as most never are."""
+
+    name: str
+    default: object
+
+    def __get__(self, parts: Parts | None, _: type) -> object:
+        if parts is None:
+            return self
+        name, known = self.name, parts.__dict__
+        piece = known["_piece"]
+        cls: type = type(piece)
+        if name in _OF_ONE_CALL and not _goes_with_the_call(cls, name):
+            part = getattr(piece, "__dict__", {}).get(name)
+        else:
+            part = getattr(piece, name, None)
+        known[name] = self.default if part is None else part
+        return known[name]
+
+
+for _name, _default in vars(Parts()).items():
+    setattr(Parts, _name, _Part(_name, _default))
 
 
 @lru_cache(maxsize=1024)
-def _possible(cls: type) -> frozenset[str]:
-    """The parts that a class has, or all if it makes up attributes as they are asked for."""
-    dynamic = hasattr(cls, "__getattr__") or cls in (type, MethodType)
-    names = NAMES if dynamic else NAMES.intersection(dir(cls))
-    declared: set[str] = set()
+def _goes_with_the_call(cls: type, name: str) -> bool:
+    """Whether a class has this part from where it has its `__call__`, or from a subclass."""
     for base in cls.__mro__:
-        declared.update(vars(base))
-        if "__call__" in declared:
-            return names - (_OF_ONE_CALL - declared)
-    return names
+        if name in vars(base):
+            return True
+        if "__call__" in vars(base):
+            return False
+    return True
 
 
 def allowing_entry(function: F, /) -> F:

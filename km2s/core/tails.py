@@ -164,7 +164,7 @@ def advise_on_no_events(tails: Sequence[Tail], time: float) -> None:
 def advise_on_ties(tails: Sequence[Tail], mass: FloatArray) -> None:
     """Warn that a quantile has no normal limit, if a typical jump of the CDF rivals its error."""
     events = sum(len(tail.ended) for tail in tails)
-    distinct = sum(np.count_nonzero(np.diff(tail.ended)) + 1 for tail in tails)
+    distinct = sum(np.count_nonzero(tail.ended[1:] > tail.ended[:-1]) + 1 for tail in tails)
     # Without its rows, go by its atoms. A few heavy ones may be the last steps of a censored curve.
     heavy = not events and mass.dot(mass) > _HEAVY_ATOM and np.median(mass) > _HEAVY_ATOM / 4
     if 0 < 2 * distinct <= events:

@@ -132,11 +132,10 @@ def _splits_alike(x: FloatArray, ended: BoolArray) -> bool:
 def _rescaled(x: FloatArray, time: FloatArray) -> bool:
     """Whether x is the time in other units. A few rows settle that for nearly every covariate."""
     for rows in (slice(None, None, 1 + len(x) // 200), slice(None)):
-        if len(np.unique(time[rows])) < 4 or not np.ptp(x[rows]):
-            return False
+        a, b = x[rows] - x[rows].mean(), time[rows] - time[rows].mean()
         with np.errstate(all="ignore"):  # The variance of tiny values can round to 0.
-            correlation = np.corrcoef(x[rows], time[rows])[0, 1]
-        if not (np.var(x[rows]) and abs(correlation) >= _PERFECT):
+            correlation = a @ b / (np.sqrt(a @ a) * np.sqrt(b @ b))
+        if not (_PERFECT <= abs(correlation) < np.inf and len(np.unique(time[rows])) >= 4):
             return False
     return True
 

@@ -64,10 +64,11 @@ def check_far_values(name: str, x: FloatArray) -> None:
     split = int(np.diff(values).argmax()) + 1
     gap = values[split] - values[split - 1]
     for far, rest in ((values[split:], values[:split]), (values[:split], values[split:])):
-        huge = np.abs(far).min() > _HUGE
+        huge = far[0] > _HUGE or far[-1] < -_HUGE
         if len(rest) < 2 or (len(far) > _FEW_CODES and not huge):
             continue
-        rows, apart = np.count_nonzero(np.isin(x, far)), gap > _FAR * np.ptp(rest)
+        rows = np.count_nonzero((far[0] <= x) & (x <= far[-1]))
+        apart = gap > _FAR * (rest[-1] - rest[0])
         coded = huge or all(_LIKE_A_CODE.fullmatch(f"{value:.12g}") for value in far)
         coded = coded and (apart or far[-1] < 0 <= rest[0])
         # The longest tail of a skewed variable stands apart too, but no value in it repeats.

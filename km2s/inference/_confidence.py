@@ -129,7 +129,7 @@ class Confidence:
         if self.speaking.sum() <= 1:
             return self.interval(level)
         bounded = self.bounded(level)
-        largest = np.abs(self.scores[:, bounded]).max(axis=1, initial=0.0)
+        largest = np.abs(self.scores.T[bounded]).max(axis=0, initial=0.0)
         critical = np.sort(largest)[-tail_count(1 - level, len(largest))]  # NaN sorts last.
         return self._limits(np.where(bounded, np.maximum(critical, self._pointwise(level)), np.inf))
 

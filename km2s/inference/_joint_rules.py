@@ -18,6 +18,7 @@ from km2s.inference._rules import (
     Rule,
     Symmetric,
     on_its_side,
+    passed_by,
 )
 
 _HUGE, _SLACK = 1e100, 1e-6  # What stands for infinity in a square, and the rounding of a root.
@@ -42,7 +43,7 @@ class _OfParts(ABC):
         found = self._combined(z)
         if not len(self._jumps):
             return found
-        passed = (np.abs(z)[..., None] > self._jumps.T).sum(axis=-1)
+        passed = passed_by(z, self._jumps.T)
         lower, upper = self._before_jumps[:, passed, np.arange(len(self.centre))]
         held: FloatArray = np.where(z > 0, np.maximum(found, upper), np.minimum(found, lower))
         return held

@@ -15,7 +15,7 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from km2s.core import FloatArray
+from km2s.core import FloatArray, IntArray
 from km2s.inference._sizes import Sizes
 
 # Past this deviate a tail's probability is lost in rounding, and limits go on in a straight line.
@@ -202,10 +202,21 @@ class Crossings:
     tied: bool = False
 
     def limit(self, z: FloatArray, /) -> FloatArray:
-        distance, rows = np.abs(z)[..., None], np.arange(len(self.centre))
-        lower = self.earlier[rows, (self.earlier_deviates < distance).sum(axis=-1)]
-        upper = self.later[rows, (self.later_deviates < distance).sum(axis=-1)]
+        rows = np.arange(len(self.centre))
+        lower = self.earlier[rows, passed_by(z, self.earlier_deviates)]
+        upper = self.later[rows, passed_by(z, self.later_deviates)]
         return on_its_side(self.centre, z, np.where(z > 0, upper, lower) - self.centre)
+
+
+def passed_by(z: FloatArray, deviates: FloatArray) -> IntArray:
+    """How many of each point's rising `deviates`, shape (k, m), lie below its |z|."""
+    distance = np.abs(z)
+    if distance.ndim < 2:
+        counts: IntArray = (deviates < distance[..., None]).sum(axis=-1)
+        return counts
+    # With many z for each point, searching is quicker than comparing with them all.
+    by_point = zip(deviates, distance.T, strict=True)
+    return np.transpose([own.searchsorted(distances) for own, distances in by_point])
 
 
 def on_its_side(centre: FloatArray, z: FloatArray, offset: FloatArray) -> FloatArray:

@@ -33,7 +33,8 @@ class Scale:
         low, high = slot.range
         least = np.zeros(len(low))
         if not low.all():
-            at_an_end = (slot.numbers == 0) | (slot.numbers == np.inf)
+            values = slot.numbers
+            at_an_end = (values == 0) | (values == np.inf)
             least[at_an_end & (low == 0) & (high == np.inf)] = np.inf
         return Scale(low, high, least)
 

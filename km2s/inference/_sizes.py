@@ -5,6 +5,7 @@ Nothing here needs influence values or replicates, so it serves every method of 
 
 from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 from attrs import frozen
@@ -151,11 +152,8 @@ def sources_of(slot: Slot) -> list[Slot]:
 
 
 def _sources_behind(slot: Slot) -> list[Slot]:
-    pending, found = {slot}, []
-    while pending:
-        pending.remove(latest := max(pending, key=lambda slot: slot.number))
-        if latest.parts.row_weights is None:
-            pending.update(latest.inputs)
-        else:
-            found.append(latest)
-    return found
+    operands = slot.operands
+    if len(operands) == 1:
+        return sources_of(operands[0])
+    found = {source for operand in operands for source in sources_of(operand)}
+    return sorted(found, key=attrgetter("number"), reverse=True)

@@ -63,10 +63,10 @@ def score_tests(
     for variable in variables:
         loadings = basis @ within(sample, variable, cells)
         loadings /= np.abs(loadings).max(axis=0, initial=1e-300)
-        each = np.kron(
-            np.eye(len(groups)),
-            linalg.orth(loadings, _COLLINEAR).T if loadings.size else loadings.T,
-        )
+        directions = linalg.orth(loadings, _COLLINEAR) if loadings.size else loadings
+        # The variable's own directions, once for each group's coefficients.
+        blocks = np.einsum("gh,kr->grhk", np.eye(len(groups)), directions)
+        each = blocks.reshape(len(groups) * directions.shape[1], size)
         tests.append(_chi_squared(each @ score, each @ variance @ each.T))
     return tests
 

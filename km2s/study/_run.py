@@ -127,13 +127,20 @@ class _Run:
             caveats[whole] = merged([*caveats[whole], *of_null])
         report(caveats[whole] if request.shown else [])  # An effect warns for its arms.
 
+        method = self._method(whole)
+
         def built(part: Request, output: int, own: Mapping[str, int]) -> AnyResult:
+            about, value = part.description, trace.slot_of(output).value
+            drawn = value if isinstance(value, Curve) else about
             about = evolve(
-                part.description, figures=figures, source=source, method=self._method(whole)
+                about,
+                figures=figures,
+                source=source,
+                method=method,
+                axis=drawn.axis,
+                style=drawn.style,
             )
-            return self._output(
-                evolve(part, description=about), output, caveats[output], {**facts, **own}
-            )
+            return self._output(part, about, output, caveats[output], {**facts, **own})
 
         slots = [trace.slot_of(side) for side in sides[: len(request.arms)]]
         sizes = [*map(counts_of, slots)]
@@ -143,8 +150,8 @@ class _Run:
             if arm[1] in numeric
         ]
         effect = built(request, whole, {})
-        about, index = effect.description, effect.index
-        if about.null is None:
+        about, index, limits = effect.description, effect.index, effect.limits
+        if about.null is None and null is not None:
             about = evolve(about, null=null)
         if arms and about.axis == "index" and effect.values.shape == arms[0].values.shape:
             # A contrast that returns a plain array is taken to be point by point.
@@ -153,7 +160,8 @@ class _Run:
         if sizes and all(sizes):
             counts = tuple((own["events"], own["rows"]) for own in sizes)
             about = evolve(about, counts=counts, events_so_far=events_so_far(slots, about, index))
-        limits = evolve(effect.limits, run=self.token)
+        if self.token is not None:
+            limits = evolve(limits, run=self.token)
         return evolve(effect, index=index, description=about, limits=limits, arms=tuple(arms))
 
     def _method(self, output: int) -> str:
@@ -162,13 +170,15 @@ class _Run:
         return name_of(self.inference) + self.review.found[output][0].remark
 
     def _output(
-        self, request: Request, output: int, caveats: Sequence[Caveat], facts: Mapping[str, float]
+        self,
+        request: Request,
+        about: Description,
+        output: int,
+        caveats: Sequence[Caveat],
+        facts: Mapping[str, float],
     ) -> AnyResult:
         slot, origin = self.review.trace.slot_of(output), self.review.origin
-        about, index, limits = request.description, None, Limits(scale=Scale.of(slot))
-        if isinstance(slot.value, Curve):
-            about = evolve(about, axis=slot.value.axis, style=slot.value.style)
-            index = slot.value.index
+        limits = Limits(scale=Scale.of(slot))
         if output in self.review.found:
             uncertainty, confidence = self.review.found[output]
             limits = Ruled(scale=limits.scale, uncertainty=uncertainty, confidence=confidence)
@@ -176,7 +186,7 @@ class _Run:
         return Result(
             name=request.name,
             values=np.array(slot.value, ndmin=1),
-            index=index,
+            index=slot.value.index if isinstance(slot.value, Curve) else None,
             description=about,
             limits=limits,
             caveats=tuple(evolve(caveat, category=None) for caveat in caveats),

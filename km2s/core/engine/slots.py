@@ -89,7 +89,9 @@ class Slot:
     @property
     def numbers(self) -> FloatArray:
         """The value as an array, which is empty for anything but a number, an array or a curve."""
-        numeric = isinstance(self.value, (float, Curve, np.ndarray, list, Real))
+        if isinstance(self.value, Curve):
+            return self.value.values
+        numeric = isinstance(self.value, (float, np.ndarray, list, Real))
         return np.atleast_1d(np.asarray(self.value, np.float64)) if numeric else np.empty(0)
 
     @property
@@ -100,7 +102,8 @@ class Slot:
 
     def history(self) -> list["Slot"]:
         """The slots of all the pieces that this value rests on, in order, with its own last."""
-        return [*self.once(Slot._before), *[self] * (self.piece is not None)]
+        before = self.once(Slot._before)
+        return [*before] if self.piece is None else [*before, self]
 
     def once(self, compute: Callable[["Slot", *Ts], T], *args: *Ts) -> T:
         """As `Sample.once`. A study's effects share the slots of its arms, and so their checks."""
@@ -110,13 +113,11 @@ class Slot:
         return cast(T, self._memo[key])  # The key holds the function that made the value.
 
     def _before(self) -> list["Slot"]:
-        found, pending = {*self.inputs}, [*self.inputs]
-        while pending:
-            for slot in pending.pop().inputs:
-                if slot not in found:
-                    found.add(slot)
-                    pending.append(slot)
-        return sorted([slot for slot in found if slot.piece is not None], key=attrgetter("number"))
+        operands = self.operands
+        if len(operands) == 1:
+            return operands[0].history()
+        found = {slot for operand in operands for slot in operand.history()}
+        return sorted(found, key=attrgetter("number"))
 
     def wiring(self, instead: Mapping["Slot", Wiring]) -> Chain:
         """The pieces that made this value, as they were settled, with others for some slots."""

@@ -294,7 +294,7 @@ class Trace:
     def _run_new_steps(self) -> None:
         """Take the steps that have been wired since the last run into the program, and run them."""
         first, new = len(self.program.steps) + 1, self._flat.steps[len(self.program.steps) :]
-        self.program = evolve(self.program, steps=(*self.program.steps, *new))
+        self.program = Program((*self.program.steps, *new), self.program.outputs)
         self._waiting = [*range(first, first + len(new))]
         unsettled = {slot for slot, step in enumerate(new, first) if Parts.of(step.piece).settle}
         self._advance(unsettled)
