@@ -1,6 +1,7 @@
 """Inference from influence functions, assembled by the chain rule."""
 
 from functools import partial
+from itertools import combinations_with_replacement
 from numbers import Integral
 
 import numpy as np
@@ -18,6 +19,7 @@ MAX_INFLUENCE_VALUES = 1_000_000_000  # They take 8 GB.
 MAX_SIMULATED_VALUES = 100_000_000
 _BINS_A_SIMULATION = 4  # So the sketch errs half as much as the simulation of a band does.
 _SPARSE = 0.2  # With a smaller share of values that are not 0, a sparse matrix is the better store.
+_FEW_ROWS, _A_STRETCH = 8, 8_192
 _NO_VARIANCE = 1e-12  # An eigenvalue below this share of the largest is rounding.
 
 
@@ -201,11 +203,9 @@ def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
     def sketched(rows: dict[int, FloatArray]) -> tuple[list[int], FloatArray]:
         totals = [statistic.totals(row) for row in rows.values()]
         means = np.array([total.sum() / count for total in totals])
-        exact, binned = -count * np.outer(means, means), -np.outer(means, ones)
+        exact = _products(totals) - count * np.outer(means, means)
+        binned = -np.outer(means, ones)
         for i, total in enumerate(totals):
-            exact[i, : i + 1] = exact[: i + 1, i] = exact[i, : i + 1] + [
-                total @ t for t in totals[: i + 1]
-            ]
             binned[i] += np.einsum(
                 "ij,ij->j", *(v[:whole].reshape(-1, size) for v in (total, signs))
             )
@@ -223,6 +223,19 @@ def _sketch(statistic: Statistic, size: int, progress: bool) -> FloatArray:
             terms[positions] = short
             advance(1)
     return terms
+
+
+def _products(rows: list[FloatArray]) -> FloatArray:
+    """The dot product of each pair. Many rows are stacked, a stretch at a time to save memory."""
+    products = np.zeros((len(rows), len(rows)))
+    if len(rows) <= _FEW_ROWS:
+        for i, j in combinations_with_replacement(range(len(rows)), 2):
+            products[i, j] = products[j, i] = rows[i] @ rows[j]
+        return products
+    for start in range(0, len(rows[0]), _A_STRETCH):
+        block = np.array([row[start : start + _A_STRETCH] for row in rows])
+        products += block @ block.T
+    return products
 
 
 def _power(matrix: FloatArray, exponent: float) -> FloatArray:
