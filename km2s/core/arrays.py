@@ -38,6 +38,25 @@ def tail_sums(values: FloatArray) -> FloatArray:
     return np.add.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
 
 
+def in_order(rows: IntArray, times: FloatArray, turns: IntArray | None = None) -> IntArray:
+    """Some rows of a column of `times`, in order. At a tie they take `turns`, which are 0, 1 or 2.
+
+    What is still tied goes by row, so that a column is then read in runs, which is quicker than at
+    random. A stable sort would take several times as long.
+    """
+    rows = rows[times[rows].argsort()]
+    times = times[rows]
+    later = times[1:] > times[:-1]
+    if later.all():
+        return rows
+    rank = 3 * np.append(0, later.cumsum())
+    if turns is not None:
+        rank += turns[rows]
+    span = int(rows.max()) + 1
+    ordered: IntArray = np.sort(rank * span + rows) % span
+    return ordered
+
+
 def padded(values: FloatArray, before: int = 0, after: int = 0) -> FloatArray:
     """The values with zeros at the ends of the last axis, several times as fast as `np.pad`."""
     count = values.shape[-1]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from km2s.core.arrays import FloatArray, IntArray
+from km2s.core.arrays import FloatArray, IntArray, in_order
 from km2s.core.entry import with_doubts
 from km2s.core.errors import DataError
 from km2s.core.risk import RiskSet
@@ -74,7 +74,8 @@ def _split(sample: Sample, roles: tuple[str, ...]) -> tuple[Cell, ...]:
         )
     number = keys.searchsorted(key).astype(np.uint16)
     groups = np.split(number.argsort(kind="stable"), np.bincount(number).cumsum()[:-1])
-    cells = [_cell(sample, roles, rows) for rows in groups]
+    turns = 2 - (sample.event + sample.ended).astype(np.intp)
+    cells = [_cell(sample, roles, in_order(rows, sample.time, turns)) for rows in groups]
     if sample.entry is None or sample.since is None:
         return tuple(cells)
     endings = [cell.tail.times[cell.events] for cell in cells]
@@ -83,12 +84,7 @@ def _split(sample: Sample, roles: tuple[str, ...]) -> tuple[Cell, ...]:
 
 
 def _cell(sample: Sample, roles: tuple[str, ...], rows: IntArray) -> Cell:
-    rows = rows[sample.time[rows].argsort()]
     time = sample.time[rows]
-    if not (later := time[1:] > time[:-1]).all():
-        rank = np.concatenate(([0], later.cumsum()))
-        turn = 2 - (sample.event[rows] + sample.ended[rows]).astype(np.intp)
-        rows = rows[(3 * rank + turn).argsort(kind="stable")]
     ended = sample.event[rows] == 1
     events, censorings = np.flatnonzero(ended), np.flatnonzero(~ended)
     codes = tuple(int(sample[role][rows[0]]) for role in roles)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from attrs import field, frozen
 
-from km2s.core.arrays import NEAR, ArrayLike, FloatArray, IntArray
+from km2s.core.arrays import NEAR, ArrayLike, FloatArray, IntArray, in_order
 
 _CANCELLED = 1e-11  # A difference of two sums that is below this share of them is rounding.
 _SMALL_TABLE = 50_000
@@ -76,7 +76,7 @@ class RiskSet:
         late = np.flatnonzero(entries > -np.inf)
         if not late.size:
             return RiskSet(self.exits)
-        late = late[entries[late].argsort()]
+        late = in_order(late, entries)
         times = entries[late]
         return RiskSet(self.exits, arrivals=Arrivals(late, times, times.searchsorted(self.exits)))
 
@@ -190,8 +190,8 @@ class RiskSet:
             late, progress = self._arrivals.places, self.gone + self._arrived
             until_entry = np.zeros(len(self), dtype=np.intp)
             until_entry[late] = np.bincount(self._arrived, minlength=len(late) + 1)[:-1].cumsum()
-        in_order = (np.diff(progress) >= 0).all()
-        return None if in_order else progress.argsort(kind="stable"), until_exit, until_entry
+        rising = (np.diff(progress) >= 0).all()
+        return None if rising else progress.argsort(kind="stable"), until_exit, until_entry
 
 
 def _leading_sums(values: FloatArray) -> FloatArray:

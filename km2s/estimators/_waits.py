@@ -85,7 +85,7 @@ def leaving_times(rows: Sample) -> list[tuple[Cell, FloatArray]]:
     return [(cell, np.unique(cell.tail.ended))]
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Lasting:
     """Moments of subjects' waits: each is in an `interval`, and has `passed` so many times."""
 
@@ -97,11 +97,15 @@ class Lasting:
         """1 / W, where −log W adds up ratio × the baseline's rise over a subject's intervals."""
         (before, before_next), history = self.waits.passed, self.waits.history
         baseline = np.append(0.0, hazards.baselines[0])
-        at_entry = baseline.take(before)
-        whole = np.minimum(hazards.ratio * (baseline.take(before_next) - at_entry), _LARGEST)
-        earlier = whole.cumsum() - whole
+        whole = baseline.take(before_next)
+        whole -= baseline.take(before)
+        whole *= hazards.ratio
+        np.minimum(whole, _LARGEST, out=whole)
+        earlier = whole.cumsum()
+        earlier -= whole
         earlier -= earlier.take(history.first).take(history.subject)
-        hazard: FloatArray = baseline.take(self.passed) - at_entry.take(self.interval)
+        hazard: FloatArray = baseline.take(self.passed)
+        hazard -= baseline.take(self._passed_at_entry)
         hazard *= hazards.ratio.take(self.interval)
         hazard += earlier.take(self.interval)
         np.exp(hazard.clip(-_LARGEST, _LARGEST, out=hazard), out=hazard)
@@ -115,7 +119,7 @@ class Lasting:
         (before, before_next), history = self.waits.passed, self.waits.history
         baseline, ratio = np.append(0.0, hazards.baselines[0]), hazards.ratio
         whole_rise, last = baseline[before_next] - baseline[before], history.last[history.subject]
-        own_rise = baseline[self.passed] - baseline[before[self.interval]]
+        own_rise = baseline[self.passed] - baseline[self._passed_at_entry]
         own_ratio, size = ratio[self.interval], len(baseline)
 
         def back(gradient: FloatArray) -> object:
@@ -133,6 +137,10 @@ class Lasting:
             return (in_baseline[1:, None],), in_ratio, None
 
         return back
+
+    @cached_property
+    def _passed_at_entry(self) -> IntArray:
+        return self.waits.passed[0][self.interval]
 
 
 @allowing_entry

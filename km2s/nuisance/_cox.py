@@ -173,18 +173,19 @@ class Model:
             return self._observed
         counts, start = self._counts(sample), self._observed
 
-        def gradient(point: FloatArray) -> FloatArray:
-            risks = (
-                observed.under(cell)
-                if point is start.coefficients and isinstance(observed, GroupedRisk)
-                else self._risk(cell, point)
-                for observed, cell in zip(start.risks, counts, strict=True)
-            )
-            return sum((risk.gradient() for risk in risks), -self.ridge @ point)
-
-        # On many intervals a further step costs much, and a thousandth of an error is near enough.
+        # On many intervals each step costs much. The first then follows the score residuals, which
+        # are as good at that distance, and a thousandth of an error is near enough.
         many = sample.entry is not None and len(sample) > _MANY_INTERVALS
         near = 1e-3 / math.sqrt(len(sample)) if many else NEAR_ENOUGH
+
+        def gradient(point: FloatArray) -> FloatArray:
+            if many and point is start.coefficients:
+                by_cell = zip(start.residuals, counts, strict=True)
+                parts = [residuals @ cell.weight for residuals, cell in by_cell]
+            else:
+                parts = [self._risk(cell, point).gradient() for cell in counts]
+            return sum(parts, -self.ridge @ point)
+
         point = None
         if len(self.basis):
             point = refine(gradient, start.coefficients, start.inverse, near)
@@ -234,6 +235,12 @@ class Fit:
     @cached_property
     def inverse(self) -> FloatArray:
         return invert(self.likelihood()[2])
+
+    @cached_property
+    def residuals(self) -> list[FloatArray]:
+        """In each cell, the derivative of the gradient in the rows' weights, shape (k, m)."""
+        units = np.eye(len(self.coefficients))
+        return [np.array([risk.residuals(unit) for unit in units]) for risk in self.risks]
 
     @cached_property
     def ratio(self) -> FloatArray:

@@ -43,15 +43,7 @@ class GroupedRisk:
     @staticmethod
     def of(counts: Counts, coefficients: FloatArray) -> "GroupedRisk":
         logs = index(coefficients, counts.runs.x)
-        return GroupedRisk._with_ratios(counts, logs, np.exp(logs))
-
-    def under(self, counts: Counts) -> "GroupedRisk":
-        """The same coefficients under other case weights, whose ratios need not be found again."""
-        return GroupedRisk._with_ratios(counts, self.logs, self.ratio)
-
-    @staticmethod
-    def _with_ratios(counts: Counts, logs: FloatArray, ratio: FloatArray) -> "GroupedRisk":
-        runs, rows = counts.runs, counts.ending
+        runs, rows, ratio = counts.runs, counts.ending, np.exp(logs)
         outlasting = runs.outlasting.sums(counts.weight * ratio)
         outlasting[~counts.live] = 1.0
         return GroupedRisk(runs, counts, ratio, rows, runs.run[rows], outlasting, logs)
@@ -118,7 +110,7 @@ class GroupedRisk:
 
     @cached_property
     def _counted(self) -> FloatArray:
-        return self.counts.counted[self.rows]
+        return self.counts.weight[self.rows]
 
     @cached_property
     def _terms(self) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -24,8 +24,8 @@ class Runs:
     ----------
     x : array, shape (k, m)
         The covariates of the cell's rows.
-    marked : array, shape (m,)
-        1 for the rows that end in this way.
+    marked : array of int
+        The rows that end in this way.
     times : array, shape (runs,)
     at_risk, outlasting : RiskSet
         The rows that are there when each run begins, and those that are left after it.
@@ -37,7 +37,7 @@ class Runs:
 
     cell: Cell
     x: FloatArray
-    marked: FloatArray
+    marked: IntArray
     times: FloatArray
     at_risk: RiskSet
     outlasting: RiskSet
@@ -46,11 +46,10 @@ class Runs:
 
     @classmethod
     def of(cls, sample: Sample, cell: Cell, ending: Ending, basis: FloatArray) -> "Runs":
-        marked = marks(sample, ending).take(cell.rows)
-        places = np.flatnonzero(marked)
+        places = np.flatnonzero(marks(sample, ending).take(cell.rows))
         time = sample.time[cell.rows[places]]
         first, last = np.diff(time, prepend=-np.inf) > 0, np.diff(time, append=np.inf) > 0
-        run = np.full(len(marked), first.sum())  # One past the last, for the rows that are in none.
+        run = np.full(len(cell.rows), first.sum())  # One past the last, for rows that are in none.
         run[places] = first.cumsum() - 1
         rows, x = cell.tail.at_risk, basis.take(cell.rows, axis=1)
         at_risk, outlasting = rows.before(places[first]), rows.after(places[last])
@@ -58,7 +57,7 @@ class Runs:
         if sample.entry is not None and places.size:
             weight = sample.weight[cell.rows]
             ridge *= float(at_risk.sums(weight).max() / weight.sum())
-        return cls(cell, x, marked, time[first], at_risk, outlasting, run, ridge)
+        return cls(cell, x, places, time[first], at_risk, outlasting, run, ridge)
 
     def weighted(self, weights: FloatArray) -> "Counts":
         """The totals of the runs under these case weights."""
@@ -67,17 +66,17 @@ class Runs:
         # A run that takes all who are left, such as the end of follow-up, says nothing about who
         # goes first. Counting it would drag the coefficients towards zero.
         live = after > 0
-        counted = weight * np.append(live, False).take(self.run)
-        lost = np.bincount(self.run, counted, len(after) + 1)[:-1].astype(np.float64)
+        ending = self.marked[live[self.run[self.marked]] & (weight[self.marked] > 0)]
+        lost = np.bincount(self.run[ending], weight[ending], len(after)).astype(np.float64)
         taking_all = np.flatnonzero(~live & (left > 0))
         last = int(taking_all[0]) if taking_all.size else None
         left[~live] = after[~live] = 1.0
-        return Counts(self, weight, counted, left, lost, after, live, last)
+        return Counts(self, weight, ending, left, lost, after, live, last)
 
 
 @frozen(eq=False, slots=False)
 class Counts:
-    """By row, the case `weight` and the weight `counted` as ending.
+    """Each row's case `weight`, and the rows that are counted as `ending`.
 
     By run, the weight `left` before it, `lost` in it and left `after` it. The `live` runs leave
     some behind, and the run `last`, if any, is the first to take the rest.
@@ -85,7 +84,7 @@ class Counts:
 
     runs: Runs
     weight: FloatArray
-    counted: FloatArray
+    ending: IntArray
     left: FloatArray
     lost: FloatArray
     after: FloatArray
@@ -93,9 +92,11 @@ class Counts:
     last: int | None
 
     @cached_property
-    def ending(self) -> IntArray:
-        """The rows that are counted as ending."""
-        return np.flatnonzero(self.counted != 0)
+    def counted(self) -> FloatArray:
+        """The weight of each row that is counted as ending, and 0 for the others."""
+        counted = np.zeros(len(self.weight))
+        counted[self.ending] = self.weight[self.ending]
+        return counted
 
     def at(self, coefficients: FloatArray) -> "Risk":
         """The sums over the risk sets, under these coefficients."""

@@ -17,7 +17,7 @@ from km2s import testing
 from km2s.core import History
 from km2s.estimators import DoublyRobust, WeightedKaplanMeier, _stretches
 from km2s.functionals import CDF, CoxHazardRatio, HazardRatio, Restrict, RestrictedMean, Survival
-from km2s.nuisance import CoxCensoring
+from km2s.nuisance import CoxCensoring, _cox
 
 ROLES = {"id": "id", "entry": "start", "time": "stop", "event": "event", "treatment": "a"}
 TIMES = [2.0, 5.0, 9.0]
@@ -155,6 +155,18 @@ def test_a_replicate_is_the_resample_and_the_influence_is_its_slope(how):
     step = 1e-4 * rng.standard_normal(150)
     slope = (risk(sample.replicate(1 + step)) - risk(sample.replicate(1 - step))) / 2
     assert km2s.inference.influence(risk, sample) @ step == pytest.approx(slope, rel=1e-3)
+
+
+@quiet
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_the_quick_refit_on_many_intervals_is_within_a_hundredth_of_an_error(cluster, monkeypatch):
+    data = switching(2000, dropout=0.08).assign(site=lambda d: d.id % 12)
+    study = study_of(data, censoring=CoxCensoring(["m"]), cluster=cluster)
+    quick = study.effect(CDF(12), inference=km2s.Bootstrap(20), rng=0)
+    monkeypatch.setattr(_cox, "_MANY_INTERVALS", 10**9)
+    exact = study.effect(CDF(12), inference=km2s.Bootstrap(20), rng=0)
+    gap = np.abs(quick.replicates - exact.replicates).max() / exact.se
+    assert 0 < gap < 0.01
 
 
 @quiet
