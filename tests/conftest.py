@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import numpy as np
 import pytest
@@ -32,6 +34,11 @@ def numpy_warns():
 def close_figures():
     yield
     matplotlib.pyplot.close("all") if hasattr(matplotlib, "pyplot") else None
+
+
+def pytest_collection_finish():
+    """All that has been imported stays, so the collector need not go through it again and again."""
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):
