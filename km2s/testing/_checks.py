@@ -1,6 +1,7 @@
 """One call for each kind of plugin, which puts it through every law."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Literal, TypeAlias, get_args
 
@@ -20,7 +21,6 @@ from km2s.core import (
     gather,
     kaplan_meier,
 )
-from km2s.core.engine import NoDerivative
 from km2s.testing import _laws, _strategies
 
 Law: TypeAlias = Literal[
@@ -77,7 +77,7 @@ def check_estimand(
     """
     if isinstance(estimand, Stack):
         estimand = gather(*estimand.members.values()) >> _laws.EndToEnd()
-    return _run(_all_laws(Estimand.of(estimand), reference, samples, examples), only, skip)
+    return _run([_all_laws(Estimand.of(estimand), reference)], samples, only, skip, examples)
 
 
 def check_functional(
@@ -100,14 +100,17 @@ def check_functional(
     >>> len(check_functional(Mean(), reference=lambda s: s.mean(s.time), examples=5))
     6
     """
-    laws = _all_laws(
-        kaplan_meier() >> functional, reference, _strategies.samples(roles={}), examples
-    )
-    inputs = _strategies.distributions() if distributions is None else distributions
-    laws["derivative"] = lambda: _laws.derivative(functional, inputs, examples, _nudge_masses)
+    only, skip = None if only is None else list(only), list(skip)
+    laws = _all_laws(kaplan_meier() >> functional, reference)
     if reference is None:  # Without one it would check the Kaplan-Meier weights, not the plugin.
         laws["no_censoring"] = _needs_reference
-    return _run(laws, only, skip)
+    held = _run([laws], _strategies.samples(roles={}), only, [*skip, "derivative"], examples)
+    if "derivative" in _wanted(only, skip):
+        law = partial(_laws.derivative, functional, _nudge_masses)
+        inputs = _strategies.distributions() if distributions is None else distributions
+        if _laws.hold([law], inputs, examples, strict=only is not None):
+            held.append("derivative")
+    return [name for name in _wanted(only, skip) if name in held]
 
 
 def check_setup(
@@ -125,15 +128,14 @@ def check_setup(
     textbook formula. Without it the no-censoring law is not run, since the setup could be compared
     only with itself, and wrong weights would pass.
     """
-    only, skip = None if only is None else list(only), list(skip)
-    held = []
+    arms = []
     for number, arm in enumerate((setup.treated, setup.control)):
         expected = None if reference is None else Estimand.of(reference) >> itemgetter(number)
-        laws = _all_laws(arm, expected, samples, examples)
+        laws = _all_laws(arm, expected)
         if reference is None:
             laws["no_censoring"] = _needs_reference
-        held.append(_run(laws, only, skip))
-    return [law for law in held[0] if law in held[1]]
+        arms.append(laws)
+    return _run(arms, samples, only, skip, examples)
 
 
 def check_propensity(
@@ -146,8 +148,9 @@ def check_propensity(
 ) -> list[Law]:
     """As `check_estimand`, for a propensity estimator, through the weighted arms that it gives."""
     setup = setups.unconfounded(propensity=propensity, normalize=False)
-    laws = _all_laws(setup.treated - setup.control, None, samples, examples)
-    return _run(laws | {"no_censoring": _needs_reference}, only, skip)
+    laws = _all_laws(setup.treated - setup.control, None)
+    laws["no_censoring"] = _needs_reference
+    return _run([laws], samples, only, skip, examples)
 
 
 def check_censoring(
@@ -160,45 +163,45 @@ def check_censoring(
 ) -> list[Law]:
     """As `check_estimand`, for a censoring correction, through the weighted arms that it gives."""
     setup = setups.unconfounded(censoring=censoring, normalize=False)
-    return _run(_all_laws(setup.treated - setup.control, None, samples, examples), only, skip)
+    return _run([_all_laws(setup.treated - setup.control, None)], samples, only, skip, examples)
 
 
 def _all_laws(
-    estimand: Estimand[object],
-    reference: Nuisance[object] | None,
-    samples: st.SearchStrategy[Sample] | None,
-    examples: int,
-) -> dict[Law, Callable[[], None]]:
-    drawn = _strategies.samples() if samples is None else samples
+    estimand: Estimand[object], reference: Nuisance[object] | None
+) -> dict[Law, _laws.Check[Sample]]:
     return {
-        "no_censoring": lambda: _laws.no_censoring(estimand, drawn, examples, reference),
-        "row_order": lambda: _laws.row_order(estimand, drawn, examples),
-        "repeated_rows": lambda: _laws.repeated_rows(estimand, drawn, examples),
-        "replicates": lambda: _laws.replicates(estimand, drawn, examples),
-        "weight_scale": lambda: _laws.weight_scale(estimand, drawn, examples),
-        "derivative": lambda: _laws.derivative(estimand, drawn, examples, _nudge_weights),
+        "no_censoring": partial(_laws.no_censoring, estimand, reference),
+        "row_order": partial(_laws.row_order, estimand),
+        "repeated_rows": partial(_laws.repeated_rows, estimand),
+        "replicates": partial(_laws.replicates, estimand),
+        "weight_scale": partial(_laws.weight_scale, estimand),
+        "derivative": partial(_laws.derivative, estimand, _nudge_weights),
     }
 
 
 def _run(
-    laws: Mapping[Law, Callable[[], None]], only: Iterable[Law] | None, skip: Iterable[Law]
+    estimands: Sequence[Mapping[Law, _laws.Check[Sample]]],
+    samples: st.SearchStrategy[Sample] | None,
+    only: Iterable[Law] | None,
+    skip: Iterable[Law],
+    examples: int,
 ) -> list[Law]:
-    wanted, skipped = list(laws if only is None else only), list(skip)
-    if unknown := [name for name in wanted + skipped if name not in laws]:
+    """The laws that hold for all of some estimands, such as the two arms of a setup."""
+    wanted = _wanted(only, skip)
+    checks = [laws[name] for laws in estimands for name in wanted]
+    drawn = _strategies.samples() if samples is None else samples
+    held = _laws.hold(checks, drawn, examples, strict=only is not None)
+    return [name for name in wanted if all(laws[name] in held for laws in estimands)]
+
+
+def _wanted(only: Iterable[Law] | None, skip: Iterable[Law]) -> list[Law]:
+    wanted, skipped = list(get_args(Law) if only is None else only), list(skip)
+    if unknown := [name for name in wanted + skipped if name not in get_args(Law)]:
         raise DataError(f"There is no law {unknown[0]!r}. The laws are {get_args(Law)}.")
-    held: list[Law] = []
-    for name in (name for name in wanted if name not in skipped):
-        try:
-            laws[name]()
-        except (NoDerivative, _laws.NotApplicable):
-            if only is not None:
-                raise
-        else:
-            held.append(name)
-    return held
+    return [name for name in wanted if name not in skipped]
 
 
-def _needs_reference() -> None:
+def _needs_reference(*_: object) -> None:
     raise _laws.NotApplicable("The no-censoring law needs a reference for this kind of plugin.")
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from km2s.core import Distribution, Sample
 
 _END = 10.0
-# Each value is one draw from a list, since drawing takes longer than checking a law does.
+# Each value is one draw from a list, since drawing is slow.
 # Half of the times are whole, so that there are ties.
 _TIMES = st.sampled_from([*map(float, range(1, 11))] * 100 + [k / 100 for k in range(1, 1001)])
 _WEIGHTS = st.sampled_from([k**0.5 / 3 for k in range(3, 31)])

@@ -271,6 +271,7 @@ LOADED = st.sampled_from(
 def renamed(what, name, design, seed):
     """All that is printed of an analysis in which one thing has this name."""
     data, f = hard_cohort(seed), km2s.functional(lambda f: f.cdf(0.5), value_range=(0, 1))
+    f = f.with_derivative(lambda f: 1.0 * (f.support <= 0.5))
     named = {"event": name, "site": f"{name}."} if what == "column" else {}
     study = study_from(data, design, lambda c: named.get(c, c), subgroups=named.get("site", "site"))
     words = {"setup": {"name": name}, "arm": {"labels": (name, "others"), "arms": ()}}
