@@ -21,6 +21,9 @@ from km2s.inference._uncertainty import (
 # A deviate is searched for as sinh(u), by halving u's range from 0 to 10. That reaches 11,000 and
 # ends within 1e-11 of the root. Halving needs no smoothness, which a quantile's limits lack.
 _SEARCHED, _HALVINGS = 10.0, 40
+# Up to this many points, a limit costs little more at 31 deviates than at one. So five halvings are
+# made at once.
+_FEW_POINTS = 10
 _ROUNDING = 1e-12  # An estimate this close to its null value, relatively, is at it.
 # Up to this correlation two arms may share only a first step, and not their events.
 _WITHOUT_COMMON_ROWS = 0.5
@@ -186,12 +189,14 @@ class Confidence:
     def _search(self, null: float | FloatArray) -> FloatArray:
         centre = self.rule.centre
         side = np.sign(centre - null) * (np.abs(centre - null) > _ROUNDING * np.abs(centre))
-        inner, outer = np.zeros(len(centre)), np.full(len(centre), _SEARCHED)
+        at_once = 5 if len(centre) <= _FEW_POINTS else 1
+        inner, step = np.zeros(len(centre)), _SEARCHED
         with np.errstate(all="ignore"):
-            for _ in range(_HALVINGS):
-                middle = (inner + outer) / 2
-                excluded = side * (self.rule.limit(-side * np.sinh(middle)) - null) > 0
-                inner, outer = np.where(excluded, middle, inner), np.where(excluded, outer, middle)
+            for _ in range(_HALVINGS // at_once):
+                step /= 2**at_once
+                tried = inner + step * np.arange(1, 2**at_once)[:, None]
+                excluded = side * (self.rule.limit(-side * np.sinh(tried)) - null) > 0
+                inner = inner + step * excluded.cumprod(axis=0).sum(axis=0)
         t = np.sinh(inner)
         # So far out that the tail's probability is 0 in floating point, t stands for the deviate.
         z = np.minimum(-special.ndtri(special.stdtr(self._df, -t)), t)

@@ -246,8 +246,8 @@ class EndToEnd:
         return np.concatenate([part.centre for part in self.parts])
 
     def limit(self, z: FloatArray, /) -> FloatArray:
-        shares = np.split(z, np.cumsum([len(part.centre) for part in self.parts])[:-1])
-        return np.concatenate([p.limit(own) for p, own in zip(self.parts, shares, strict=True)])
+        shares = np.split(z, np.cumsum([len(part.centre) for part in self.parts])[:-1], axis=-1)
+        return np.hstack([p.limit(own) for p, own in zip(self.parts, shares, strict=True)])
 
 
 RULES: dict[str, tuple[type, str]] = {

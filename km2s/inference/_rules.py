@@ -1,8 +1,9 @@
 """The rules that give an estimate's confidence limit at any normal deviate.
 
-A rule's ``limit(z)`` takes one deviate for each point. It is the lower limit for a negative z and
-the upper for a positive one, so that −1.96 and 1.96 give the 95% interval. It never falls as z
-rises. Intervals, bands and tests are all read off that one function, and so they agree.
+A rule's ``limit(z)`` takes one deviate for each point, or several rows of them. It is the lower
+limit for a negative z and the upper for a positive one, so that −1.96 and 1.96 give the 95%
+interval. It never falls as z rises. Intervals, bands and tests are all read off that one function,
+and so they agree.
 
 Rules hold numbers only, and are stored with a result. Those here are for a value that is read from
 the rows, and those in `_joint_rules` for one that is made of parts.
