@@ -19,7 +19,7 @@ from km2s.diagnostics._entry import entries, entry_caveats
 from km2s.diagnostics._figures import PLOTS, Context, lines
 from km2s.diagnostics._follow_up import arms, at_risk, at_risk_in_brief, follow_up
 from km2s.diagnostics._imbalance import imbalance
-from km2s.estimators import LEFT, for_dropout
+from km2s.estimators import for_dropout, suits_doubly_robust
 from km2s.frames import Frame, Origin
 from km2s.results import Columns, Labels, Printed, Printout, Source, to_frame
 from km2s.setups import Caption, Setup
@@ -164,7 +164,7 @@ def diagnose(sample: Sample, origin: Origin, setup: Setup) -> Diagnostics:
                 tables[name] = _with_dummies(estimand(sample), origin)
         if measure is not None:
             known = [*sample.covariates, *origin.extras]
-            robust = bool(setup.arms) and LEFT not in sample.roles and sample.history is None
+            robust = bool(setup.arms) and suits_doubly_robust(sample)
             tables |= censoring(for_dropout(sample), known, by, measure.censoring, robust)
     found = merged(caveat for caveat in (*origin.caveats, *caveats) if not caveat.errors_only)
     name = "; ".join([setup.name, *setup.options])

@@ -14,7 +14,7 @@ from scipy import special
 from km2s.core import Caveat, Estimand, FloatArray, Km2sError, OverlapWarning, Sample, silenced
 from km2s.core.engine import listed
 from km2s.diagnostics._balance import IMBALANCE, Names, by_arm, columns_of, is_indicator, members
-from km2s.estimators import LEFT
+from km2s.estimators import suits_doubly_robust
 from km2s.inference import sampled_units
 from km2s.setups import Weighting
 
@@ -72,7 +72,7 @@ def _judged(gaps: list[_Gap], sample: Sample, how: Weighting, names: Names, code
         finding += " The estimate relies on its model of the outcome to allow for that."
         return Imbalance(Caveat(finding, kind="imbalance"))
     option = _balancing_option({gap.name for gap in gaps}, sample, how, names, code)
-    offered = how.alternatives and LEFT not in sample.roles and sample.entry is None
+    offered = how.alternatives and suits_doubly_robust(sample)
     robust = ", or try estimator=DoublyRobust()" if offered else ""
     untried = f"Add terms for these to the covariates' formula{robust}."
     remedy = f"The arms would be balanced with {option}." if option else untried

@@ -6,6 +6,7 @@ from km2s.estimators._doubt import REVIEW as REVIEW
 from km2s.estimators._doubt import censoring_depends as censoring_depends
 from km2s.estimators._doubt import dependence as dependence
 from km2s.estimators._doubt import p_equals as p_equals
+from km2s.estimators._doubt import suits_doubly_robust as suits_doubly_robust
 from km2s.estimators._leaving import WeightedForLeaving
 from km2s.estimators._waits import LEFT as LEFT
 from km2s.estimators._waits import for_dropout as for_dropout

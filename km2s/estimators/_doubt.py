@@ -37,14 +37,18 @@ class _Doubt:
         return Batched(lambda gradient: gradient)
 
     def rival(self, sample: Sample, /) -> tuple[Caveat, Estimand[Distribution]] | None:
-        # The doubly robust estimator knows neither leaving nor covariates that change.
-        robust = bool(self.arm.gaps) and LEFT not in sample.roles and sample.history is None
+        robust = bool(self.arm.gaps) and suits_doubly_robust(sample)
         doubt = dependence(sample, self.arm.cells, robust)
         if doubt is None:
             return None
         if robust:
             return doubt, DoublyRobust()(self.arm)
         return doubt, self.estimator(evolve(self.arm, censoring=CoxCensoring(sample.covariates)))
+
+
+def suits_doubly_robust(sample: Sample) -> bool:
+    """Whether to advise it. It knows nothing of late entry, leaving, or covariates that change."""
+    return sample.entry is None and LEFT not in sample.roles and sample.history is None
 
 
 def censoring_depends(sample: Sample, cells: tuple[str, ...]) -> str:

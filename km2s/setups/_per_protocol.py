@@ -15,12 +15,13 @@ from km2s.core import (
     Sample,
     allowing_entry,
     gather,
+    name_of,
 )
 from km2s.estimators import Arm, WeightedForLeaving
 from km2s.nuisance import Logit
 from km2s.setups._balancing import Target
 from km2s.setups._setup import Caption, Columns, Setup
-from km2s.setups._unconfounded import unconfounded
+from km2s.setups._unconfounded import TARGETS, unconfounded
 
 _ARMS = {"treated": 1, "control": 0}
 _TIMES_SHOWN = 10
@@ -63,10 +64,14 @@ def per_protocol(
         weighting = evolve(weighting, alternatives={"all covariates in baseline=": whole.weights})
     pair = [Arm(cells=("treatment",), signs={(t,): 1.0}, weight=weight) for t in _ARMS.values()]
     courses = gather(*(estimator.over_time(arm, _times) for arm in pair))
+    population, _ = TARGETS[target]
     return evolve(
         setup,
-        name=f"per protocol, {setup.name.removeprefix('unconfounded, ')}",
-        options=[*setup.options[:1], "leaving: Cox model on the current covariates"],
+        name=f"per protocol, for {population}",
+        options=[
+            f"propensity: {name_of(propensity)}",
+            "leaving: Cox model on the current covariates",
+        ],
         footnote="Events count only until a subject leaves the protocol.",
         facts={"share leaving": Estimand.of(_share_leaving)},
         tables={

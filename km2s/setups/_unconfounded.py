@@ -22,7 +22,7 @@ from km2s.setups._hidden import HiddenConfounding
 from km2s.setups._present import of_arms_present
 from km2s.setups._setup import Setup, Weighting, among, first_step_of, fitted_by
 
-_TARGETS = {  # Whose effect it is, and the end of its acronyms.
+TARGETS = {  # Whose effect it is, and the end of its acronyms.
     "all": ("everyone", "E"),
     "treated": ("the treated", "T"),
     "control": ("the controls", "C"),
@@ -47,8 +47,8 @@ def unconfounded(
 
     Of the treatment's `arms`, the control has the code 0 and the treated the code 1.
     """
-    if target not in _TARGETS:
-        raise DataError(f"target must be one of {list(_TARGETS)}; got {target!r}.")
+    if target not in TARGETS:
+        raise DataError(f"target must be one of {list(TARGETS)}; got {target!r}.")
     if normalize not in (True, False):
         raise DataError(f"normalize must be True or False; got {normalize!r}.")
     if not normalize:
@@ -76,7 +76,7 @@ def unconfounded(
         )
         for t in range(arms)
     ]
-    distributions, (population, letter) = [*map(estimator, designs)], _TARGETS[target]
+    distributions, (population, letter) = [*map(estimator, designs)], TARGETS[target]
     setup = Setup(
         treated=distributions[1],
         control=distributions[0],
