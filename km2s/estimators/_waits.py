@@ -121,6 +121,8 @@ class Lasting:
         whole_rise, last = baseline[before_next] - baseline[before], history.last[history.subject]
         own_rise = baseline[self.passed] - baseline[self._passed_at_entry]
         own_ratio, size = ratio[self.interval], len(baseline)
+        # Neighbours have mostly passed the same times, and are quicker to add up as a block.
+        blocks = np.flatnonzero(np.diff(self.passed, prepend=-1))
 
         def back(gradient: FloatArray) -> object:
             used = slice(len(gradient))
@@ -132,7 +134,9 @@ class Lasting:
             # Where one interval ends the next begins, so the baseline there is in both.
             at_entry = -(own + later) * ratio
             at_entry[1:] += later[:-1] * ratio[:-1]
-            in_baseline = np.bincount(self.passed[used], gradient * own_ratio[used], size)
+            starts = blocks[blocks < len(gradient)]
+            by_block = np.add.reduceat(gradient * own_ratio[used], starts)
+            in_baseline = np.bincount(self.passed[starts], by_block, size)
             in_baseline = in_baseline + np.bincount(before, at_entry, size)
             return (in_baseline[1:, None],), in_ratio, None
 
