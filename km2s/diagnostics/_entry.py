@@ -47,7 +47,8 @@ def entry_pvalue(sample: Sample, by: tuple[str, ...]) -> float:
     """
     assert sample.entry is not None
     endings: list[Ending] = ["event"] if sample.competing is None else ["event", "competing"]
-    pvalues = [score_tests(sample, by, [sample.entry[:, None]], own)[0][2] for own in endings]
+    entry = sample.entry[:, None]
+    pvalues = [score_tests(sample, by, [lambda: entry], own)[0][2] for own in endings]
     return float(min(len(pvalues) * np.fmin.reduce(pvalues, initial=1.0), 1.0))
 
 

@@ -1,6 +1,7 @@
 """Inverse probability of censoring weights from a Cox model."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from attrs import field, frozen
@@ -161,7 +162,7 @@ def _tests(
     intervals = sample.once(_Intervals.of, names)
     if intervals.history is not None:
         sample = intervals.rows(sample, sample.roles)
-    return score_tests(sample, by, [sample.design([name]) for name in names], "censoring")
+    return score_tests(sample, by, [partial(sample.design, [name]) for name in names], "censoring")
 
 
 def _boost(sample: Sample, hazard: FloatArray) -> FloatArray:

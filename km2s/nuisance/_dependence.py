@@ -1,6 +1,6 @@
 """Checks that a hazard, such as that of censoring, does not depend on some variables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import linalg, special
@@ -15,9 +15,15 @@ _COLLINEAR, _NO_VARIANCE = 1e-7, 1e-9  # Shares of the largest singular value an
 
 
 def score_tests(
-    sample: Sample, by: tuple[str, ...], variables: Sequence[FloatArray], ending: Ending
+    sample: Sample,
+    by: tuple[str, ...],
+    variables: Sequence[Callable[[], FloatArray]],
+    ending: Ending,
 ) -> list[tuple[float, int, float]]:
     """Score (log-rank) tests of β = 0 in a Cox model, for all variables and for each: χ², df, p.
+
+    A variable is a function that gives its columns, so that no copy of them is kept during the
+    fit, which is the peak of an analysis's memory.
 
     Each cell of `by` has coefficients of its own, so that opposite dependence in two arms does
     not cancel, and each stratum a baseline.
@@ -30,8 +36,9 @@ def score_tests(
     cells = split(sample, by)
     for cell in cells:
         groups.setdefault(cell.codes[: len(by)], []).append(cell)
-    design = np.hstack([np.empty((len(sample), 0)), *variables])
+    design = np.hstack([np.empty((len(sample), 0)), *(variable() for variable in variables)])
     basis = orthonormal(within(sample, design, cells))[0]
+    del design
     k, mean_weight = len(basis), sample.weight.mean()
     clusters = sample.roles["cluster"].astype(np.intp) if "cluster" in sample.roles else None
     size = len(groups) * k
@@ -61,7 +68,7 @@ def score_tests(
     if len(variables) == 1:
         return tests * 2
     for variable in variables:
-        loadings = basis @ within(sample, variable, cells)
+        loadings = basis @ within(sample, variable(), cells)
         loadings /= np.abs(loadings).max(axis=0, initial=1e-300)
         directions = linalg.orth(loadings, _COLLINEAR) if loadings.size else loadings
         # The variable's own directions, once for each group's coefficients.
