@@ -25,6 +25,10 @@ _CARRY_FORWARD = (
     "To drop such subjects would choose them by their future. Carry the last value forward, as "
     "with df.groupby(id)[columns].ffill() on rows in order of time, or impute it."
 )
+_OUTCOME_REMEDIES = {
+    "event": "Give every row in which the spell does not end the value for no event, such as 0.",
+    "time": "End each row where the next begins, and the last where the subject was last seen.",
+}
 
 
 @frozen(eq=False)
@@ -70,9 +74,13 @@ class Subjects:
 
 
 def gaps_by_subject(
-    gaps: Mapping[str, BoolArray], identifier: Column, entry: Column
+    gaps: Mapping[str, BoolArray], roles: Mapping[str, Column]
 ) -> dict[str, BoolArray]:
-    """Missing values, as those of whole subjects. Only a first row may have any."""
+    """Missing values, as those of whole subjects.
+
+    Only a first row may have any, and not in its time or its event, which belong to the future.
+    """
+    identifier, entry = roles["id"], roles["entry"]
     for column in (identifier, entry):
         if column.missing.any():
             raise DataError(
@@ -84,6 +92,14 @@ def gaps_by_subject(
         return {}
     with silenced():
         subjects, entries = Subjects.of(identifier), decimals(entry, "entry")
+    for role, remedy in _OUTCOME_REMEDIES.items():
+        if (column := roles[role]).missing.any():
+            raise DataError(
+                f"The {role}, {column.name!r}, is missing in rows of "
+                f"{subjects.named(column.missing)}. To drop them would choose subjects by their "
+                "future.",
+                remedy,
+            )
     earliest = np.full(len(subjects.names), np.inf)
     np.minimum.at(earliest, subjects.code, entries)
     first = entries == earliest[subjects.code]

@@ -13,13 +13,15 @@ _MAX_SPELLS = 10_000_000  # Counts repeat their rows, and so cost what that many
 
 
 def complete(
-    gaps: Mapping[str, BoolArray], rows: int, missing: str, remedy: str | None
+    gaps: Mapping[str, BoolArray], rows: int, missing: str, remedy: str | None, *, by_subject: bool
 ) -> BoolArray:
     """The rows that lack nothing. The others are an error, or with "drop" are counted in a note."""
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     kept: BoolArray = ~np.any([np.zeros(rows, dtype=bool), *gaps.values()], axis=0)
     dropped = int((~kept).sum())
     counts = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items())
+    if by_subject:
+        counts += ", counting every row of a subject whose first lacks one"
     if dropped and (missing == "raise" or not kept.any()):
         usual = 'Fill them, leave the column out, or pass missing="drop" to use the complete rows.'
         if not kept.any():

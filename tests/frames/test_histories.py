@@ -72,7 +72,7 @@ def test_arguments_that_do_not_fit_are_refused(data, options, reason):
 
 def test_a_subject_whose_first_row_is_incomplete_is_dropped_whole(data):
     broken, subject = changed(data, "m", np.nan, row=0)
-    with pytest.raises(km2s.DataError, match='missing="drop"'):
+    with pytest.raises(km2s.DataError, match='every row of a subject.*missing="drop"'):
         study_of(broken)
     study = study_of(broken, missing="drop")
     assert np.array_equal(study.data.kept, data.id != subject)
@@ -157,3 +157,17 @@ def test_changes_are_found_for_names_given_in_any_iterable():
     history = km2s.core.History([0, 0, 0], [0, 1, 2], [1, 2, 3], {"a": [1, 1, 2], "b": [1, 2, 3]})
     changes = history.of_changes(name for name in ["a"])
     assert (changes.time.tolist(), changes.variables["a"].tolist()) == ([2, 3], [1, 2])
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_an_event_that_is_blank_before_the_last_row_drops_nobody(data, missing):
+    last = data.stop == data.groupby("id").stop.transform("max")
+    blank = data.assign(event=data.event.astype(float).where(last))
+    with pytest.raises(km2s.DataError, match="by their future.*value for no event"):
+        study_of(blank, missing=missing)
+
+
+def test_a_first_row_with_no_end_drops_nobody(data):
+    broken, subject = changed(data, "stop", np.nan, row=0)
+    with pytest.raises(km2s.DataError, match=f"id = {subject}.*where the next begins"):
+        study_of(broken, missing="drop")
