@@ -47,12 +47,15 @@ class Spans:
             )
         return Spans(entries, exits, landmark)
 
-    def at_risk(self, ended: BoolArray) -> BoolArray:
-        """The rows that are ever at risk. A note counts the others, of which some have `ended`."""
+    def at_risk(self, ended: BoolArray, last: IntArray | None) -> BoolArray:
+        """The rows that are ever at risk. A note counts the others, of which some have `ended`.
+
+        If the rows are histories, `last` is each subject's last one.
+        """
         kept = np.ones(len(self.time), dtype=bool)
         if self.since is not None:
             kept = self.time > self.since + NEAR * abs(self.since)
-            _report_landmark(self.since, kept, self.time)
+            _report_landmark(self.since, kept, self.time, last)
         if self.entry is not None:
             instant = kept & (self.entry == self.time)
             _report_instant(instant, kept, ended)
@@ -96,16 +99,24 @@ def on_the_clock(name: str, value: object, in_days: bool) -> float:
     return float(value)
 
 
-def _report_landmark(since: float, kept: BoolArray, time: FloatArray) -> None:
+def _report_landmark(
+    since: float, kept: BoolArray, time: FloatArray, last: IntArray | None
+) -> None:
     if not kept.any():
         raise DataError(
             f"No spell lasts past since={since:g}. The longest time is {time.max():g}.",
             "Give since in the units of the times.",
         )
-    if not kept.all():
+    if last is not None and not kept.all():
         note(
-            f"since={since:g} leaves out {(~kept).sum():,} of {len(kept):,} rows, which end by "
-            "then. The result is about the spells that last longer.",
+            f"Each subject's group and covariates are those that it has just after {since:g}.",
+            kind="method",
+        )
+    lasting, units = (kept, "rows") if last is None else (kept[last], "subjects")
+    if not lasting.all():
+        note(
+            f"since={since:g} leaves out {(~lasting).sum():,} of {len(lasting):,} {units}, which "
+            "end by then. The result is about the spells that last longer.",
             kind="rows left out",
         )
 

@@ -168,7 +168,8 @@ def note_changes(history: History, role: str, column: Column) -> None:
     if changing:
         note(
             f"{column.name!r} changes within {counted(changing, 'subject')}. Each stays in the "
-            "group of its first row, so this is about starting there, whatever follows.",
+            "group in which it is first at risk, so this is about starting there, whatever "
+            "follows.",
             remedy="For the effect of staying on a treatment, use km2s.per_protocol.",
             kind="method",
         )

@@ -43,7 +43,8 @@ class Used:
         if subjects is not None:
             subjects = subjects.take(np.flatnonzero(kept).searchsorted(rows))
             used, ended = evolve(used, subjects=subjects)._as_histories(ended)
-        at_risk = used.take(np.flatnonzero(used.spans.at_risk(ended)))
+        last = None if used.subjects is None else used.subjects.last
+        at_risk = used.take(np.flatnonzero(used.spans.at_risk(ended, last)))
         firsts = at_risk.one_a_subject()
         for role in layout.binary if layout.since is not None or subjects else ():
             _require_both(used.columns.roles[role], firsts.columns.roles[role], layout)

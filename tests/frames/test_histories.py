@@ -118,6 +118,9 @@ def test_a_landmark_takes_each_subject_as_it_then_is(data):
     study = study_of(data, km2s.unconfounded, since=3)
     assert np.array_equal(study.data.sample.covariates["m"], data.m[data.start == 3])
     assert np.array_equal(study.data.sample["treatment"], data.a[data.start == 3])
+    notes = " ".join(study.effect(CDF(5), inference=None).notes)
+    assert f"leaves out {200 - (data.start == 3).sum()} of 200 subjects" in notes
+    assert "those that it has just after 3" in notes
 
 
 @quiet
