@@ -29,10 +29,21 @@ def entry_caveats(masses: Slot) -> list[Caveat]:
                 f"rows that entered later have the {'higher' if trends[worst] > 0 else 'lower'} "
                 "one. The curves assume that it does not, and so mix rows that are not alike.",
                 "If the hazard is unusual just after entry, add that stretch to each entry, and "
-                "keep the rows that outlast it. If a covariate explains both, put it in strata=. "
+                "keep the rows that outlast it. If a covariate explains both, put it in strata= "
+                "and in covariates=, for the effect on those who entered. "
                 "Otherwise report this as a limit of the study.",
                 kind="dependent entry",
                 category=IdentificationWarning,
+            )
+        )
+    if "stratum" in sample.roles:
+        caveats.append(
+            Caveat(
+                "Each stratum counts by its share of the rows that entered. If some strata lose "
+                "more spells before entry than others, the curves are not those of all who began "
+                "a spell.",
+                "For the curves of each, put the column in subgroups=.",
+                kind="method",
             )
         )
     if finding := censoring_depends(sample, by):

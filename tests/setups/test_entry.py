@@ -407,3 +407,15 @@ def test_a_subgroup_may_be_called_entry_or_start():
     data = cohort().assign(entry=lambda d: d.half, start=lambda d: d.half)
     study = study_of(data, subgroups=["entry", "start"])
     assert point(study, CDF(2)) == point(study_of(data), CDF(2))
+
+
+def test_strata_count_by_their_share_of_those_who_entered_and_a_note_says_so():
+    data = cohort().drop(columns="x")
+    found = study_of(data, entry="entry", strata="half").effect(Survival(2), inference=None)
+    treated = data[data.treatment]
+    parts = [
+        len(own) * KaplanMeierFitter().fit(own.time, own.event, entry=own.entry).predict(2)
+        for _, own in treated.groupby("half")
+    ]
+    assert found.treated.estimate == pytest.approx(sum(parts) / len(treated))
+    assert "not those of all who began a spell" in " ".join(found.notes)
