@@ -22,6 +22,7 @@ from km2s.core.tails import (
     caution_about_whole,
     caution_at,
     note_competing,
+    warn_of_time_before_start,
 )
 from km2s.core.wording import rounded_down
 
@@ -160,6 +161,7 @@ class Distribution:
             self._advise_on_lost_horizon(times.max(initial=-math.inf))
             slack = NEAR * np.abs(times.clip(-1e300, 1e300))
             caution_at(self.tails, (times + slack).max(initial=-math.inf))
+            warn_of_time_before_start(self.tails, (times + slack).max(initial=-math.inf))
             advise_on_no_events(self.tails, (times + slack).max(initial=-math.inf))
             advise_on_few_at_risk(self.tails, (times - slack)[~unknown].max(initial=-math.inf))
         if unknown.any():
@@ -248,6 +250,7 @@ class Distribution:
             error.horizon = self.horizon
             raise error
         note_competing(self.tails)
+        warn_of_time_before_start(self.tails, time + NEAR * abs(time))
         advise_on_no_events(self.tails, time + NEAR * abs(time))
         caution_at(self.tails, time - 2 * NEAR * abs(time) - 1e-300)
         # Mass that no censored tail explains was left over by the weights, and belongs nowhere.

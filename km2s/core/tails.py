@@ -147,6 +147,18 @@ def advise_on_few_at_risk(tails: Sequence[Tail], time: float) -> None:
         )
 
 
+def warn_of_time_before_start(tails: Sequence[Tail], time: float) -> None:
+    """Warn if the latest time that is read comes before any row is at risk."""
+    since = min((tail.since for tail in tails if tail.since is not None), default=0.0)
+    if 0 < time < since:
+        warn(
+            f"The time {time:g} is before {since:g}, which every spell here is known to outlast, "
+            "so the data say nothing of it.",
+            remedy=f"Times keep their clock. For so long after that, ask for {since + time:g}.",
+            kind="coding",
+        )
+
+
 def advise_on_no_events(tails: Sequence[Tail], time: float) -> None:
     """Point out that the CDF is 0 up to `time` for want of any event."""
     if (

@@ -420,3 +420,9 @@ def test_strata_count_by_their_share_of_those_who_entered_and_a_note_says_so():
     ]
     assert found.treated.estimate == pytest.approx(sum(parts) / len(treated))
     assert "not those of all who began a spell" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize("functional", [Survival(60), RestrictedMean(60)])
+def test_a_time_on_the_clock_of_follow_up_is_warned_of(channing, functional):
+    with pytest.warns(km2s.Km2sWarning, match="60 is before 840.*ask for 900"):
+        by_age(channing, since=840).effect(functional, inference=None)
