@@ -185,7 +185,7 @@ def _rows_for_each_period(sample: Sample) -> None:
         warn(
             "In each cluster only the longest row ever ends, as when a person has a row for each "
             "period. Without id=, km2s takes every row for a spell of its own.",
-            remedy="Name the person in id=, and the start of each row in entry=. Or keep each "
-            "spell's last row only, with no entry=.",
+            remedy="Name the person in id=, and the start of each row in entry=. Or, if the "
+            "treatment never changes, keep each spell's last row only, with no entry=.",
             kind="coding",
         )

@@ -19,6 +19,7 @@ from km2s.core.engine import counted, listed
 from km2s.frames._coding import categories, text_of
 from km2s.frames._columns import Column, Level
 from km2s.frames._entry import Spans
+from km2s.frames._starts import SINGLE_PRECISION
 from km2s.frames._times import decimals
 
 _CARRY_FORWARD = (
@@ -137,6 +138,8 @@ def in_order(subjects: Subjects, spans: Spans, ended: BoolArray) -> IntArray:
     gap = "have a gap", "Add a row for the time between, or end the history where the gap begins."
     for wrong, (what, remedy) in ((next_entry < time, overlap), (next_entry > time, gap)):
         if (wrong := wrong & goes_on).any():
+            if np.allclose(time[wrong], next_entry[wrong], rtol=SINGLE_PRECISION, atol=0):
+                remedy = "These differ only by rounding, so give both columns one precision."
             raise DataError(
                 f"The rows of {subjects.named(wrong)} {what}: one ends at {time[wrong][0]:g}, and "
                 f"the next begins at {next_entry[wrong][0]:g}.",

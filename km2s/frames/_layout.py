@@ -126,6 +126,15 @@ class Columns:
         for role in layout.may_be_blank:
             if isinstance(name := specs[role], str) and name in (*covariates, *extras):
                 raise DataError(f"Column {name!r} is the {role}, which is not known at time 0.")
+        if layout.protocol and layout.id is not None:
+            for role in ("treatment", "entry"):
+                if isinstance(name := specs[role], str) and name in covariates:
+                    raise DataError(
+                        f"Column {name!r} is the {role}, which shows when a subject leaves, so it "
+                        "cannot also explain that.",
+                        "Leave it out of the covariates. Each arm has a model of its own, whose "
+                        "baseline hazard changes with time.",
+                    )
         layers = [source.named(spec) for spec in _listed(layout.strata, source)]
         source.load([*specs.values(), *covariates, *extras, *layers])
         purposes = dict.fromkeys(extras, "a score or a model of survival")

@@ -268,7 +268,11 @@ class Result(Estimated, Printed, Tabular, Generic[V]):
 
     def _both(self) -> "tuple[Result[V], ...]":
         if not self.arms:
-            raise Km2sError("This result is not a contrast of two arms, so it has none.")
+            raise Km2sError(
+                "This result has no value for each arm. A hazard ratio has none, and nor has what "
+                "is not a contrast of two arms.",
+                "For the arms' curves, ask for effect(Survival()).",
+            )
         return self.arms
 
     def _bootstrap(self) -> Replicates:

@@ -62,6 +62,8 @@ def test_a_broken_history_is_an_error_that_names_the_subject(data, column, value
         ({"deviation": "left", "covariates": ["left"]}, "not known at time 0"),
         ({"baseline": "x + I(x**2)"}, "baseline is a list of columns"),
         ({"treatment": "later"}, "first row has the same value of 'later'.*km2s.dynamic"),
+        ({"covariates": ["x", "a"], "baseline": []}, "'a' is the treatment, which shows when"),
+        ({"covariates": "x + start", "baseline": []}, "'start' is the entry, which shows when"),
         ({"id": "left"}, "fit in no history"),
     ],
 )
@@ -174,3 +176,9 @@ def test_a_first_row_with_no_end_drops_nobody(data):
     broken, subject = changed(data, "stop", np.nan, row=0)
     with pytest.raises(km2s.DataError, match=f"id = {subject}.*where the next begins"):
         study_of(broken, missing="drop")
+
+
+def test_rows_that_miss_each_other_by_a_change_of_precision_are_told_so(data):
+    years = data.assign(start=(data.start / 52).astype("float32"), stop=data.stop / 52)
+    with pytest.raises(km2s.DataError, match="differ only by rounding"):
+        study_of(years)
