@@ -30,9 +30,6 @@ def with_doubts(tails: Sequence[Tail], endings: Sequence[FloatArray], since: flo
     remedy = f"Pass since={rounded_up(start)}, to ask about the spells that last that long."
     if start >= min(tail.times[-1] for tail in tails):
         remedy = "No since= serves every group. Merge some, or leave some out."
-    # Fine and Gray's ratio is made of the curves themselves, and so shares their thin start.
-    if not any(tail.competing for tail in tails):
-        remedy += " A Cox hazard ratio is not affected."
     found = []
     for cell in cells:
         tail = cell.tail

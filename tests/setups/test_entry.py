@@ -242,10 +242,9 @@ def test_a_subgroup_that_enters_long_after_the_rest_warns():
 
 def test_a_competing_event_among_the_first_few_warns_too(channing):
     data = channing.assign(cens=channing.cens * (1 + (channing.exit < 900)))
-    with pytest.warns(km2s.IdentificationWarning, match="at 781 with only 1 row") as caught:
+    with pytest.warns(km2s.IdentificationWarning, match="at 781 with only 1 row"):
         study = by_age(data, competing=2)
         study.effect(Restrict(), contrast=CoxHazardRatio(), inference=None)
-    assert "not affected" not in str(caught[0].message)
     assert study.diagnose().to_frame("entry").fewest_at_risk.min() == 1
 
 
