@@ -6,9 +6,10 @@ from datetime import timedelta
 from typing import Literal
 
 import numpy as np
+from attrs import evolve
 
 from km2s import setups
-from km2s.core import Censoring, DataError, KaplanMeier, split
+from km2s.core import Caveat, Censoring, DataError, KaplanMeier, split
 from km2s.frames import Frame, Spec
 from km2s.nuisance import Logit
 from km2s.study._dataset import Dataset
@@ -72,7 +73,7 @@ def changes_in_changes(
     setup = setups.changes_in_changes(
         ties=ties, bandwidth=bandwidth, propensity=score, censoring=censoring
     )
-    return Study(dataset, setup)
+    return Study(_noted_if_conditional(dataset), setup)
 
 
 def difference_in_differences(
@@ -127,7 +128,7 @@ def difference_in_differences(
     setup = setups.difference_in_differences(
         parallel=parallel, propensity=score, censoring=censoring
     )
-    return Study(dataset, setup)
+    return Study(dataset if parallel == "hazard" else _noted_if_conditional(dataset), setup)
 
 
 def _four_cells(dataset: Dataset) -> Dataset:
@@ -140,3 +141,17 @@ def _four_cells(dataset: Dataset) -> Dataset:
             "This design needs both groups in both periods."
         )
     return dataset
+
+
+def _noted_if_conditional(dataset: Dataset) -> Dataset:
+    """The same data, with a note if the cells' curves begin after their spells did."""
+    origin = dataset._origin
+    if not origin.since:
+        return dataset
+    conditional = Caveat(
+        f"The design's assumption is here made of the spells that last past {origin.since:g}. It "
+        "does not follow from the same assumption about whole spells.",
+        'That of difference_in_differences with parallel="hazard" does.',
+        kind="method",
+    )
+    return evolve(dataset, origin=evolve(origin, caveats=(*origin.caveats, conditional)))

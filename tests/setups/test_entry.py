@@ -425,3 +425,19 @@ def test_strata_count_by_their_share_of_those_who_entered_and_a_note_says_so():
 def test_a_time_on_the_clock_of_follow_up_is_warned_of(channing, functional):
     with pytest.warns(km2s.Km2sWarning, match="60 is before 840.*ask for 900"):
         by_age(channing, since=840).effect(functional, inference=None)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("design", "options", "noted"),
+    [
+        ("changes_in_changes", {"since": 0.5}, True),
+        ("difference_in_differences", {"since": 0.5}, True),
+        ("difference_in_differences", {"since": 0.5, "parallel": "hazard"}, False),
+        ("difference_in_differences", {"entry": "entry"}, False),  # Some enter at 0.
+    ],
+)
+def test_two_periods_say_when_a_late_start_changes_their_assumption(design, options, noted):
+    roles = {"time": "time", "event": "event", "group": "treatment", "period": "half"}
+    result = getattr(km2s, design)(cohort(), **roles, **options).effect(CDF(2), inference=None)
+    assert ("does not follow from the same assumption" in " ".join(result.notes)) == noted
