@@ -121,6 +121,13 @@ class Equations:
         scale = self._sizes(self._rows(theta))
         jacobian, left = self.jacobian(theta), np.abs(self._mean(theta))
         if not (left <= _RESIDUAL * scale + 1e-13 * np.abs(jacobian) @ np.abs(theta)).all():
+            if bad := np.count_nonzero(~np.isfinite(self._rows(start)).all(axis=1)):
+                raise IdentificationError(
+                    f"At the start, {self.name} is NaN or infinite on {bad:,} of the rows with "
+                    "weight, and no root was found.",
+                    "Look for the log of a time of 0, or try another start. After a competing "
+                    "event the time is infinite.",
+                )
             raise IdentificationError(
                 f"No root of {self.name} was found.",
                 "Try another start. If there is none, the equations ask too much of these data, or "

@@ -152,6 +152,7 @@ def test_solve_obeys_the_laws_and_says_when_it_cannot():
     )
     for psi, start, error, message in (
         (lambda s, t: s.time**2 + t**2, 1.0, km2s.IdentificationError, "No root"),
+        (lambda s, t: np.log(s.time - 1) - t, 1.0, km2s.IdentificationError, "infinite on 1 of"),
         (score, np.zeros(2), km2s.IdentificationError, "No root|singular"),
         (
             lambda s, t: np.outer(s.time - t.sum(), [1, 2]),
