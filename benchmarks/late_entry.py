@@ -10,7 +10,12 @@ from scipy.special import expit
 import km2s
 from km2s.functionals import CoxHazardRatio, Quantile, Restrict, RestrictedMean, Survival
 
-METHODS = {"analytic": (km2s.Analytic(1999), 1.0), "bootstrap": (km2s.Bootstrap(199), 0.4)}
+# Each method of inference, and its share of the runs.
+METHODS = {
+    "analytic": (km2s.Analytic(1999), 1.0),
+    "bootstrap": (km2s.Bootstrap(199), 0.4),
+    "exponential": (km2s.Bootstrap(199, weights="exponential"), 0.4),
+}
 
 
 def cohort(rng, n):
@@ -117,6 +122,8 @@ def entry(options):
     columns = "Band", "Arm's band", "Survival", "Arm's survival", "Restricted mean", "Median", "Cox"
     header("Delayed entry", "Hazard ratio", "Method", *columns)
     for method, name, ratio in itertools.product(METHODS, DESIGNS, (1, 0.6)):
+        if method == "exponential" and DESIGNS[name][0] is not ages:
+            continue
         if method == "analytic" or ratio == 1:
             coverage_row(options, name, ratio, method)
 
