@@ -11,7 +11,7 @@ from km2s.nuisance import Ending, score_tests
 from km2s.results import Columns
 
 _LEVEL = 0.01
-USE_STRATA = "That matters if they affect the duration. With entry=, strata= allows for it."
+USE_STRATA = "That matters if they affect the duration. With entry=, put groups of them in strata=."
 """The remedy for censoring that depends on covariates, when rows enter late."""
 
 
@@ -28,10 +28,10 @@ def entry_caveats(masses: Slot) -> list[Caveat]:
                 f"The time of entry predicts the hazard (p < {_LEVEL:g}): in the group {worst}, "
                 f"rows that entered later have the {'higher' if trends[worst] > 0 else 'lower'} "
                 "one. The curves assume that it does not, and so mix rows that are not alike.",
-                "If the hazard is unusual just after entry, add that stretch to each entry, and "
-                "keep the rows that outlast it. If a covariate explains both, put it in strata= "
-                "and in covariates=, for the effect on those who entered. "
-                "Otherwise report this as a limit of the study.",
+                "If the hazard is unusual just after entry, let each spell enter that much later, "
+                "and keep those that last until then. If a covariate explains both, put groups of "
+                "it in strata= and in covariates=, for the effect on those who entered. Otherwise "
+                "report this as a limit of the study.",
                 kind="dependent entry",
                 category=IdentificationWarning,
             )
@@ -47,7 +47,9 @@ def entry_caveats(masses: Slot) -> list[Caveat]:
             )
         )
     if finding := censoring_depends(sample, by):
-        caveats.append(Caveat(finding, USE_STRATA, kind="dependent censoring"))
+        caveats.append(
+            Caveat(finding, USE_STRATA, kind="dependent censoring", category=IdentificationWarning)
+        )
     return caveats
 
 

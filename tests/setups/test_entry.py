@@ -441,3 +441,13 @@ def test_two_periods_say_when_a_late_start_changes_their_assumption(design, opti
     roles = {"time": "time", "event": "event", "group": "treatment", "period": "half"}
     result = getattr(km2s, design)(cohort(), **roles, **options).effect(CDF(2), inference=None)
     assert ("does not follow from the same assumption" in " ".join(result.notes)) == noted
+
+
+def test_censoring_by_a_covariate_is_a_warning_which_strata_end():
+    data = cohort(1500).drop(columns="x").assign(x=lambda d: 1.0 * d.half)
+    limit = np.where(data.half, data.entry + np.random.default_rng(1).exponential(1, 1500), np.inf)
+    data = data.assign(time=np.minimum(data.time, limit), event=data.event & (data.time < limit))
+    with pytest.warns(km2s.IdentificationWarning, match="Censoring depends.*in strata="):
+        study_of(data, entry="entry").effect(CDF(2), inference=None)
+    found = study_of(data, entry="entry", strata="half").effect(CDF(2), inference=None)
+    assert "dependent censoring" not in kinds(found)
