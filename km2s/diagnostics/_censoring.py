@@ -88,7 +88,7 @@ def _remedy(
             return f"The correction in use ({name_of(correction)}) allows for the clearest of them."
         return f"Check that the correction in use ({name_of(correction)}) allows for {left}."
     further = []
-    if len(suspects) <= 3 and len(np.unique(sample.design(suspects), axis=0)) <= _DISCRETE_LEVELS:
+    if _can_be_strata(sample, suspects):
         further.append(f"strata={suspects}")
     with suppress(IdentificationError), silenced():
         CoxCensoring(suspects)(sample, split(sample, by))
@@ -100,6 +100,13 @@ def _remedy(
         "That biases the two-step estimator if they affect the duration or the treatment. Try "
         f"{', or '.join(further)}{', best with ' * bool(further)}estimator=DoublyRobust()."
     )
+
+
+def _can_be_strata(sample: Sample, names: list[str]) -> bool:
+    """Whether these covariates make few groups, in one of which each subject stays."""
+    if sample.history is not None and len(sample.history.of_changes(names)) > len(sample):
+        return False
+    return len(names) <= 3 and len(np.unique(sample.design(names), axis=0)) <= _DISCRETE_LEVELS
 
 
 def _fixes_the_end(sample: Sample, name: str) -> bool:

@@ -17,6 +17,7 @@ from km2s.core import (
     Distribution,
     Estimand,
     FloatArray,
+    IdentificationWarning,
     Nuisance,
     Parts,
     PluginError,
@@ -26,6 +27,7 @@ from km2s.core import (
     name_of,
     note,
     two_step,
+    warn,
 )
 from km2s.estimators._arm import Arm, rows_of
 from km2s.estimators._bins import Edges, Knots
@@ -35,6 +37,7 @@ from km2s.nuisance import Cox, CoxCensoring, Hazards, SurvivalModel
 
 H = TypeVar("H")
 _ENDINGS: Final = ("event", "competing")
+_LEVEL = 0.01  # Of the test that censoring is free of the covariates that change.
 _NO_CAP = 300.0  # A cumulative hazard whose exponential is still a number.
 
 
@@ -146,6 +149,8 @@ class _Weighted:
     label = "an arm"
 
     def __call__(self, given: tuple[Distribution, Sample, FloatArray], /) -> Distribution:
+        if given[1].is_observed:
+            _warn_of_dropout_by_later_values(given[1], self.arm.cells)
         return given[0]
 
     def pullback(self, _: object, /) -> Pullback:
@@ -153,6 +158,22 @@ class _Weighted:
 
     def row_weights(self, given: tuple[Distribution, Sample, FloatArray], /) -> FloatArray:
         return self.arm(*given[1:])
+
+
+def _warn_of_dropout_by_later_values(sample: Sample, cells: tuple[str, ...]) -> None:
+    """Neither model can allow for that, since both see only each subject's first row."""
+    history = sample.history
+    if history is None or sample.event.all():
+        return
+    changing = [name for name in sample.covariates if len(history.of_changes([name])) > len(sample)]
+    if changing and CoxCensoring(changing).test(sample, cells=cells)[0][2] < _LEVEL:
+        warn(
+            f"Censoring depends on the current values of {changing} (p < {_LEVEL:g}), and the "
+            "doubly robust estimator sees only their first ones.",
+            IdentificationWarning,
+            remedy=f"Use estimator=WeightedKaplanMeier(), censoring=CoxCensoring({changing}).",
+            kind="dependent censoring",
+        )
 
 
 @frozen

@@ -182,3 +182,17 @@ def test_rows_that_miss_each_other_by_a_change_of_precision_are_told_so(data):
     years = data.assign(start=(data.start / 52).astype("float32"), stop=data.stop / 52)
     with pytest.raises(km2s.DataError, match="differ only by rounding"):
         study_of(years)
+
+
+def test_dropout_by_a_later_value_is_warned_of_under_the_doubly_robust_estimator_too():
+    rows = switching(600).sort_values(["id", "start"])
+    rows["ill"] = 1.0 * ((rows.m > 0.5) & (rows.start > 0))
+    drops = (rows.ill == 1) & (np.random.default_rng(0).random(len(rows)) < 0.4)
+    rows = rows[drops.groupby(rows.id).cumsum() - drops == 0]
+    options = {"covariates": ["x", "ill"], "estimator": km2s.estimators.DoublyRobust()}
+    study = study_of(rows, km2s.unconfounded, **options)
+    with pytest.warns(km2s.IdentificationWarning, match=r"current values of \['ill'\]"):
+        study.effect(CDF(5), inference=None)
+    with pytest.warns(km2s.IdentificationWarning):
+        advice = " ".join(study.diagnose().notes)
+    assert "strata=" not in advice
