@@ -7,6 +7,9 @@ from km2s.core.engine import NEAR
 from km2s.frames._coding import numbers
 from km2s.frames._columns import Column
 
+# Decimals; days in a week, a month and a year; and months and weeks in a year.
+_PARTS_OF_A_UNIT = (*(10**places for places in range(7)), 7, 30, 30.4375, 365, 365.25, 12, 52)
+
 
 def durations(column: Column, role: str = "time") -> FloatArray:
     """As `decimals`, with times that differ only by rounding made one."""
@@ -16,6 +19,8 @@ def durations(column: Column, role: str = "time") -> FloatArray:
 def decimals(column: Column, role: str) -> FloatArray:
     """As `numbers`, but a decimal stored in single precision is read as that decimal.
 
+    So is a count of smaller units, such as months over 12.
+
     Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
     """
     if column.values.dtype == bool:
@@ -24,9 +29,9 @@ def decimals(column: Column, role: str) -> FloatArray:
     if column.values.dtype == np.float32:
         # Decimals so fine that single precision hardly parts them would fit any column.
         resolution = 16 * float(np.spacing(np.abs(column.values).max()))
-        for places in range(7):
-            rounded = values.round(places)
-            if 10.0**-places > resolution and (rounded.astype(np.float32) == column.values).all():
+        for parts in _PARTS_OF_A_UNIT:
+            rounded = (values * parts).round() / parts
+            if 1 / parts > resolution and (rounded.astype(np.float32) == column.values).all():
                 return rounded
     return values
 

@@ -139,7 +139,7 @@ def test_trimming_takes_whole_subjects(data):
 
 def test_a_deviation_in_another_precision_is_at_the_same_time(data):
     first = data.groupby("id").a.transform("first")
-    years = data.assign(start=data.start / 52, stop=data.stop / 52, a=first)
+    years = data.assign(start=data.start / 53, stop=data.stop / 53, a=first)
     years["left"] = years.start.where(data.a != first)
     single = years.astype({"start": "float32", "stop": "float32"})
     found, exact = (point(study_of(d, deviation="left"), CDF(0.1)) for d in (single, years))
@@ -179,7 +179,7 @@ def test_a_first_row_with_no_end_drops_nobody(data):
 
 
 def test_rows_that_miss_each_other_by_a_change_of_precision_are_told_so(data):
-    years = data.assign(start=(data.start / 52).astype("float32"), stop=data.stop / 52)
+    years = data.assign(start=(data.start / 53).astype("float32"), stop=data.stop / 53)
     with pytest.raises(km2s.DataError, match="differ only by rounding"):
         study_of(years)
 
@@ -196,3 +196,12 @@ def test_dropout_by_a_later_value_is_warned_of_under_the_doubly_robust_estimator
     with pytest.warns(km2s.IdentificationWarning):
         advice = " ".join(study.diagnose().notes)
     assert "strata=" not in advice
+
+
+@quiet
+@pytest.mark.parametrize("parts", [7, 12, 52, 365.25])
+def test_periods_in_a_larger_unit_and_single_precision_keep_their_events(data, parts):
+    single = data.assign(start=data.start / parts, stop=data.stop / parts)
+    study = study_of(single.astype({"start": "float32", "stop": "float32"}))
+    periods = np.arange(1, 9)
+    assert point(study, CDF(periods / parts)) == pytest.approx(point(study_of(data), CDF(periods)))
