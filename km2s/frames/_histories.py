@@ -15,10 +15,11 @@ from km2s.core import (
     silenced,
     warn,
 )
-from km2s.core.engine import counted, listed
+from km2s.core.engine import NEAR, counted, listed
 from km2s.frames._coding import categories, text_of
 from km2s.frames._columns import Column, Level
-from km2s.frames._entry import Spans
+from km2s.frames._entry import Spans, on_the_clock
+from km2s.frames._layout import Columns
 from km2s.frames._starts import SINGLE_PRECISION
 from km2s.frames._times import decimals
 
@@ -75,12 +76,14 @@ class Subjects:
 
 
 def gaps_by_subject(
-    gaps: Mapping[str, BoolArray], roles: Mapping[str, Column]
+    gaps: Mapping[str, BoolArray], columns: Columns, since: object
 ) -> dict[str, BoolArray]:
     """Missing values, as those of whole subjects.
 
     Only a first row may have any, and not in its time or its event, which belong to the future.
+    With `since`, the first row is the one in force just after it.
     """
+    roles = columns.roles
     identifier, entry = roles["id"], roles["entry"]
     for column in (identifier, entry):
         if column.missing.any():
@@ -104,6 +107,14 @@ def gaps_by_subject(
     earliest = np.full(len(subjects.names), np.inf)
     np.minimum.at(earliest, subjects.code, entries)
     first = entries == earliest[subjects.code]
+    if since is not None:
+        landmark = on_the_clock("since", since, roles["time"].kind == "days")
+        landmark += NEAR * abs(landmark)
+        first |= entries <= landmark
+        used = decimals(roles["time"], "time") > landmark
+        # Of an earlier row only the covariates are never read.
+        read = {column.name for column in (*roles.values(), *columns.strata.values())}
+        gaps = {name: gap if name in read else gap & used for name, gap in gaps.items()}
     whole = {name: np.isin(subjects.code, subjects.code[gap & first]) for name, gap in gaps.items()}
     incomplete = np.any(list(whole.values()), axis=0)
     for name, gap in gaps.items():

@@ -145,7 +145,7 @@ def complete_rows(columns: Columns, layout: Layout) -> BoolArray:
             gaps[factor] = np.zeros(len(present), dtype=bool)
             gaps[factor][present] = gap
     if layout.id is not None:
-        gaps = gaps_by_subject(gaps, columns.roles)
+        gaps = gaps_by_subject(gaps, columns, layout.since)
     kept = complete(gaps, len(present), layout.missing, remedy, by_subject=layout.id is not None)
     if remedy is not None:
         warn(remedy, kind="rows left out")

@@ -205,3 +205,14 @@ def test_periods_in_a_larger_unit_and_single_precision_keep_their_events(data, p
     study = study_of(single.astype({"start": "float32", "stop": "float32"}))
     periods = np.arange(1, 9)
     assert point(study, CDF(periods / parts)) == pytest.approx(point(study_of(data), CDF(periods)))
+
+
+@quiet
+@pytest.mark.parametrize("covariates", [["x", "m"], "x + I(2 * m)"])
+def test_a_landmark_judges_missing_values_by_the_row_then_in_force(data, covariates):
+    options = {"door": km2s.unconfounded, "since": 3, "covariates": covariates}
+    early = data.assign(m=data.m.mask(data.start < 3))
+    assert point(study_of(early, **options), CDF(5)) == point(study_of(data, **options), CDF(5))
+    broken, subject = changed(data, "m", np.nan, row=3)
+    found = point(study_of(broken, **options, missing="drop"), CDF(5))
+    assert found == point(study_of(data[data.id != subject], **options), CDF(5))
