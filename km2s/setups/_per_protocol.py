@@ -61,7 +61,8 @@ def per_protocol(
     if Parts.of(propensity).extras or propensity == Logit([]):  # It has variables of its own.
         whole = unconfounded(target=target, arms=arms).weighting
         assert whole is not None
-        weighting = evolve(weighting, alternatives={"all covariates in baseline=": whole.weights})
+        option = "all the covariates in the score, as when baseline= is left out"
+        weighting = evolve(weighting, alternatives={option: whole.weights})
     pair = [Arm(cells=("treatment",), signs={(t,): 1.0}, weight=weight) for t in _ARMS.values()]
     courses = gather(*(estimator.over_time(arm, _times) for arm in pair))
     population, _ = TARGETS[target]

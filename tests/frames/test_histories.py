@@ -153,9 +153,9 @@ def test_deviations_in_another_unit_are_warned_of(data):
 
 def test_the_remedy_for_imbalance_in_a_supposed_trial_works():
     data = switching(1500)
-    with pytest.warns(km2s.OverlapWarning, match="balanced with all covariates in baseline="):
+    with pytest.warns(km2s.OverlapWarning, match="when baseline= is left out"):
         point(study_of(data, baseline=[]), CDF(5))
-    assert np.isfinite(point(study_of(data, baseline=["x", "m"]), CDF(5)))
+    assert np.isfinite(point(study_of(data), CDF(5)))
 
 
 def test_changes_are_found_for_names_given_in_any_iterable():

@@ -45,9 +45,9 @@ def require_entry_allowed(piece: object, given: object) -> None:
         raise DataError(
             f"Some rows enter late, and {name_of(piece)} does not allow for that.",
             "Do without it, as the default estimator and censoring do. Or keep the rows that have "
-            "entered by some time, and pass that as since= in place of entry=. A piece of your own "
-            "that reads no time, or counts its rows at risk by a RiskSet, can declare allows_entry "
-            "= True, or be wrapped in km2s.allowing_entry.",
+            "entered by some time, and pass that as since=. A piece of your own that reads no "
+            "time, or counts its rows at risk by a RiskSet, can declare allows_entry = True, or be "
+            "wrapped in km2s.allowing_entry.",
         )
 
 
