@@ -193,9 +193,8 @@ def test_dropout_by_a_later_value_is_warned_of_under_the_doubly_robust_estimator
     study = study_of(rows, km2s.unconfounded, **options)
     with pytest.warns(km2s.IdentificationWarning, match=r"current values of \['ill'\]"):
         study.effect(CDF(5), inference=None)
-    with pytest.warns(km2s.IdentificationWarning):
-        advice = " ".join(study.diagnose().notes)
-    assert "strata=" not in advice
+    advice = " ".join(study_of(rows, km2s.unconfounded, covariates=["ill"]).diagnose().notes)
+    assert "Try censoring=CoxCensoring(['ill'])." in advice  # It cannot be a stratum.
 
 
 @quiet
