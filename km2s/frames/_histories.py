@@ -112,7 +112,7 @@ def gaps_by_subject(
         landmark += NEAR * abs(landmark)
         first |= entries <= landmark
         used = decimals(roles["time"], "time") > landmark
-        # Of an earlier row only the covariates are never read.
+        # The covariates of earlier rows are never read, but their roles are.
         read = {column.name for column in (*roles.values(), *columns.strata.values())}
         gaps = {name: gap if name in read else gap & used for name, gap in gaps.items()}
     whole = {name: np.isin(subjects.code, subjects.code[gap & first]) for name, gap in gaps.items()}

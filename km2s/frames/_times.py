@@ -19,9 +19,8 @@ def durations(column: Column, role: str = "time") -> FloatArray:
 def decimals(column: Column, role: str) -> FloatArray:
     """As `numbers`, but a decimal stored in single precision is read as that decimal.
 
-    So is a count of smaller units, such as months over 12.
-
-    Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``.
+    Otherwise a time of 2.3 from a Stata file would lie just past 2.3, and miss ``CDF(2.3)``. A
+    count of smaller units, such as months over 12, is read exactly for the same reason.
     """
     if column.values.dtype == bool:
         raise DataError(f"Column {column.name!r}, given for {role}, holds True and False.")

@@ -269,8 +269,8 @@ class Result(Estimated, Printed, Tabular, Generic[V]):
     def _both(self) -> "tuple[Result[V], ...]":
         if not self.arms:
             raise Km2sError(
-                "This result has no value for each arm. A hazard ratio has none, and nor has what "
-                "is not a contrast of two arms.",
+                "This result has no value for each arm: it is a hazard ratio, or is not a contrast "
+                "of two arms.",
                 "For the arms' curves, ask for effect(Survival()).",
             )
         return self.arms

@@ -149,9 +149,9 @@ def _noted_if_conditional(dataset: Dataset) -> Dataset:
     if not origin.since:
         return dataset
     conditional = Caveat(
-        f"The design's assumption is here made of the spells that last past {origin.since:g}. It "
+        f"Here the design's assumption is about the spells that last past {origin.since:g}. That "
         "does not follow from the same assumption about whole spells.",
-        'That of difference_in_differences with parallel="hazard" does.',
+        'Only that of difference_in_differences with parallel="hazard" carries over.',
         kind="method",
     )
     return evolve(dataset, origin=evolve(origin, caveats=(*origin.caveats, conditional)))
