@@ -22,8 +22,11 @@ static: .venv-test/ready
 	.venv-test/bin/mypy --strict
 	.venv-test/bin/lint-imports
 
+# Several tests start a Python of their own, so the package is compiled once. Each worker has one
+# core, on which more threads of linear algebra would only wait for each other.
 pytest: .venv-test/ready
-	.venv-test/bin/pytest -n 2 --dist worksteal
+	.venv-test/bin/python -m compileall -q km2s
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -n 2 --dist worksteal
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict
