@@ -21,6 +21,10 @@ ROLES = {
 BOTH = pytest.mark.parametrize(
     "inference", [km2s.Bootstrap(199), km2s.Analytic()], ids=["bootstrap", "analytic"]
 )
+# For identities, which hold however few the replicates or simulations are.
+BOTH_BRIEFLY = pytest.mark.parametrize(
+    "inference", [km2s.Bootstrap(19), km2s.Analytic(100)], ids=["bootstrap", "analytic"]
+)
 ESTIMATORS = pytest.mark.parametrize(
     "estimator",
     [TwoStep(), WeightedKaplanMeier(), DoublyRobust()],

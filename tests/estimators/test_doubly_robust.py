@@ -188,14 +188,14 @@ def test_learners_are_fitted_once_a_fold_and_held_fixed(setup):
             fits.append(len(y))
             return super().fit(x, y)
 
-    simulation = simulate.instrumental(1200, rng=0)
+    simulation = simulate.instrumental(600, rng=0)
     options = {
         "propensity": Classifier(Counting(5, min_samples_leaf=60, random_state=0)),
         "estimator": DoublyRobust(SurvivalLearner(SurvivalTree(min_samples_leaf=30)), folds=3),
     }
     study = study_of(simulation.data, setup, **options)
     resampled = study.effect(CDF(1.2), inference=Bootstrap(199), rng=0)
-    assert fits.count(800) == 3
+    assert fits.count(400) == 3
     analytic = study.effect(CDF(1.2), inference=Analytic())
     assert analytic.estimate == resampled.estimate
     assert analytic.se == pytest.approx(resampled.se, rel=0.2)

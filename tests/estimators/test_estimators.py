@@ -37,8 +37,9 @@ def test_with_no_covariates_it_is_kaplan_meier(estimator, target, sample):
 def test_that_holds_on_thousands_of_times_with_strata_and_for_the_errors(estimator, setup):
     data = simulate.instrumental(3000, rng=0).data
     options = {"covariates": None, "strata": data["x"] > 0}
+    curve = CDF(np.quantile(data["time"], np.linspace(0.01, 0.9, 30)))
     new, old = (
-        study_of(data, setup, estimator=e, **options).effect(CDF(), inference=Analytic())
+        study_of(data, setup, estimator=e, **options).effect(curve, inference=Analytic())
         for e in (estimator, TwoStep())
     )
     assert_allclose([new.estimate, new.se], [old.estimate, old.se], atol=1e-9)

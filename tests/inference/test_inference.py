@@ -1,7 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOTH, SETUPS, columns, point, quiet, recid_study, simulation_of, study_of
+from helpers import (
+    BOTH,
+    BOTH_BRIEFLY,
+    SETUPS,
+    columns,
+    point,
+    quiet,
+    recid_study,
+    simulation_of,
+    study_of,
+)
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.duration.survfunc import SurvfuncRight
@@ -77,7 +87,7 @@ def test_a_seed_fixes_the_result_and_touches_no_global_state(data, inference):
     assert_array_equal(state, np.random.get_state()[1])  # noqa: NPY002
 
 
-@BOTH
+@BOTH_BRIEFLY
 def test_one_set_of_replicates_serves_several_functionals(data, inference):
     study, functionals = study_of(data), [RestrictedMean(2), CDF(GRID)]
     for functional, shared in zip(
@@ -307,7 +317,7 @@ def test_an_inverted_band_is_open_where_follow_up_ends(recid):
     assert upper[1] == np.inf
 
 
-@BOTH
+@BOTH_BRIEFLY
 def test_rounding_is_never_an_effect(inference):
     for seed in range(5):
         data = simulate.instrumental(200, censored=0, rng=seed).data

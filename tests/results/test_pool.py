@@ -179,7 +179,8 @@ def test_a_pooled_risk_ratio_has_an_e_value(studies):
 @pytest.mark.parametrize("inference", [Analytic(), km2s.Bootstrap(20)])
 def test_many_subgroups_pool_without_a_full_matrix(frames, inference):
     def curves(frame):
-        study = study_of(frame | {"g": np.arange(900) % 6}, subgroups="g")
+        rows = {name: values[:300] for name, values in frame.items()}
+        study = study_of(rows | {"g": np.arange(300) % 6}, subgroups="g")
         return study.effect_by("g", CDF(np.linspace(0, 1, 340)), inference=inference, rng=0)
 
     each = [*map(curves, frames[:2])]

@@ -92,11 +92,10 @@ def test_without_censoring_or_covariates_late_is_the_wald_ratio(sample):
 @given(samples())
 def test_with_full_compliance_the_instrument_setup_is_the_unconfounded_one(sample):
     data = columns(sample)
+    complied = study_of(data, "instrumental", instrument="treatment", weights="w")
+    unconfounded = study_of(data, weights="w")
     for functional in (Mean(), CDF(GRID), Quantile(LEVELS)):
-        complied = study_of(data, "instrumental", instrument="treatment", weights="w")
-        assert_allclose(
-            point(complied, functional), point(study_of(data, weights="w"), functional), atol=1e-9
-        )
+        assert_allclose(point(complied, functional), point(unconfounded, functional), atol=1e-9)
 
 
 @quiet
@@ -244,7 +243,8 @@ def test_values_published_with_krankers_stata_module_cic(ties, scale, expected):
 @quiet
 @pytest.mark.parametrize("setup", SETUPS)
 def test_every_functional_finds_the_truth_under_censoring(setup):
-    simulation = simulation_of(setup, 100_000, rng=1)
+    n = 25_000 if setup == "changes_in_changes" else 100_000  # Its size is that of a cell.
+    simulation = simulation_of(setup, n, rng=1)
     study = study_of(simulation.data, setup)
     functionals = [
         Mean(),

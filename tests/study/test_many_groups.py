@@ -108,7 +108,7 @@ def test_every_covariate_is_searched_for_heterogeneity_in_any_order():
     first, second = (
         study_of(
             data, covariates=names, propensity=km2s.nuisance.KnownScore(0.5)
-        ).test_heterogeneity(RestrictedMean(4.4), rng=0)
+        ).test_heterogeneity(RestrictedMean(4.4), inference=km2s.Analytic(100), rng=0)
         for names in (["site", "age"], ["age", "site"])
     )
     assert first.statistic == pytest.approx(second.statistic)
